@@ -1,0 +1,53 @@
+"""`explain`: what was recognised in a problem, and what that makes a step cost."""
+
+from ._methods.admm import CoordinateADMM
+from ._methods.rcs import RCS
+from ._problem import Composite
+from ._solution import html_table
+from ._solve import choose, starting_point
+from ._structure.cache import Cut
+from ._structure.flow import locate
+from ._structure.objective import trace
+from ._types import PyTree
+
+
+class Explanation(str):
+    """Text that prints as it is, and shows as a table in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        rows = (line.split(":", 1) for line in self.splitlines())
+        return html_table("explain", {name: text.strip() for name, text in rows})
+
+
+def explain(
+    problem: Composite, x0: PyTree = None, method: RCS | CoordinateADMM | None = None
+) -> Explanation:
+    """Say what `solve` would do with the same arguments: the method and why, and what is cached.
+
+    Whatever blocks a faster path is named with its source line. The wording may change.
+    """
+    objective = trace(problem, starting_point(problem, x0, method), shared=False)
+    chosen, reason = choose(objective, method)
+    lines = {
+        "x": f"{objective.layout.size:,} entries of {objective.layout.dtype}",
+        "method": f"{type(chosen).__name__}: {reason}",
+        "cached": _cached(objective.structure.cut),
+        **chosen._recipe(objective).describe(objective),
+    }
+    if not isinstance(chosen, RCS):
+        single = RCS(blocks=objective.layout.size)._recipe(objective)
+        lines["an RCS step"] = single.describe(objective)["block step"]
+    return Explanation("\n".join(f"{name + ':':<13}{text}" for name, text in lines.items()))
+
+
+def _cached(cut: Cut) -> str:
+    found = [
+        f"{plan.shape[-1]:,} × {plan.placement.size // plan.copies:,} "
+        f"{'dense' if plan.is_dense else type(plan.blueprint).__name__} product ({locate(plan.eqn)})"
+        for plan in cut.products
+    ]
+    found += [f"separable sum over {plan.placement.size:,} entries" for plan in cut.sums]
+    return "; ".join(found) or "nothing"

@@ -1,0 +1,1 @@
+"""The methods. Each owns its state and its epoch; the driver owns everything else."""

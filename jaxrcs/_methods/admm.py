@@ -1,0 +1,198 @@
+"""ADMM on the split form of a problem: block sweeps, then a finish on the active set."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._blocks import Partition
+from .._checks import require_count
+from .._control import ratio, select, when
+from .._status import RUNNING, Status
+from .._structure.objective import Objective
+from .._structure.split import Splitting
+from .._terms import Numerical
+from .._types import Point
+from .base import Context, Engine, Method, Recipe, Report
+from .form import Form, Iterate, finite
+from .newton import newton_epoch, MU
+from .normal import Normal
+from .sweep import block_metric, sweep_epoch
+
+_PATIENCE = 100  # Newton steps without progress before the run counts as stalled
+
+
+class CoordinateADMM(Method):
+    """ADMM for sums of elementwise terms of affine images of `x`, plus a separable penalty.
+
+    An epoch takes a prox step on the terms, then sweeps the blocks of `x` in random order. Sweeps
+    are slow to gain the last digits, so the run ends with epochs that treat `x` as one block and
+    take a Newton step on the active set. Where those are cheap, it begins with them.
+
+    Args:
+        blocks: N, the number of blocks in a sweep. None picks it for the backend.
+        finish: False never takes Newton steps.
+    """
+
+    blocks: int | None = eqx.field(static=True)
+    finish: bool = eqx.field(static=True)
+    _default_epochs: ClassVar[int] = 3000
+
+    def __init__(self, blocks: int | None = None, *, finish: bool = True) -> None:
+        self.blocks = None if blocks is None else require_count("blocks", blocks, 1)
+        self.finish = bool(finish)
+
+    def _recipe(self, objective: Objective) -> "ADMMRecipe":
+        splitting = objective.structure.splitting
+        if not isinstance(splitting, Splitting):
+            raise ValueError(
+                "CoordinateADMM needs a sum of elementwise terms of affine images of x, but "
+                f"{splitting}. Use RCS, or method=None."
+            )
+        (n, d), cost = splitting.shape, _product_cost(splitting)
+        normal = Normal.choose((n, d), cost, splitting.is_dense)
+        if self.blocks is None:
+            rows = max(n, 0 if splitting.is_dense else splitting.cut.tail_cost)
+            partition = Partition.for_backend(d, rows, cost, objective.devices)
+        else:
+            partition = Partition(d, self.blocks)
+        # Sweep for as long as some twenty Newton steps would take, unless those are cheap.
+        cheap = self.blocks is None and (normal.cost <= 32 or normal.cost * cost <= 2e7)
+        sweeps = 0 if cheap else 10 * min(max(normal.cost // 2, 10), 40)
+        return ADMMRecipe(partition, normal, sweeps if self.finish else None)
+
+
+def _product_cost(splitting: Splitting) -> int:
+    n, d = splitting.shape
+    return n * d if splitting.is_dense else splitting.cut.source_cost + splitting.cut.tail_cost + d
+
+
+class ADMMRecipe(Recipe):
+    partition: Partition = eqx.field(static=True)
+    normal: Normal = eqx.field(static=True)
+    sweeps: int | None = eqx.field(static=True)  # the epoch of the first Newton step
+
+    def bind(self, objective: Objective) -> "ADMMEngine":
+        form = Form.bind(objective, self.normal)
+        return ADMMEngine(self, form, None if self.sweeps == 0 else block_metric(form, self.partition))
+
+    def describe(self, objective: Objective) -> dict[str, str]:
+        splitting = objective.structure.splitting
+        assert isinstance(splitting, Splitting)
+        form = jax.eval_shape(lambda objective: Form.bind(objective, self.normal), objective)
+        n, d = splitting.shape
+        solve = {
+            "columns": f"a {d} × {d} factorisation",
+            "rows": f"a {n} × {n} factorisation",
+            "iterative": "conjugate gradients",
+        }[self.normal.form]
+        stages = [
+            f"sweeps over {self.partition.count} blocks of up to {self.partition.width} entries",
+            f"Newton steps on all of x, by {solve}",
+        ]
+        epochs = {0: stages[1], None: stages[0]}.get(self.sweeps, f"{self.sweeps} " + ", then ".join(stages))
+        kinds = ("numerical" if isinstance(t, Numerical) else "closed form" for t in (form.H, form.g))
+        return {
+            "terms": f"{n:,} rows of {'a dense' if splitting.is_dense else 'an unformed'} matrix",
+            "prox": "{} for the rows, {} for the entries of x".format(*kinds),
+            "epochs": epochs,
+        }
+
+    def epoch_cost(self, objective: Objective) -> float:
+        assert isinstance(objective.structure.splitting, Splitting)
+        splitting = objective.structure.splitting
+        products = 8 + (0 if self.sweeps is None else self.normal.cost)
+        return products * _product_cost(splitting) + 100 * sum(splitting.shape)
+
+
+class ADMMEngine(Engine):
+    recipe: ADMMRecipe
+    form: Form
+    metric: Point | None
+
+    def start(self, x: Point, nearby: Any) -> tuple[Iterate, Report]:
+        form = self.form
+        x = form.g.project(x)
+        s = form.rows(x)
+        value = form.value(x, s)
+        y, z, one = jnp.zeros_like(s), jnp.zeros_like(x), jnp.ones_like(value)
+        report = Report.of(x, value, noise=form.noise(x, s))
+        trivial = value - form.H.gap(s, y).sum() - form.g.gap(x, z).sum() - report.noise
+        report = report._replace(lower=jnp.where(form.convex & (trivial <= value), trivial, -jnp.inf))
+        sigma, zero = form.natural_sigma(x, s, value), jnp.int32(0)
+        # Zero says nothing about where the minimum is, so a nonconvex problem starts from ℓ1.
+        relaxed = form.relaxed(jnp.array(True))
+        changed = [(a != b).any() for a, b in zip(*map(jax.tree.leaves, (form, relaxed)), strict=True) if a is not b]
+        relax = jnp.array(changed, bool).any() & (x == 0).all()
+        damping = one if self.recipe.sweeps != 0 else MU * one
+        state = Iterate(x, s, y, z, sigma, sigma, damping, zero, (s, y), relax, zero)
+        if nearby is not None:
+            sigma = jnp.minimum(nearby.sigma, (100 if self.recipe.sweeps == 0 else 1) * nearby.base_sigma)
+            usable = jnp.isfinite(form.norm(nearby.y, nearby.z) * sigma)
+            warm = state._replace(y=nearby.y, z=nearby.z, sigma=sigma, base_sigma=nearby.base_sigma)
+            state = select(usable, warm, state)
+        state = state._replace(sigma=jnp.maximum(state.sigma, form.relaxed(relax).least_sigma(state)))
+        return self._leave_saddle(state, value), report
+
+    def epoch(self, state: Iterate, context: Context) -> tuple[Iterate, Report]:
+        form, recipe = self.form.relaxed(state.relaxed), self.recipe
+
+        def sweep() -> tuple[Iterate, Report]:
+            assert self.metric is not None
+            return sweep_epoch(form, recipe.partition, self.metric, state, context)
+
+        def newton() -> tuple[Iterate, Report]:
+            first = (context.epoch == recipe.sweeps) & (context.epoch > 0)
+            begun = state
+            if recipe.sweeps:
+                begun = when(first, lambda: self._hand_over(state), state)
+            new, report = newton_epoch(form, begun, context)
+            return self._watch(new, report, context)
+
+        if recipe.sweeps is None or recipe.sweeps == 0:
+            state, report = newton() if recipe.sweeps == 0 else sweep()
+        else:
+            state, report = jax.lax.cond(context.epoch < recipe.sweeps, sweep, newton)
+        return self._next_stage(state, report, context)
+
+    def _hand_over(self, state: Iterate) -> Iterate:
+        damping = jnp.full_like(state.damping, MU)
+        return state._replace(z=-self.form.M._rmv(state.y), damping=damping, steps=jnp.int32(0))
+
+    def _watch(self, state: Iterate, report: Report, context: Context) -> tuple[Iterate, Report]:
+        best = context.best
+        margin = jnp.maximum(best.noise, 1e-3 * finite(best.value - best.lower))
+        progress = (report.value < best.value - margin) | (report.lower > best.lower + margin)
+        idle = jnp.where(progress, 0, state.idle + 1)
+        stalled = (idle >= _PATIENCE) & (context.tol > 0)
+        beyond = context.tol < self.form.eps**0.75
+        halt = jnp.where(stalled, jnp.where(beyond, Status.PRECISION_LIMIT, Status.STALLED), RUNNING)
+        halt = jnp.where(report.value == -jnp.inf, Status.DIVERGED, halt)
+        return state._replace(idle=idle), report._replace(halt=halt.astype(jnp.int32))
+
+    def _next_stage(self, state: Iterate, report: Report, context: Context) -> tuple[Iterate, Report]:
+        """End the relaxation once it is solved; leave a stationary point worse than the best."""
+        form, best = self.form, context.best
+        solved = state.relaxed & ((report.residual <= 1e-3) | (state.idle >= 20))
+        worse = (report.residual <= context.tol) & (report.value > best.value + report.noise + context.tol * abs(best.value))
+
+        def restart() -> Iterate:
+            x = jnp.where(solved, state.x, best.x)
+            s, y = form.rows(x), jnp.zeros_like(state.y)
+            sigma = jnp.where(solved, jnp.minimum(state.sigma, 100 * state.base_sigma), 10 * state.sigma)
+            new = state._replace(x=x, s=s, anchor=(s, y), relaxed=jnp.array(False), steps=jnp.int32(0))
+            new = new._replace(y=jnp.where(solved, state.y, y), idle=jnp.where(solved, 0, state.idle))
+            return new._replace(sigma=jnp.maximum(sigma, form.least_sigma(new)))
+
+        report = report._replace(residual=jnp.where(state.relaxed, jnp.inf, report.residual))
+        return when(solved | (worse & ~state.relaxed), restart, state), report
+
+    def _leave_saddle(self, state: Iterate, value: jax.Array) -> Iterate:
+        """Where all slopes vanish and the terms bend down, as at 0 in phase retrieval, step off."""
+        form = self.form
+        down = (form.H.curvatures(state.s)[0].max() * form.norms + form.g.curvatures(state.x)[0])
+        flat = (form.H.slope(state.s) == 0).all() & (down > 0).any() & ~form.convex & ~state.relaxed
+        wiggle = jnp.sin(jnp.arange(1, state.x.size + 1, dtype=state.x.dtype) ** 1.5)
+        x = form.g.project(state.x + 1e-2 * wiggle * jnp.sqrt(ratio(abs(value), down * down.size)))
+        return when(flat, lambda: state._replace(x=x, s=form.rows(x)), state)

@@ -1,0 +1,96 @@
+"""Evidence that a point is optimal: a dual bound if f is convex, a stationarity test if not."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._control import any_in_batch, ratio, select, when
+from .._types import Count, Flag, Point, Rows, Scalar
+from .base import Context, Report
+from .form import Form, Iterate
+
+_REPAIRS = 3
+
+
+def assess(form: Form, state: Iterate, x: Point, s: Rows, y: Rows, context: Context) -> Report:
+    """Judge the feasible point `x`, whose rows are `s`, with the help of the multipliers `y`."""
+    value, noise = form.value(x, s), form.noise(x, s)
+    report = Report.of(x, value, noise=noise)
+    wanted = jnp.maximum(context.tol * abs(value), noise)
+    gap = when(form.convex, lambda: duality_gap(form, x, s, y, wanted), report.residual)
+    residual = when(~form.convex, lambda: _residual(form, state, report, s, y), report.residual)
+    lower = value - gap - noise
+    return report._replace(lower=jnp.where(jnp.isnan(lower), -jnp.inf, lower), residual=residual)
+
+
+class _Attempt(NamedTuple):
+    count: Count
+    y: Rows
+    excess: Point
+    pinned: Array
+    gap: Scalar
+    again: Flag
+
+
+def duality_gap(form: Form, x: Point, s: Rows, y: Rows, wanted: Scalar) -> Scalar:
+    """`Σ [H(s) + H*(y) − y s] + Σ [g(x) + g*(z) − z x]` with `z = −Mᵀy`, which bounds `f(x) − f*`.
+
+    It is finite only if `z` is a slope of `g`. Shrinking `y` sees to that for an ℓ1 penalty. An
+    unpenalised column needs `z = 0` up to the rounding of the product, which takes a projection;
+    that is tried only when the gap could then be below `wanted`.
+    """
+    (y_low, y_high), (z_low, z_high) = form.H.slopes(s), form.g.slopes(x)
+
+    def gap_of(y: Rows, z: Point) -> Scalar:
+        return form.H.gap(s, y).sum() + form.g.gap(x, z.clip(z_low, z_high)).sum()
+
+    def project(last: _Attempt) -> Rows:
+        """Remove the excess, moving each multiplier in proportion to the room that it has."""
+        room = jnp.minimum(jnp.minimum(last.y - y_low, y_high - last.y), abs(last.y).max())
+        D = form.norms * room.max() * jnp.where(last.pinned, form.eps, 1 / form.eps**2)
+        if form.normal.form == "rows":
+            D = jnp.where(last.pinned, D * form.eps**-0.5, D)
+        moved = last.y + room * form.M._mv(form.normal.factor(form.M, room, D)(last.excess))
+        return jnp.where(jnp.isfinite(moved).all(), moved, last.y)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        y = when(last.again & (last.count > 0), lambda: project(last), last.y).clip(y_low, y_high)
+        z = -form.M._rmv(y)
+        rounding = 4 * form.eps * jnp.sqrt(form.norms * (y**2).sum())
+        bound = z.clip(z_low, z_high)
+        excess = z - bound
+        shrink = jnp.where((abs(excess) > rounding) & (bound * z > 0), ratio(bound, z), 1).min()
+        feasible = (abs(shrink * z - (shrink * z).clip(z_low, z_high)) <= rounding).all()
+        gap = jnp.where(feasible, gap_of(shrink * y, shrink * z), jnp.inf)
+        gap = jnp.fmin(last.gap, gap + abs(x * jnp.where(abs(excess) > rounding, 0, excess)).sum())
+        reach = 4 * (abs(excess) / rounding).max() * rounding
+        pinned = (z <= z_low + reach) | (z >= z_high - reach)
+        again = (gap > wanted) & (gap_of(y, z) <= wanted) & (abs(excess) > rounding).any()
+        new = _Attempt(last.count + 1, y, excess, pinned, gap, again)
+        return select(last.again, new, last)._replace(count=new.count)
+
+    infinite = jnp.array(jnp.inf, x.dtype)
+    first = _Attempt(jnp.int32(0), y, x, jnp.zeros(x.shape, bool), infinite, jnp.array(True))
+    return lax.while_loop(lambda a: any_in_batch(a.again) & (a.count <= _REPAIRS), attempt, first).gap
+
+
+def _residual(form: Form, state: Iterate, report: Report, s: Rows, y: Rows) -> Scalar:
+    """How far a prox step moves the multipliers and the value, each relative to its own size."""
+    x, z, size = report.x, -form.M._rmv(y), jnp.linalg.norm(y)
+    sigma = ratio(size, jnp.linalg.norm(s - form.c), state.base_sigma)
+    sigma = jnp.maximum(jnp.maximum(sigma, state.base_sigma), form.least_sigma(state))
+    P, Q = form.H.prox(s, y, sigma), form.g.prox(x, z, form.tau(x, sigma))
+    moved = form.norm(P.y - y, Q.y - z)
+    change = abs(form.H.value(s) - form.H.value(P.u)).sum() + abs(form.g.value(x) - form.g.value(Q.u)).sum()
+    change = jnp.maximum(change - 2 * report.noise, 0)
+    residual = jnp.maximum(
+        10 * jnp.where(moved == 0, 0, moved / form.norm(y, z)),
+        jnp.where(change == 0, 0, change / abs(report.value)),
+    )
+    # At an exact fit f and y are both zero, and only rounding gives a scale.
+    exact = (abs(report.value) <= report.noise) & (
+        moved <= 100 * sigma * jnp.linalg.norm(form.uncertainty(x, s))
+    )
+    trusted = form.H.is_continuous() & form.g.is_continuous() & ~jnp.isnan(residual)
+    return jnp.where(trusted, jnp.where(exact, 0, residual), jnp.inf)

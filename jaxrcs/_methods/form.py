@@ -1,0 +1,103 @@
+"""The split problem `Σⱼ Hⱼ(sⱼ) + Σᵢ gᵢ(xᵢ)`, `s = M x + c`, with the scales that ADMM needs."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import ratio
+from .._structure.objective import Objective
+from .._structure.split import Splitting
+from .._terms import Terms
+from .._types import Count, Flag, Point, Rows, Scalar
+from ..operators import Operator
+from .normal import Normal
+
+
+class Iterate(NamedTuple):
+    """The state of ADMM. At a solution `y ∈ ∂H(s)`, `z ∈ ∂g(x)` and `Mᵀy + z = 0`."""
+
+    x: Point
+    s: Rows
+    y: Rows
+    z: Point
+    sigma: Scalar
+    base_sigma: Scalar  # σ at the start: the ratio of slopes to distances
+    damping: Scalar
+    steps: Count  # since σ was last set
+    anchor: tuple[Rows, Rows]  # s and y at that time
+    relaxed: Flag  # whether the convex relaxation is being solved first
+    idle: Count  # Newton steps that have brought no progress
+
+
+class Form(eqx.Module):
+    M: Operator
+    c: Rows
+    H: Terms
+    g: Terms
+    constant: Scalar
+    norms: Point  # the squared norms of M's columns, made positive
+    convex: Flag
+    normal: Normal = eqx.field(static=True)
+    eps: float = eqx.field(static=True)
+
+    @classmethod
+    def bind(cls, objective: Objective, normal: Normal) -> "Form":
+        splitting = objective.structure.splitting
+        assert isinstance(splitting, Splitting)
+        M, c, H, g, constant = splitting.bind(objective.data)
+        norms = M._squared_norms(jnp.ones_like(c))
+        least = jnp.where(norms > 0, norms, jnp.inf).min()
+        norms = jnp.where(norms > 0, norms, jnp.where(least < jnp.inf, least, 1))
+        declared = objective.is_declared_convex()
+        convex = H.is_convex(declared) & g.is_convex(declared)
+        return cls(M, c, H, g, constant, norms, convex, normal, objective.structure.eps)
+
+    def relaxed(self, flag: Flag) -> "Form":
+        return eqx.tree_at(lambda f: (f.H, f.g), self, (self.H.relaxed(flag), self.g.relaxed(flag)))
+
+    def rows(self, x: Point) -> Rows:
+        return self.M._mv(x) + self.c
+
+    def value(self, x: Point, s: Rows) -> Scalar:
+        return self.H.value(s).sum() + self.g.value(x).sum() + self.constant
+
+    def norm(self, y: Rows | float, z: Point) -> Scalar:
+        """The size of a pair of multipliers, whatever the scale of each column."""
+        return jnp.sqrt(jnp.sum(y**2) + (z**2 / self.norms).sum())
+
+    def least_sigma(self, state: Iterate) -> Scalar:
+        """Weakly convex terms need σ well above their ρ."""
+        down = self.H.curvatures(state.s)[0].max()
+        return jnp.where(self.convex, 0, 3.5 * down)
+
+    def tau(self, x: Point, sigma: Scalar) -> Point:
+        """σ's counterpart for `g`: as stiff as the column, and stiffer than `g` itself."""
+        down, up = self.g.curvatures(x)
+        return sigma * self.norms + 4 * down + 1e3 * up
+
+    def uncertainty(self, x: Point, s: Rows) -> Rows:
+        """The rounding error of `s`."""
+        typical = jnp.sqrt((self.norms * x**2).sum() / s.size)
+        return self.eps * (abs(s - self.c) + abs(self.c) + typical)
+
+    def noise(self, x: Point, s: Rows) -> Scalar:
+        """The rounding error of the value."""
+        delta = self.uncertainty(x, s)
+        slope = jnp.maximum(abs(finite(self.H.slope(s - delta))), abs(finite(self.H.slope(s + delta))))
+        sizes = abs(self.H.value(s)).sum() + abs(self.g.value(x)).sum() + abs(self.constant)
+        moved = (slope * delta).sum() + self.eps * abs(finite(self.g.slope(x)) * x).sum()
+        return moved + 4 * self.eps * sizes
+
+    def natural_sigma(self, x: Point, s: Rows, value: Scalar) -> Scalar:
+        """Squared slopes over f: for the absolute loss, the slope over the mean residual."""
+        y, z = finite(self.H.slope(s)), finite(self.g.slope(x))
+        size = jnp.maximum(abs(value - self.constant), abs(y * s).sum())
+        slopes = jnp.where((y != 0).any(), (y**2).sum(), self.norm(0.0, z) ** 2)
+        sigma = ratio(slopes, size)
+        return jnp.where(jnp.isfinite(sigma) & (sigma > 0), sigma, 1 / s.size)
+
+
+def finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)

@@ -1,0 +1,88 @@
+"""An epoch that treats all of `x` as one block, and takes a Newton step on the active set.
+
+ADMM's x-update pretends that every row is as stiff as σ. Here each row and entry has its true
+stiffness: σ on a kink, the curvature elsewhere. That is a semismooth Newton step on the augmented
+Lagrangian. The multipliers move, and σ grows, once it is nearly minimised.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._control import any_in_batch, ratio, select
+from .._terms import Prox
+from .._types import Count, Scalar
+from .base import Context, Report
+from .certificate import assess
+from .form import Form, Iterate
+
+import os
+ETA=float(os.environ.get("ETA",0.5)); MU=float(os.environ.get("MU",1e-2)); GROW=float(os.environ.get("GROW",10))
+
+def newton_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate, Report]:
+    M, sigma, eps = form.M, state.sigma, form.eps
+    x, s, tau = state.x, form.rows(state.x), form.tau(state.x, state.sigma)
+    P, Q = form.H.prox(s, state.y, sigma), form.g.prox(x, state.z, tau)
+    W = jnp.maximum(P.stiffness, 0) + state.damping * sigma
+    floor = eps**2 if form.normal.form == "columns" else eps**0.6 + state.damping
+    D = jnp.maximum(Q.stiffness, 0) + floor * sigma * form.norms
+    gradient = M._rmv(P.y) + Q.y
+    dx = form.normal.factor(M, W, D)(-gradient)
+    descends = jnp.isfinite(dx).all() & (gradient @ dx <= 0)
+    dx = jnp.where(descends, dx, -gradient / tau)
+    ds = M._mv(dx)
+    predicted = P.y + W * ds  # the multipliers if no row changes its piece
+
+    def proxes(t: Scalar) -> tuple[Prox, Prox]:
+        return form.H.prox(s + t * ds, state.y, sigma), form.g.prox(x + t * dx, state.z, tau)
+
+    def derivatives(t: Scalar) -> tuple[Scalar, Scalar]:
+        P, Q = proxes(t)
+        first = (P.y * ds).sum() + (Q.y * dx).sum()
+        return first, (P.stiffness * ds**2).sum() + (Q.stiffness * dx**2).sum()
+
+    t = _line_search(derivatives, (P.y * ds).sum() + (Q.y * dx).sum())
+    P, Q = proxes(t)
+    x, s = x + t * dx, s + t * ds
+    rows = form.rows(Q.u)
+    report = assess(form, state, Q.u, rows, predicted, context)
+
+    error = form.norm(P.y - predicted, Q.y + M._rmv(predicted))
+    rounding = sigma * jnp.linalg.norm(form.uncertainty(x, s))
+    solved = error <= ETA * form.norm(P.y - state.y, Q.y - state.z) + rounding
+    stuck = state.steps >= 30
+    growth = jnp.where(state.steps < 2, GROW, jnp.where(state.steps < 6, GROW**.6, 2.0))
+    # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
+    limit = sigma * ratio(eps**0.4 * form.norm(P.y, Q.y), rounding, 1.0)
+    grown = jnp.minimum(sigma * jnp.where(solved, growth, 0.5), jnp.maximum(limit, sigma / 10))
+    grown = jnp.maximum(grown, jnp.maximum(form.least_sigma(state), 1e-3 * state.base_sigma))
+    damping = state.damping * jnp.where(t < 0.3, 4.0, jnp.where(t > 2, 0.02, jnp.where(t > 0.8, 0.1, 1.0)))
+    stepped = state._replace(x=x, s=s, damping=damping.clip(eps, 1), steps=state.steps + 1)
+    updated = stepped._replace(y=P.y, z=Q.y, sigma=grown, steps=jnp.int32(0))
+    new = select(solved | stuck, updated, stepped)
+    if os.environ.get("DBG"):
+        import jax
+        jax.debug.print("{e} sig {s:.1e} mu {m:.1e} t {t:.1e} act {a} free {f} err {er:.1e} solved {so} val {v:.10e} gap {g:.1e} res {r:.1e}", e=context.epoch, s=sigma/state.base_sigma, m=state.damping,t=t,a=(P.stiffness==sigma).sum(), f=(Q.stiffness<tau).sum(), er=error/form.norm(P.y,Q.y), so=solved, v=report.value, g=(report.value-report.lower)/report.value, r=report.residual)
+    return select(jnp.isfinite(report.value) | jnp.isfinite(x).all(), new, state), report
+
+
+def _line_search(derivatives: Callable[[Scalar], tuple[Scalar, Scalar]], slope: Scalar) -> Scalar:
+    """Where the derivative along the step passes zero, by Newton's method inside a bracket."""
+    Bracket = tuple[Count, Scalar, Scalar, Scalar, Scalar]
+
+    def refine(bracket: Bracket) -> Bracket:
+        count, low, t, high, done = bracket
+        first, second = derivatives(t)
+        done |= abs(first) <= -0.05 * slope
+        low, high = jnp.where(first < 0, t, low), jnp.where(first < 0, high, t)
+        guess = t - first / second
+        middle = jnp.where(low > 0, jnp.sqrt(low * high), t * ratio(slope, slope - first).clip(1e-3, 0.5))
+        fallback = jnp.where(high < jnp.inf, middle, 8 * t)
+        inside = (second > 0) & (guess > 1.01 * low) & (guess < jnp.minimum(0.99 * high, 1e3 * t))
+        following = jnp.where(count < 24, jnp.where(inside, guess, fallback), low)
+        return count + 1, low, jnp.where(done, t, following), high, done
+
+    zero = jnp.zeros_like(slope)
+    start = jnp.int32(0), zero, zero + 1, zero + jnp.inf, ~(slope < 0)
+    return lax.while_loop(lambda b: any_in_batch(~b[4]) & (b[0] <= 24), refine, start)[2]

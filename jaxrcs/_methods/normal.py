@@ -1,0 +1,78 @@
+"""Solve `(Mᵀ W M + D) Δ = b` for diagonal W ≥ 0 and D > 0, in the cheapest way that M allows."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jax import Array
+
+from .._types import Point, Rows
+from ..operators import Operator
+from ..operators._dense import Dense
+
+Solve = Callable[[Point], Point]
+
+
+@dataclasses.dataclass(frozen=True)
+class Normal:
+    """`form` is "columns" (factor a d × d matrix), "rows" (an n × n one) or "iterative".
+
+    `cost` is that of one solve, in products with M.
+    """
+
+    form: str
+    cost: int
+
+    @classmethod
+    def choose(cls, shape: tuple[int, int], product_cost: int, dense: bool) -> "Normal":
+        n, d = shape
+        form, size = ("columns", d) if d <= max(1.5 * n, 200) else ("rows", n)
+        if dense and size <= 3000:
+            return cls(form, 1 + size // 8)  # a matrix product runs about eight times faster
+        if not dense and size <= 1024 and size * product_cost <= 3e8:
+            return cls(form, 2 * size + size**3 // (24 * product_cost))
+        return cls("iterative", 2 * int(min(max(2e8 / product_cost, 25), 1000)))
+
+    def factor(self, M: Operator, W: Rows, D: Point) -> Solve:
+        if self.form == "iterative":
+            diagonal = M._squared_norms(W) + D
+            return lambda b: jax.scipy.sparse.linalg.cg(
+                lambda v: M._rmv(W * M._mv(v)) + D * v,
+                b,
+                tol=float(jnp.finfo(b.dtype).eps) ** 0.5,
+                maxiter=self.cost // 2,
+                M=lambda v: v / diagonal,
+            )[0]
+        if self.form == "columns":
+            if isinstance(M, Dense):
+                gram = (M.columns * W[None]) @ M.columns.T
+            else:
+                gram = _matrix_of(lambda v: M._rmv(W * M._mv(v)), D)
+            return _cholesky(gram, D)
+        if isinstance(M, Dense):
+            gram = jnp.tensordot(M.columns / D[:, None], M.columns, (0, 0))
+        else:
+            gram = _matrix_of(lambda y: M._mv(M._rmv(y) / D), W)
+        root = jnp.sqrt(W)
+        inner = _cholesky(root[:, None] * gram * root[None], jnp.ones_like(W))
+        return lambda b: (b - M._rmv(root * inner(root * M._mv(b / D)))) / D  # Woodbury
+
+
+def _matrix_of(function: Solve, like: Array) -> Array:
+    """A symmetric map's matrix, from a few products at a time so that M is never formed."""
+    units = jnp.eye(like.size, dtype=like.dtype)
+    batch = max(size for size in range(1, 17) if size == 1 or size <= like.size // 16)
+    units = jnp.pad(units, ((0, -like.size % batch), (0, 0))).reshape(-1, batch, like.size)
+    return jax.lax.map(jax.vmap(function), units).reshape(-1, like.size)[: like.size]
+
+
+def _cholesky(gram: Array, diagonal: Array) -> Solve:
+    """Scaled to a unit diagonal, and shifted by a rounding error so that it cannot break down."""
+    scale = jax.lax.rsqrt(jnp.diag(gram) + diagonal)
+    shift = 4 * diagonal.size**0.5 * jnp.finfo(gram.dtype).eps
+    matrix = jnp.where(jnp.eye(diagonal.size, dtype=bool), 1 + shift, scale[:, None] * gram * scale[None])
+    operator, solver = lx.MatrixLinearOperator(matrix, lx.positive_semidefinite_tag), lx.Cholesky()
+    factors = solver.init(operator, {})
+    return lambda b: scale * solver.compute(factors, scale * b, {})[0]

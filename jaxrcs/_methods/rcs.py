@@ -1,0 +1,303 @@
+"""The randomized coordinate subgradient method: Algorithm 1 of the paper."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._blocks import Partition, Window
+from .._checks import require_count, require_range
+from .._control import ratio, select, when
+from .._problem import as_pytree
+from .._status import RUNNING, Status
+from .._structure.cache import Cache, Cached
+from .._structure.flow import locate
+from .._structure.objective import Objective
+from .._structure.trace import Lifted, lift
+from .._terms import Terms
+from .._types import Block, Count, Flag, Point, PyTree, Scalar
+from ..schedules import Polyak
+from .base import Context, Engine, Method, Recipe, Report
+from .step_rule import StepRule, fill_metric, measure_metric
+
+
+class RCS(Method):
+    """`x_i ← x_i − α_k ∇_iΦ(x)ᵀ ζ` for a random block `i` and a subgradient `ζ ∈ ∂h(Φ(x))`.
+
+    Args:
+        blocks: N, from 1 (the subgradient method) to the size of `x`. None picks it for speed.
+        step_size: α, as a number or a function of the block step count k: see `schedules`. None
+            finds the scale of each entry of `x` and of f by itself.
+        sampling: "uniform" draws each block independently; "shuffled" visits each once an epoch.
+        optimizer: an optax optimizer that acts entry by entry, with a state for each block. Its
+            update replaces `−∇_iΦ(x)ᵀ ζ`, and `step_size` then defaults to 1.
+        average: whether to keep `Σ α_k x^k / Σ α_k`, as `solution.average`.
+    """
+
+    blocks: int | None = eqx.field(static=True)
+    step_size: Any
+    sampling: str = eqx.field(static=True)
+    optimizer: Any = eqx.field(static=True)
+    average: bool = eqx.field(static=True)
+    _default_epochs: ClassVar[int] = 1000
+
+    def __init__(
+        self,
+        blocks: int | None = None,
+        step_size: Any = None,
+        sampling: str = "uniform",
+        optimizer: Any = None,
+        *,
+        average: bool = False,
+    ) -> None:
+        if sampling not in ("uniform", "shuffled"):
+            raise ValueError(f'sampling must be "uniform" or "shuffled", got {sampling!r}.')
+        if optimizer is not None and not hasattr(optimizer, "update"):
+            raise TypeError("optimizer must be an optax optimizer, such as optax.adam(0.01).")
+        if optimizer is not None and isinstance(step_size, Polyak):
+            raise ValueError("Polyak's step is for plain subgradients. Drop it, or optimizer=.")
+        if callable(step_size):
+            step_size = as_pytree("step_size", step_size)
+        elif step_size is not None and not isinstance(step_size, Polyak):
+            step_size = require_range("step_size", step_size, 0, open_below=True)
+        self.blocks = None if blocks is None else require_count("blocks", blocks, 1)
+        self.step_size, self.sampling, self.optimizer = step_size, sampling, optimizer
+        self.average = bool(average)
+
+    def _recipe(self, objective: Objective) -> "RCSRecipe":
+        cut, layout = objective.structure.cut, objective.layout
+        if self.blocks is None:
+            partition = Partition.for_backend(
+                layout.size, cut.tail_cost, cut.source_cost, objective.devices
+            )
+        else:
+            partition = Partition(layout.size, self.blocks)
+        size, optimizer = self.step_size, None
+        if self.optimizer is not None:
+            block = jax.ShapeDtypeStruct((partition.width,), layout.dtype)
+            state = jax.eval_shape(self.optimizer.init, block)
+            optimizer = lift(self.optimizer.init, block), lift(self.optimizer.update, block, state, block)
+            size = 1.0 if size is None else size
+        if size is not None and not isinstance(size, Polyak):
+
+            def schedule(k: Count, size: Any = size) -> Scalar:
+                value = jnp.asarray(size(k) if callable(size) else size, layout.dtype)
+                if value.shape:
+                    raise ValueError(f"step_size must be one number a step, got shape {value.shape}.")
+                return value
+
+            size = lift(schedule, jax.ShapeDtypeStruct((), jnp.result_type(int)))
+        return RCSRecipe(partition, self.sampling, self.average, size, optimizer)
+
+
+class RCSRecipe(Recipe):
+    partition: Partition = eqx.field(static=True)
+    sampling: str = eqx.field(static=True)
+    averages: bool = eqx.field(static=True)
+    step_size: Lifted | Polyak | None
+    optimizer: tuple[Lifted, Lifted] | None
+
+    def bind(self, objective: Objective) -> "RCSEngine":
+        structure, data = objective.structure, objective.data
+        penalty = structure.separable_penalty
+        g, constant = penalty.bind(data)[3:] if penalty else (None, 0.0)
+        cached = structure.cut.bind(data)
+        return RCSEngine(self, cached, g, constant, objective.is_declared_convex(), structure.eps)
+
+    def describe(self, objective: Objective) -> dict[str, str]:
+        structure, width = objective.structure, self.partition.width
+        cut = structure.cut
+        read = sum(min(plan.cost, plan.cost * width // plan.placement.size) for plan in cut.products)
+        lines = {
+            "blocks": f"{self.partition.count}, of up to {width} entries",
+            "block step": (
+                f"cached path: about {read + cut.tail_cost:,} numbers, against "
+                f"{cut.source_cost + cut.tail_cost:,} for a full evaluation"
+            ),
+        }
+        if culprit := cut.bottleneck():
+            lines["block step"] = (
+                f"block-restricted vjp: {locate(culprit)} has no block update, so it and all that "
+                "follows it are evaluated in full at each step"
+            )
+        if structure.penalty in structure.flow.varying:
+            prox = structure.separable_penalty and not self.optimizer
+            lines["penalty"] = "prox step" if prox else "subgradient step"
+        return lines
+
+    def epoch_cost(self, objective: Objective) -> float:
+        cut = objective.structure.cut
+        return 4 * cut.source_cost + self.partition.count * (4 * cut.tail_cost + 2000)
+
+    def average(self, state: "RCSState") -> Point | None:
+        return None if state.mean is None else state.mean[0]
+
+
+class RCSState(NamedTuple):
+    x: Point
+    cache: Cache
+    value: Scalar
+    rule: StepRule | None
+    optimizer: PyTree
+    mean: tuple[Point, Scalar] | None  # the average iterate, and the sum of its weights
+
+
+class _Carry(NamedTuple):
+    cache: Cache
+    predicted: Scalar
+    lag: Point | None
+    optimizer: PyTree
+
+
+class RCSEngine(Engine):
+    recipe: RCSRecipe
+    cached: Cached
+    g: Terms | None
+    g_constant: Scalar | float
+    convex: Flag
+    eps: float = eqx.field(static=True)
+
+    def start(self, x: Point, nearby: Any) -> tuple[RCSState, Report]:
+        recipe = self.recipe
+        x = x if self.g is None else self.g.project(x)
+        cache, value = self._evaluate(x)
+        subgradient = self._subgradient(x, cache)
+        rule = optimizer = None
+        if recipe.step_size is None:
+            metric = fill_metric(measure_metric(self.cached, cache, x, jax.random.key(0)))
+            rule = StepRule.start(value, subgradient, metric)
+        if recipe.optimizer:
+            windows = jax.vmap(lambda i: recipe.partition.window(i).read(x))
+            blocks = windows(jnp.arange(recipe.partition.count, dtype=jnp.int32))
+            blocks = jnp.broadcast_to(blocks, (recipe.partition.count, recipe.partition.width))
+            optimizer = jax.vmap(recipe.optimizer[0])(blocks)
+        mean = (x, jnp.zeros_like(value)) if recipe.averages else None
+        state = RCSState(x, cache, value, rule, optimizer, mean)
+        return state, self._inspect(state, subgradient)
+
+    def epoch(self, state: RCSState, context: Context) -> tuple[RCSState, Report]:
+        partition = self.recipe.partition
+        order = partition.order(context.key, context.epoch, self.recipe.sampling)
+        sizes = self._step_sizes(state, context.epoch)
+        weights = jnp.cumsum(sizes)
+
+        def step(j: Count, i: Count, window: Window, old: Block, carry: _Carry) -> tuple[Block, _Carry]:
+            r = self.cached.pull(window, old, self._zeta(carry.cache))
+            alpha = sizes[j] / window.read(state.rule.metric) if state.rule else sizes[j]
+            new, optimizer = self._move(i, window, old, r, alpha, carry.optimizer)
+            new = window.only(new, old)
+            predicted, lag = carry.predicted, carry.lag
+            if state.rule:
+                predicted += ((new - old) ** 2 / alpha).sum()
+            if lag is not None:  # Σ α_k x^k = (Σ α_k) x − Σ_k (α_0 + … + α_k) Δx^k
+                lag = lag.at[window.start + jnp.arange(window.width)].add(weights[j] * (new - old))
+            cache = self.cached.update(carry.cache, window, old, new)
+            return new, _Carry(cache, predicted, lag, optimizer)
+
+        lag = jnp.zeros_like(state.x) if state.mean else None
+        optimizer = state.optimizer and (state.optimizer, _row(state.optimizer, order[0]), order, jnp.int32(1))
+        carry = _Carry(state.cache, jnp.zeros_like(state.value), lag, optimizer)
+        x, carry = partition.sweep(order, step, state.x, carry)
+        cache, value = self._evaluate(x)  # afresh, so that rounding errors do not pile up
+        new = state._replace(x=x, cache=cache, value=value, optimizer=carry.optimizer and carry.optimizer[0])
+        if state.mean:
+            mean, weight = state.mean
+            weight = weight + weights[-1]
+            new = new._replace(mean=(mean + ratio(weights[-1] * (x - mean) - carry.lag, weight), weight))
+        broken = ~jnp.isfinite(value) | ~jnp.isfinite(x).all()
+        halt = jnp.where(broken, Status.DIVERGED, RUNNING)
+        if state.rule:
+            new, halt = self._steer(state, new, carry.predicted, context)
+        report = Report.of(new.x, new.value, halt=halt)
+
+        def inspect() -> Report:
+            """A NaN subgradient and a zero one both show at the point where the epoch began."""
+            found = self._inspect(state, self._subgradient(state.x, state.cache))
+            return select(found.halt == RUNNING, report._replace(lower=found.lower), found)
+
+        return new, when(broken | (x == state.x).all(), inspect, report)
+
+    def _move(
+        self, i: Count, window: Window, old: Block, r: Block, alpha: Array, optimizer: PyTree
+    ) -> tuple[Block, PyTree]:
+        g = None if self.g is None else self.g.block(window)
+        if self.recipe.optimizer is None:
+            if g is None:
+                return old - alpha * r, None
+            sigma = jnp.maximum(1 / alpha, 1.001 * g.curvatures(old)[0])
+            return jnp.where(jnp.isnan(r), r, jnp.where(alpha > 0, g.prox(old, -r, sigma).u, old)), None
+        table, current, order, j = optimizer
+        update, current = self.recipe.optimizer[1](r + _penalty_slope(g, old), current, old)
+        table = jax.tree.map(lambda rows, row: rows.at[i].set(row), table, current)
+        new = old + alpha * update
+        following = _row(table, order.at[j].get(mode="clip"))  # after the write, as for x
+        return new if g is None else g.project(new), (table, following, order, j + 1)
+
+    def _step_sizes(self, state: RCSState, epoch: Count) -> Array:
+        size, count = self.recipe.step_size, self.recipe.partition.count
+        if isinstance(size, Lifted):
+            dtype = jnp.result_type(int)
+            first = jnp.minimum(epoch.astype(dtype), jnp.iinfo(dtype).max // count - 2) * count
+            return jax.vmap(size)(first + jnp.arange(count, dtype=dtype))
+        if isinstance(size, Polyak):
+            excess = jnp.maximum(state.value - size.optimum, 0)
+            squared_norm = (self._subgradient(state.x, state.cache) ** 2).sum()
+            return jnp.full(count, ratio(excess, squared_norm), state.x.dtype)
+        assert state.rule
+        return jnp.full(count, state.rule.size)
+
+    def _steer(
+        self, old: RCSState, new: RCSState, predicted: Scalar, context: Context
+    ) -> tuple[RCSState, Array]:
+        """Adapt the automatic step size, and go back to the best point after a bad epoch."""
+        assert old.rule
+        best = context.best
+        rule, undo = old.rule.after_epoch(old.value, new.value, best.value, predicted)
+        undone = old._replace(x=best.x, value=best.value)
+        new = when(undo, lambda: undone._replace(cache=self.cached.read(best.x)), new)
+
+        def remeasure() -> Point:
+            key = jax.random.fold_in(jax.random.key(0), context.epoch)
+            metric = measure_metric(self.cached, new.cache, new.x, key)
+            return fill_metric(jnp.where(metric > 0, (metric + rule.metric) / 2, rule.metric))
+
+        due = (context.epoch & (context.epoch + 1)) == 0
+        rule = rule._replace(metric=when(due, remeasure, rule.metric))
+        spent = (predicted <= self.eps * abs(best.value)) & (rule.cuts > old.rule.cuts)
+        halt = jnp.where(spent & (context.tol > 0), Status.STALLED, RUNNING)
+        return new._replace(rule=rule), halt
+
+    def _inspect(self, state: RCSState, subgradient: Point) -> Report:
+        """A zero subgradient proves optimality if f is convex. Otherwise RCS is only stuck."""
+        zero = (subgradient == 0).all()
+        halt = jnp.where(zero, Status.STALLED, RUNNING)
+        halt = jnp.where(jnp.isfinite(subgradient).all(), halt, Status.NAN_SUBGRADIENT)
+        lower = jnp.where(zero & self.convex, state.value, -jnp.inf)
+        return Report.of(state.x, state.value, lower, halt=halt)
+
+    def _evaluate(self, x: Point) -> tuple[Cache, Scalar]:
+        cache = self.cached.read(x)
+        value = self.cached.tail(cache)[0] + self.g_constant
+        return cache, (value if self.g is None else value + self.g.value(x).sum()).astype(x.dtype)
+
+    def _zeta(self, cache: Cache) -> Cache:
+        return jax.grad(lambda cache: self.cached.tail(cache)[1])(cache)
+
+    def _subgradient(self, x: Point, cache: Cache) -> Point:
+        """A full subgradient, with the penalty's share chosen to make it small."""
+        r = self.cached.pull_all(x, self._zeta(cache))
+        return r + _penalty_slope(self.g, x, -r)
+
+
+def _penalty_slope(g: Terms | None, x: Array, nearest: Array | float = 0.0) -> Array | float:
+    """The subgradient of `g` at `x` that is closest to `nearest`."""
+    if g is None:
+        return 0.0
+    info = jnp.finfo(x.dtype)
+    return jnp.clip(nearest, g.slope(x - info.eps * abs(x) - info.tiny), g.slope(x))
+
+
+def _row(table: PyTree, i: Count) -> PyTree:
+    return jax.tree.map(lambda rows: rows[i], table)

@@ -1,0 +1,81 @@
+"""The step size of RCS when the user gives none.
+
+The step for entry `i` is `size / metric[i]`. The metric is `Σⱼ (∂fⱼ/∂xᵢ)²` over the summands of f,
+which makes the rule blind to the scale of each column. `size` is in units of f, and is steered by
+comparing each epoch's actual decrease with the decrease that its subgradients predict.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import ratio
+from .._structure import program
+from .._structure.cache import Cache, Cached
+from .._types import Count, Flag, Point, Scalar
+
+_PROBES = 8
+
+
+class StepRule(NamedTuple):
+    size: Scalar
+    metric: Point
+    record: Scalar  # the best value when progress was last made
+    waited: Count  # epochs since then
+    cuts: Count  # how often the size was halved for lack of progress
+
+    @classmethod
+    def start(cls, value: Scalar, subgradient: Point, metric: Point) -> "StepRule":
+        aim = jnp.where(value == 0, 1e-3, 0.1 * abs(value))
+        size = ratio(aim, (subgradient**2 / metric).sum(), aim)
+        return cls(size, metric, value, jnp.int32(0), jnp.int32(0))
+
+    def after_epoch(
+        self, before: Scalar, after: Scalar, best: Scalar, predicted: Scalar
+    ) -> tuple["StepRule", Flag]:
+        """The next rule, and whether the epoch went so wrong that it should be undone."""
+        undo = ~(after <= best + jnp.maximum(2 * predicted, 0)) | ~jnp.isfinite(predicted)
+        undo |= after - best > abs(best)
+        best = jnp.fmin(best, after)
+        timid = ~undo & (before - after > 0.5 * predicted)
+        progress = self.record - best > 0.1 * predicted
+        # Patience grows as the steps shrink, so that slow directions are not cut short.
+        cut = ~progress & (self.waited >= 3 + self.cuts)
+        factor = jnp.where(undo, 0.5, jnp.where(timid, 1.5, jnp.where(cut, 0.5, 1.0)))
+        reset = progress | cut
+        rule = StepRule(
+            self.size * factor.astype(self.size.dtype),
+            self.metric,
+            jnp.where(reset, best, self.record),
+            jnp.where(reset, 0, self.waited + 1),
+            self.cuts + cut,
+        )
+        return rule, undo
+
+
+def measure_metric(cached: Cached, cache: Cache, x: Point, key: Array) -> Point:
+    """Give each summand of f a random sign; the mean squared gradient is then the metric."""
+    flow = cached.cut.flow
+
+    def probe(total: Point, key: Array) -> tuple[Point, None]:
+        def signed(eqn: program.Eqn, values: Sequence[Any]) -> Sequence[Any]:
+            if eqn.op == "reduce_sum" and flow.avals[eqn.outs[0]].size == 1:
+                (terms,) = values
+                signs = jax.random.normal(key, terms.shape, terms.dtype)
+                fixed = jax.lax.stop_gradient(terms)
+                values = [fixed + signs * (terms - fixed)]
+            return program.apply(eqn, values)
+
+        zeta = jax.grad(lambda cache: cached.tail(cache, signed)[1])(cache)
+        return total + cached.pull_all(x, zeta) ** 2 / _PROBES, None
+
+    return jax.lax.scan(probe, jnp.zeros_like(x), jax.random.split(key, _PROBES))[0]
+
+
+def fill_metric(metric: Point) -> Point:
+    """Entries that f ignores for now get the largest value, and so the most careful steps."""
+    metric = jnp.where(jnp.isfinite(metric), metric, 0)
+    return jnp.where(metric > 0, metric, jnp.where(metric.max() > 0, metric.max(), 1))

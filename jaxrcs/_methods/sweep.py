@@ -1,0 +1,79 @@
+"""An epoch of ADMM whose x-update is one sweep over the blocks in random order."""
+
+import jax
+import jax.numpy as jnp
+
+from .._blocks import Partition, Window
+from .._control import ratio, when
+from .._types import Block, Count, Point, Rows
+from .base import Context, Report
+from .certificate import assess
+from .form import Form, Iterate
+
+_CHECK_EVERY = 10
+
+
+def block_metric(form: Form, partition: Partition) -> Point:
+    """A diagonal that bounds each block's `MᵢᵀMᵢ`: its own, times the top eigenvalue.
+
+    A step descends if the eigenvalue is right to a factor of two, so a few power steps do.
+    """
+    if partition.width == 1:
+        return form.norms
+    start = 1 + jax.random.normal(jax.random.key(0), (partition.width,), form.norms.dtype)
+
+    def measure(j: Count, i: Count, window: Window, norms: Block, _: None) -> tuple[Block, None]:
+        scale = window.only(jax.lax.rsqrt(window.read(form.norms)), 0.0)
+
+        def power(_: Count, v: Block) -> Block:
+            image = form.M._block_mv(window.start, scale * ratio(v, jnp.linalg.norm(v)))
+            return scale * form.M._block_rmv(window.start, window.width, image)
+
+        top = jnp.linalg.norm(jax.lax.fori_loop(0, 4, power, start))
+        return window.only(norms * jnp.maximum(top, 1), norms), None
+
+    order = jnp.arange(partition.count, dtype=jnp.int32)
+    return partition.sweep(order, measure, form.norms, None)[0]
+
+
+def sweep_epoch(
+    form: Form, partition: Partition, metric: Point, state: Iterate, context: Context
+) -> tuple[Iterate, Report]:
+    sigma = state.sigma
+    stiffness = sigma * state.damping * metric + 2 * form.g.curvatures(state.x)[0]
+
+    def step(j: Count, i: Count, window: Window, old: Block, r: Rows) -> tuple[Block, Rows]:
+        gradient = form.M._block_rmv(window.start, window.width, r)
+        new = window.only(form.g.block(window).prox(old, -gradient, window.read(stiffness)).u, old)
+        return new, r + form.M._block_mv(window.start, sigma * (new - old))
+
+    r = form.H.prox(state.s, state.y, sigma).y
+    x, y = partition.sweep(partition.order(context.key, context.epoch, "shuffled"), step, state.x, r)
+    new = state._replace(x=x, s=state.s + (y - r) / sigma, y=y, steps=state.steps + 1)
+
+    def check() -> tuple[Iterate, Report]:
+        s = form.rows(x)
+        report = assess(form, state, x, s, form.H.prox(s, y, sigma).y, context)
+        return _retune(form, new._replace(s=s), report, context), report
+
+    # Between checks `s` carries rounding errors, which must not pass for a record.
+    unchecked = Report.of(x, form.value(x, new.s), noise=jnp.inf)
+    return when((context.epoch + 1) % _CHECK_EVERY == 0, check, (new, unchecked))
+
+
+def _retune(form: Form, state: Iterate, report: Report, context: Context) -> Iterate:
+    """Move σ towards `‖Δy‖ / ‖Δs‖`. If the sweeps run away, damp them and go back."""
+    ds, dy = (jnp.linalg.norm(a - b) for a, b in zip((state.s, state.y), state.anchor, strict=True))
+    settled = ds <= 10 * jnp.linalg.norm(form.uncertainty(state.x, state.s))
+    factor = jnp.sqrt(ratio(dy, ds * state.sigma, 4.0)).clip(0.2, 5)
+    factor = jnp.where(settled & (context.epoch > 100), 1, factor) ** (1 / (1 + context.epoch / 200))
+    sigma = jnp.maximum(state.sigma * factor.astype(ds.dtype), form.least_sigma(state))
+    best = context.best
+    runaway = ~(report.value <= context.first + 10 * abs(context.first) + 10 * abs(best.value))
+
+    def back() -> Iterate:
+        y = jnp.zeros_like(state.y)
+        return state._replace(x=best.x, s=form.rows(best.x), y=y, damping=2 * state.damping)
+
+    state = when(runaway, back, state._replace(sigma=sigma))
+    return state._replace(anchor=(state.s, state.y))

@@ -1,0 +1,80 @@
+"""The problem as the user declares it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ._checks import require_range
+from ._types import PyTree, Scalar
+
+
+class Composite(eqx.Module):
+    """The objective `f(x) = h(phi(x)) + penalty(x)`.
+
+    Args:
+        h: the outer function, which may have kinks. Returns a scalar.
+        phi: the smooth inner function. `x` and `phi(x)` are pytrees; data comes by closure.
+        subgradient: `subgradient(y)` is an element of ∂h(y), shaped like `y`. Replaces autodiff.
+        penalty: a separable function of `x`, such as `penalties.l1(0.1)`. It takes prox steps.
+        weak_convexity: ρ such that `f + ρ‖x‖²/2` is convex; 0 declares the problem convex.
+
+    >>> problem = Composite(h=lambda y: jnp.abs(y).sum(), phi=lambda x: x - jnp.array([1, 2, 10]))
+    >>> float(problem(2.0))
+    9.0
+    """
+
+    h: Callable[[PyTree], Any]
+    phi: Callable[[PyTree], PyTree]
+    subgradient: Callable[[PyTree], PyTree] | None
+    penalty: Callable[[PyTree], Any] | None
+    weak_convexity: Any
+
+    def __init__(
+        self,
+        h: Callable[[PyTree], Any],
+        phi: Callable[[PyTree], PyTree],
+        *,
+        subgradient: Callable[[PyTree], PyTree] | None = None,
+        penalty: Callable[[PyTree], Any] | None = None,
+        weak_convexity: Any = None,
+    ) -> None:
+        self.h, self.phi = as_pytree("h", h), as_pytree("phi", phi)
+        self.subgradient = None if subgradient is None else as_pytree("subgradient", subgradient)
+        self.penalty = None if penalty is None else as_pytree("penalty", penalty)
+        if weak_convexity is not None:
+            weak_convexity = require_range("weak_convexity", weak_convexity, 0)
+        self.weak_convexity = weak_convexity
+
+    def __call__(self, x: PyTree) -> Scalar:
+        value = require_scalar("h", self.h(self.phi(x)))
+        if self.penalty is None:
+            return value
+        return value + require_scalar("penalty", self.penalty(x))
+
+    def _start(self, x0: PyTree) -> PyTree:
+        """Where `solve` starts, given the caller's `x0` or None. Models know better than zero."""
+        if x0 is None:
+            raise TypeError("solve needs x0: only the problems of jaxrcs.models know their start.")
+        return x0
+
+
+def as_pytree(name: str, function: Any) -> Any:
+    """Make a function part of a pytree, so that a problem can be an argument of `jax.jit`."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {type(function).__name__}.")
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def require_scalar(name: str, value: Any) -> Scalar:
+    if not eqx.is_array_like(value) or jnp.shape(value) != ():
+        raise ValueError(
+            f"{name} must return a scalar, but returned shape {jax.tree.map(jnp.shape, value)}. "
+            "Reduce it, for example with .sum() or .mean()."
+        )
+    if jnp.iscomplexobj(value):
+        raise ValueError(f"{name} must return a real number. Take jnp.abs or jnp.real of it.")
+    return jnp.asarray(value, jnp.result_type(value, 0.0))

@@ -1,0 +1,101 @@
+"""What `solve` returns."""
+
+import html
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._control import is_traced
+from ._status import MESSAGES, Status
+from ._types import PyTree
+
+
+class History(NamedTuple):
+    """The objective at each epoch's iterate, and the gap of the best point up to then.
+
+    Inside `jit` or `vmap` the arrays have a fixed length, and unused entries have epoch −1 and NaN.
+    """
+
+    epoch: Any
+    value: Any
+    gap: Any
+
+
+class Solution(eqx.Module):
+    """The result of `solve`; a pytree.
+
+    Attributes:
+        x: the best point found, shaped like `x0`.
+        value: `f(x)`.
+        status: why the run ended; `message` puts it in words.
+        converged: whether the status is `Status.CONVERGED`.
+        gap: a proven upper bound on `f(x) − f*`, or inf.
+        epochs: the epochs run on this problem, resumed runs included.
+        history: the value and gap by epoch.
+        state: opaque; pass it as `state=` to continue, or to warm-start a nearby problem.
+        last: the last iterate, which may be worse than `x`.
+        average: with `RCS(average=True)`, the step-weighted average of the iterates.
+        method: the name of the method that ran.
+        reason: why that method was used.
+    """
+
+    x: PyTree
+    value: Any
+    status: Any
+    converged: Any
+    gap: Any
+    epochs: Any
+    history: History
+    state: Any
+    last: PyTree
+    average: PyTree
+    method: str = eqx.field(static=True)
+    reason: str = eqx.field(static=True)
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it."""
+        if is_traced(self.status):
+            return "The status is known once the traced function has run."
+        if np.ndim(self.status):
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+        evidence = f"f(x) − f* ≤ {float(self.gap):.1e}"
+        if not np.isfinite(self.gap):
+            evidence = "x is stationary; f is not known to be convex, so there may be a better point"
+        template = MESSAGES[Status(int(self.status))]
+        return template.format(epochs=int(self.epochs), evidence=evidence, dtype=self.value.dtype)
+
+    def _summary(self) -> dict[str, str]:
+        def show(value: Any, digits: int = 2) -> str:
+            if is_traced(value):
+                return "traced"
+            formatter: Any = {"float_kind": lambda number: f"{number:.{digits}g}"}
+            return np.array2string(np.asarray(value), threshold=6, formatter=formatter)
+
+        single = not is_traced(self.status) and not np.ndim(self.status)
+        status = f"{Status(int(self.status)).name}. " if single else ""
+        return {
+            "status": status + self.message,
+            "value": show(self.value, 9),
+            "gap": show(self.gap),
+            "x": str(jax.tree.map(lambda leaf: show(leaf, 4), self.x)),
+            "method": f"{self.method}: {self.reason}",
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join(["Solution", *(f"  {k:<7} {v}" for k, v in self._summary().items())])
+
+    def _repr_html_(self) -> str:
+        return html_table("Solution", self._summary())
+
+
+def html_table(title: str, rows: dict[str, str]) -> str:
+    left = 'style="text-align:left; vertical-align:top; white-space:pre-wrap"'
+    body = "".join(
+        f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
+        for name, text in rows.items()
+    )
+    return f'<table><tr><th colspan="2" {left}>{title}</th></tr>{body}</table>'

@@ -1,0 +1,107 @@
+"""All the affine values that a problem's terms read, stacked into one operator."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._blocks import Window
+from .._types import Block, Count, Point, Rows
+from ..operators import Operator
+from ..operators._dense import Dense
+from .cache import Cache, Cached, Cut
+from .sources import Product
+
+_PROBES = 16
+
+
+def stack(cached: Cached, cache: Cache) -> Rows:
+    """The targets as one vector. A problem without rows gets one row of zeros."""
+    dtype = cached.cut.flow.dtype
+    parts = [part.ravel().astype(dtype) for part in cached.tail(cache)]
+    return jnp.concatenate(parts) if parts else jnp.zeros(1, dtype)
+
+
+def count_rows(cut: Cut) -> int:
+    return max(1, sum(cut.flow.avals[var].size for var in cut.targets))
+
+
+def is_dense(cut: Cut) -> bool:
+    """Whether the stacked matrix is hardly larger than the dense matrices that it is made of."""
+    stored = sum(plan.cost // plan.copies for plan in cut.products)
+    dense = bool(cut.products) and all(plan.is_dense for plan in cut.products)
+    return dense and count_rows(cut) * cut.flow.size <= max(2 * stored, 1 << 18)
+
+
+class Stacked(Operator):
+    """The linear part of a cut whose tail is affine. It never forms a matrix."""
+
+    cached: Cached
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return count_rows(self.cached.cut), self.cached.cut.flow.size
+
+    @property
+    def _cost(self) -> int:
+        return self.cached.cut.source_cost + self.cached.cut.tail_cost
+
+    def _mv(self, x: Point) -> Rows:
+        return self._block_mv(jnp.int32(0), x)
+
+    def _rmv(self, y: Rows) -> Point:
+        return self._block_rmv(jnp.int32(0), self.shape[1], y)
+
+    def _block_mv(self, start: Count, step: Block) -> Rows:
+        window = Window(start, step.size, None)
+        return self._forward(self.cached.update(self.cached.zeros(), window, jnp.zeros_like(step), step))
+
+    def _block_rmv(self, start: Count, width: int, y: Rows) -> Block:
+        window = Window(start, width, None)
+        return self.cached.pull(window, jnp.zeros(width, y.dtype), self._backward(y))
+
+    def _squared_norms(self, weights: Rows) -> Point:
+        """Exact where the tail only scales and shifts; estimated from random signs otherwise."""
+
+        def probe(total: Cache, key: Array) -> tuple[Cache, None]:
+            signs = jax.random.rademacher(key, weights.shape, weights.dtype)
+            pulled = self._backward(signs * jnp.sqrt(weights))
+            return [t + p**2 / _PROBES for t, p in zip(total, pulled, strict=True)], None
+
+        keys = jax.random.split(jax.random.key(0), _PROBES)
+        gains, _ = jax.lax.scan(probe, self.cached.zeros(), keys)
+        norms = jnp.zeros(self.shape[1], weights.dtype)
+        for source, gain in zip(self.cached.sources, gains, strict=True):
+            if isinstance(source, Product):
+                gain = source.squared_norms(gain)
+            elif gain.size > _PROBES:  # where the spread is only the probes' noise, drop it
+                gain = jnp.where(gain.var() < 4 / _PROBES * gain.mean() ** 2, gain.mean(), gain)
+            norms += source.plan.placement.scatter(gain.astype(norms.dtype))
+        return norms
+
+    def formed(self) -> Dense:
+        """The same operator as one dense matrix, the only copy of the data that a solve keeps."""
+        parts = [self._columns_of(i) for i in range(len(self.cached.sources))]
+        return Dense(sum(parts[1:], parts[0]))
+
+    def _columns_of(self, i: int) -> Array:
+        """What source `i` adds to the matrix."""
+        source, zeros, dtype = self.cached.sources[i], self.cached.zeros(), self.cached.cut.flow.dtype
+        placement = source.plan.placement
+        if isinstance(source, Product) and source.plan.is_simple:
+            assert isinstance(source.operator, Dense)
+            columns = source.operator.columns
+            columns = columns if source.scale is None else columns * source.scale[:, None]
+        else:
+            whole = Window(jnp.int32(0), placement.length, None)
+            origin = jnp.zeros(placement.length, dtype)
+            units = jax.vmap(placement.scatter)(jnp.eye(placement.size, dtype=dtype))
+            columns = jax.vmap(lambda unit: source.update(zeros[i], whole, origin, unit))(units)
+        images = jax.vmap(lambda c: self._forward([*zeros[:i], c, *zeros[i + 1 :]]))(columns)
+        return jax.vmap(placement.scatter, 1, 1)(images)
+
+    def _forward(self, cache: Cache) -> Rows:
+        return jax.jvp(lambda c: stack(self.cached, c), (self.cached.zeros(),), (cache,))[1]
+
+    def _backward(self, y: Rows) -> Cache:
+        return jax.vjp(lambda c: stack(self.cached, c), self.cached.zeros())[1](y)[0]

@@ -1,0 +1,85 @@
+"""A program cut in two: cached sources, and the tail that turns them into its outputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._blocks import Window
+from .._types import Block, Point
+from . import program
+from .flow import Flow
+from .program import Apply, Eqn, Var
+from .rules import PRODUCT
+from .sources import ProductPlan, Source, SumPlan, find_sources
+
+Cache = list[Array]
+
+
+class Cut:
+    """The sources of `targets`, and the tail between them."""
+
+    def __init__(self, flow: Flow, targets: Sequence[Var], sums: bool) -> None:
+        self.flow, self.targets = flow, tuple(targets)
+        self.plans = find_sources(flow, targets, sums)
+        self.tail = flow.between([plan.var for plan in self.plans], targets)
+        self.data = flow.data_of(self.tail, *targets)
+        self.products = [plan for plan in self.plans if isinstance(plan, ProductPlan)]
+        self.sums = [plan for plan in self.plans if isinstance(plan, SumPlan)]
+        self.direct = [plan for plan in self.plans if plan not in self.products + self.sums]
+        self.source_cost = sum(plan.cost for plan in self.plans)
+        self.tail_cost = max(map(self.cost, self.tail), default=1)
+
+    def cost(self, eqn: Eqn) -> int:
+        """About how many numbers `eqn` touches."""
+        sizes = [self.flow.avals[var].size for var in (*eqn.ins, *eqn.outs)]
+        if eqn.op == PRODUCT and not eqn.ins[1:]:  # the matrix is on disk
+            return sizes[0] * sizes[1]
+        return max(sizes)
+
+    def bottleneck(self) -> Eqn | None:
+        """The equation that makes a block step cost about a full evaluation, if there is one."""
+        largest = max((plan.aval.size for plan in self.products), default=0)
+        direct = {plan.var for plan in self.direct if plan.aval.size > 1}
+        for eqn in self.tail:
+            if self.cost(eqn) > 2 * largest and not self.flow.is_entrywise(eqn):
+                break
+        else:
+            return None
+        users = (each for each in self.tail if not direct.isdisjoint(each.ins))
+        return next((each for each in users if self.cost(each) > largest), eqn)
+
+    def bind(self, data: Sequence[Any]) -> "Cached":
+        sources = [plan.bind(data) for plan in self.plans]
+        return Cached(self, sources, [jnp.asarray(v) for v in self.flow.evaluate(data, self.data)])
+
+
+class Cached(eqx.Module):
+    cut: Cut = eqx.field(static=True)
+    sources: list[Source]
+    data: list[Array]
+
+    def read(self, x: Point) -> Cache:
+        return [source.read(x) for source in self.sources]
+
+    def zeros(self) -> Cache:
+        return [jnp.zeros(plan.shape, plan.aval.dtype) for plan in self.cut.plans]
+
+    def tail(self, cache: Cache, rule: Apply = program.apply) -> list[Array]:
+        cut = self.cut
+        known = dict(zip(cut.data, self.data, strict=True))
+        known.update((p.var, p.present(value)) for p, value in zip(cut.plans, cache, strict=True))
+        return program.run(cut.tail, known, cut.targets, rule)
+
+    def update(self, cache: Cache, window: Window, old: Block, new: Block) -> Cache:
+        pairs = zip(self.sources, cache, strict=True)
+        return [source.update(value, window, old, new) for source, value in pairs]
+
+    def pull(self, window: Window, old: Block, zeta: Cache) -> Block:
+        pairs = zip(self.sources, zeta, strict=True)
+        return sum((source.pull(window, old, z) for source, z in pairs), jnp.zeros_like(old))
+
+    def pull_all(self, x: Point, zeta: Cache) -> Point:
+        return self.pull(Window(jnp.int32(0), x.size, None), x, zeta)

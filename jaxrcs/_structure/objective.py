@@ -1,0 +1,201 @@
+"""A problem, traced: its structure, which is compiled once, and its data."""
+
+import functools
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._limits import require_memory
+from .._problem import Composite, require_scalar
+from .._types import Flag, Point, PyTree, Scalar
+from ..operators._disk import mapping_of
+from .cache import Cut
+from .flow import Flow, locate
+from .layout import Layout
+from .program import Eqn, Program, Var
+from .rules import COMPARISONS
+from .split import NoSplit, Splitting
+from .trace import lift
+
+_TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp"}
+
+
+class Structure:
+    """What the methods need to know about a program, each part worked out on first use.
+
+    The program's outputs are `f`, `h(phi(x))`, the penalty, and two functions whose gradients are
+    the user's choice of subgradient, without and with the penalty.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.flow = flow = Flow(program)
+        self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = program.outs
+        floats = (flow.avals[var] for var in flow.varying if flow.avals[var].is_real)
+        self.eps = max(float(jnp.finfo(aval.dtype).eps) for aval in floats)
+        outline = [(eqn.op, eqn.ins, eqn.params.get("value"), eqn.params.get("y")) for eqn in flow.eqns]
+        self.digest = zlib.crc32(repr((outline, flow.avals)).encode())
+        for eqn in flow.eqns:
+            for aval in (flow.avals[var] for var in eqn.outs if flow.avals[var].size > 1 << 28):
+                require_memory(
+                    aval.size * aval.dtype.itemsize,
+                    f"The result of {locate(eqn)}, of shape {aval.shape},",
+                    "Write the product without forming the matrix, or use jaxrcs.operators.",
+                )
+
+    @functools.cached_property
+    def splitting(self) -> Splitting | str:
+        """The form that ADMM needs, or why the problem does not have it."""
+        if self.loss_slope != self.loss:
+            return "subgradient= was given"
+        try:
+            return Splitting(self.flow, self.value)
+        except NoSplit as reason:
+            return str(reason)
+
+    @functools.cached_property
+    def separable_penalty(self) -> Splitting | None:
+        """The declared penalty, if it has a prox that acts on each entry alone."""
+        try:
+            splitting = Splitting(self.flow, self.penalty)
+        except NoSplit:
+            return None
+        return splitting if splitting.separable and not splitting.rows else None
+
+    @functools.cached_property
+    def cut(self) -> Cut:
+        """For RCS: the value and subgradient of all that takes no prox step."""
+        if self.separable_penalty:
+            return Cut(self.flow, [self.loss, self.loss_slope], sums=True)
+        return Cut(self.flow, [self.value, self.value_slope], sums=True)
+
+    @functools.cached_property
+    def inputs(self) -> list[tuple[Var, Eqn]]:
+        """The real data where it meets `x`, with the equation that reads it."""
+        flow = self.flow
+        return [
+            (var, eqn)
+            for eqn in flow.eqns
+            if flow.operands(eqn)
+            for var in flow.data_of([eqn])
+            if flow.avals[var].is_real and (flow.avals[var].shape or eqn.op != "select_n")
+            if eqn.primitive is not None or var in eqn.ins[: len(eqn.params["function"].args)]
+        ]
+
+
+class Objective(eqx.Module):
+    structure: Structure = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    devices: int = eqx.field(static=True)
+    data: list[Array]
+    weak_convexity: Any
+
+    def __call__(self, x: Point) -> Scalar:
+        flow = self.structure.flow
+        return flow.evaluate(self.data, [self.structure.value], {flow.x: x})[0]
+
+    def is_declared_convex(self) -> Flag:
+        return jnp.asarray(self.weak_convexity is not None and self.weak_convexity == 0)
+
+    def valid_inputs(self) -> Array:
+        """For each of `structure.inputs`, whether it is free of NaN and of misplaced inf."""
+        inputs = self.structure.inputs
+        values = self.structure.flow.evaluate(self.data, [var for var, _ in inputs])
+        flags = [
+            (~jnp.isnan(value) if eqn.op in _TAKES_INFINITY else jnp.isfinite(value)).all()
+            for value, (_, eqn) in zip(values, inputs, strict=True)
+        ]
+        return jnp.array(flags, bool)
+
+    def checksum(self) -> Array:
+        """Tells a state of this very problem from the state of a nearby one."""
+        total = jnp.uint32(self.structure.digest)
+        for array in self.data:
+            if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+                array = jax.random.key_data(array)
+            for part in (array.real, array.imag) if jnp.iscomplexobj(array) else (array,):
+                total = total * np.uint32(0x01000193) + _hash(part)
+        return total
+
+
+def _hash(array: Array) -> Array:
+    array = array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+    bits = jax.lax.bitcast_convert_type(array, np.dtype(f"u{array.dtype.itemsize}"))
+    if array.dtype.itemsize == 8:
+        bits = (bits ^ (bits >> 32) * np.uint64(0x9E3779B1)).astype(jnp.uint32)
+    for axis in range(bits.ndim):
+        bits += jax.lax.broadcasted_iota(jnp.uint32, bits.shape, axis) * np.uint32(0x2545F491)
+        bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
+    return bits.sum(dtype=jnp.uint32)
+
+
+_shared_structure = functools.lru_cache(maxsize=128)(Structure)
+
+
+def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
+    """Trace `problem` at the shapes of `x`. A `shared` structure may cite a twin's source lines."""
+    layout = Layout.of(x)
+    try:
+        with jax.default_matmul_precision("highest"):
+            lifted = lift(
+                lambda flat: _outputs(problem, layout.unflatten(flat)),
+                jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+            )
+    except (TypeError, ValueError, IndexError) as error:
+        error.add_note(
+            f"jaxrcs traced the problem at an x of shape {layout.tree.unflatten(layout.shapes)}. "
+            "Check that x0 fits the data, that h and phi use jax.numpy, and that a scipy matrix "
+            "or DataFrame went through jaxrcs.operators.as_operator."
+        )
+        raise
+    for array in lifted.data:
+        if array.ndim > 1 and mapping_of(array):
+            raise ValueError(
+                f"A memory-mapped array of shape {array.shape} would be loaded whole. Use it only "
+                "as `A @ x` with a vector x, or load it yourself with numpy.array(A)."
+            )
+    structure = (_shared_structure if shared else Structure)(lifted.program)
+    data = [_compiler_sharded(array) for array in lifted.data]
+    devices = max((len(a.sharding.device_set) for a in data if _is_placed(a)), default=1)
+    return Objective(structure, layout, devices, data, problem.weak_convexity)
+
+
+def _outputs(problem: Composite, x: PyTree) -> tuple[Scalar, ...]:
+    y = problem.phi(x)
+    loss = slope = require_scalar("h", problem.h(y))
+    if problem.subgradient is not None:
+        slope = _inner_product(jax.lax.stop_gradient(problem.subgradient(y)), y)
+    if problem.penalty is None:
+        return loss, loss, jnp.zeros_like(loss), slope, slope
+    penalty = require_scalar("penalty", problem.penalty(x))
+    return loss + penalty, loss, penalty, slope, slope + penalty
+
+
+def _inner_product(zeta: PyTree, y: PyTree) -> Scalar:
+    got, wanted = ([jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (zeta, y))
+    if got != wanted:
+        raise ValueError(
+            f"subgradient(y) must be shaped like y = phi(x), {wanted}, but returned {got}."
+        )
+    pairs = zip(jax.tree.leaves(zeta), jax.tree.leaves(y), strict=True)
+    return jnp.asarray(sum(jnp.real(jnp.conj(a) * b).sum() for a, b in pairs))
+
+
+def _is_placed(array: Any) -> bool:
+    return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+
+
+def _compiler_sharded(array: Any) -> Any:
+    """The same shards, on a mesh where the compiler decides how results are sharded."""
+    sharding = array.sharding if _is_placed(array) else None
+    if not isinstance(sharding, jax.NamedSharding) or not sharding.mesh.explicit_axes:
+        return array
+    mesh = jax.sharding.Mesh(np.asarray(sharding.mesh.devices), sharding.mesh.axis_names)
+    shards = [shard.data for shard in array.addressable_shards]
+    return jax.make_array_from_single_device_arrays(
+        array.shape, jax.NamedSharding(mesh, sharding.spec), shards
+    )

@@ -1,0 +1,131 @@
+"""Bring the many spellings of one thing to a single form, as equations are read."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..operators import as_operator
+from ..operators._disk import mapping_of
+from ..operators._sparse import Sparse
+from .program import Aval, Eqn, Var
+from .rules import is_elementwise, is_reshape
+
+
+class Graph(Protocol):
+    avals: dict[Var, Aval]
+    data: dict[Var, Any]
+    varying: set[Var]
+    producer: dict[Var, Eqn]
+
+    def call(self, function: Callable[..., Array], ins: Sequence[Var], source: Any) -> list[Var]:
+        """Append the equations of `function(*ins)`."""
+
+
+def rewrite(graph: Graph, eqn: Eqn, outs: Sequence[Aval]) -> Eqn | Sequence[Var]:
+    """The equation to append, or the variables that stand for its outputs."""
+    unchanged = [graph.avals[var] for var in eqn.ins] == list(outs)
+    if unchanged and (is_reshape(eqn) or eqn.op == "convert_element_type"):
+        return eqn.ins
+    if graph.varying.isdisjoint(eqn.ins):
+        return eqn
+    if eqn.op in _REWRITES and (result := _REWRITES[eqn.op](graph, eqn)) is not None:
+        return result
+    if not is_elementwise(eqn):
+        return eqn
+
+    def widen(var: Var) -> Var:
+        if var not in graph.varying or graph.avals[var].shape == outs[0].shape:
+            return var
+        return graph.call(lambda v: jnp.broadcast_to(v, outs[0].shape), [var], eqn.source)[0]
+
+    # A custom rule was traced for the shapes that it has.
+    return eqn if eqn.primitive is None else eqn._replace(ins=tuple(map(widen, eqn.ins)))
+
+
+def _power(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """`t ** 2.0` is `t ** 2`."""
+    producer = graph.producer.get(eqn.ins[1])
+    exponent = producer.params.get("value") if producer else graph.data.get(eqn.ins[1])
+    if isinstance(exponent, int | np.ndarray) and np.ndim(exponent) == 0 and exponent in (1, 2):
+        return graph.call(lambda t: lax.integer_pow(t, int(exponent)), eqn.ins[:1], eqn.source)
+    return None
+
+
+def _square(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """`norm(x) ** 2` is a sum of squares, and has a gradient at zero."""
+    producer = graph.producer.get(eqn.ins[0])
+    if eqn.params.get("y", 2) != 2 or len(set(eqn.ins)) > 1 or not producer:
+        return None
+    inner = graph.producer.get(producer.ins[0]) if producer.op == "sqrt" else None
+    return producer.ins if inner and inner.op == "reduce_sum" else None
+
+
+def _dot(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """An inner product is a sum; a product with a mapped file is streamed."""
+    contracted, batch = eqn.params["dimension_numbers"]
+    a, b = (graph.avals[var] for var in eqn.ins)
+    paired = tuple(contracted[0]) == tuple(contracted[1]) and tuple(batch[0]) == tuple(batch[1])
+    no_free = len(contracted[0]) + len(batch[0]) == len(a.shape)
+    if a == b and paired and no_free and list(batch[0]) == sorted(batch[0]):
+        return graph.call(lambda a, b: (a * b).sum(tuple(contracted[0])), eqn.ins, eqn.source)
+    for side, (matrix, vector) in enumerate([eqn.ins, eqn.ins[::-1]]):
+        array = graph.data.get(matrix)
+        if mapping_of(array) and np.ndim(array) == 2 and len(graph.avals[vector].shape) == 1:
+            A = as_operator(array if contracted[side][0] == 1 else np.transpose(array))
+            return graph.call(A.__matmul__, [vector], eqn.source)
+    return None
+
+
+def _sparse_dot(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """A BCOO matrix times a vector is a product with our own sparse operator."""
+    values, indices, vector = (graph.avals[var].shape for var in eqn.ins)
+    (contracted, _), batch = eqn.params["dimension_numbers"]
+    if len(values) != 1 or indices[1:] != (2,) or len(vector) != 1 or batch[0] or not contracted:
+        return None
+    flip = 1 if contracted[0] == 1 else -1
+    shape = tuple(eqn.params["lhs_spinfo"].shape)[::flip]
+
+    def product(values: Array, indices: Array, x: Array) -> Array:
+        return Sparse.from_entries(values, indices[:, ::flip], shape) @ x
+
+    return graph.call(product, eqn.ins, eqn.source)
+
+
+def _sum(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """`(A * x).sum(1)` is `A @ x`, and a sum of partial sums is one sum."""
+    axes, producer = sorted(eqn.params["axes"]), graph.producer.get(eqn.ins[0])
+    full = graph.avals[eqn.ins[0]]
+    if producer and producer.op == "reduce_sum" and len(axes) == len(full.shape):
+        return graph.call(jnp.sum, producer.ins, eqn.source)
+    if not producer or producer.op != "mul" or len(axes) == len(full.shape):
+        return None
+    matrix, spread = sorted(producer.ins, key=graph.varying.__contains__)
+    if matrix in graph.varying or graph.avals[matrix] != full:
+        return None
+    kept = list(range(len(full.shape)))
+    while (step := graph.producer.get(spread)) and step.op == "broadcast_in_dim":
+        spread, kept = step.ins[0], [kept[i] for i in step.params["broadcast_dimensions"]]
+    shape = graph.avals[spread].shape
+    wide = [axis for axis, size in zip(kept, shape, strict=True) if size > 1]
+    if wide != [axis for axis in axes if full.shape[axis] > 1]:
+        return None
+
+    def product(A: Array, x: Array) -> Array:
+        x = x.reshape([full.shape[axis] for axis in axes])
+        return jnp.tensordot(A, x, (axes, list(range(len(axes)))))
+
+    return graph.call(product, [matrix, spread], eqn.source)
+
+
+_REWRITES: dict[str, Callable[[Graph, Eqn], Sequence[Var] | None]] = {
+    "pow": _power,
+    "integer_pow": _square,
+    "square": _square,
+    "mul": _square,
+    "dot_general": _dot,
+    "bcoo_dot_general": _sparse_dot,
+    "reduce_sum": _sum,
+}

@@ -1,0 +1,84 @@
+"""What is known about each primitive. One that is in no table only costs speed."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .program import CUSTOM, Eqn
+
+PRODUCT = "jaxrcs_product"
+COMPARISONS = frozenset("eq ne lt le gt ge".split())
+RESHAPES = frozenset("reshape squeeze broadcast_in_dim".split())
+
+ELEMENTWISE = COMPARISONS | frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp convert_element_type cos cosh digamma div erf erf_inv erfc exp exp2 expm1 floor fma
+    fmuladd integer_pow is_finite lgamma log log1p log2 logistic max min mul neg not
+    one_minus_square or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub
+    tan tanh xor""".split()
+)
+
+# Affine in all operands together.
+_ADDITIVE = RESHAPES | frozenset(
+    """add add_any bcoo_transpose complex concatenate conj convert_element_type cumsum fft imag neg
+    pad real reduce_sum reduce_window_sum rev slice split stack sub tile transpose unstack""".split()
+)
+# Affine in any one operand while the others are fixed.
+_MULTILINEAR = frozenset(
+    ["mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"]
+)
+# Affine in the operands at these positions together.
+_POSITIONAL = {
+    "div": {0},
+    "gather": {0},
+    "dynamic_slice": {0},
+    "dynamic_update_slice": {0, 1},
+    "scatter": {0, 2},
+    "scatter-add": {0, 2},
+    "scatter-sub": {0, 2},
+    PRODUCT: {0},
+}
+
+# Ops that only pick and arrange entries, applied to an array of coordinates.
+MOVES: dict[str, Callable[[np.ndarray, Any], Sequence[np.ndarray]]] = {
+    "transpose": lambda a, p: [a.transpose(p["permutation"])],
+    "rev": lambda a, p: [np.flip(a, tuple(p["dimensions"]))],
+    "split": lambda a, p: np.split(a, np.cumsum(p["sizes"])[:-1], p["axis"]),
+    "unstack": lambda a, p: [np.asarray(part) for part in np.moveaxis(a, p["axis"], 0)],
+    "slice": lambda a, p: [
+        a[tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))]
+    ],
+}
+
+
+def is_reshape(eqn: Eqn) -> bool:
+    """Whether `eqn` keeps the flat order of the entries, if it keeps their number."""
+    return eqn.op in RESHAPES and not (eqn.op == "reshape" and eqn.params["dimensions"])
+
+
+def is_affine(eqn: Eqn, varying: Sequence[int]) -> bool:
+    """Whether `eqn` is affine in its operands at the positions `varying`."""
+    if eqn.op in _MULTILINEAR:
+        return len(varying) == 1
+    if eqn.op == "select_n":
+        return 0 not in varying
+    if eqn.op == "integer_pow":
+        return eqn.params["y"] == 1
+    return eqn.op in _ADDITIVE or set(varying) <= _POSITIONAL.get(eqn.op, set())
+
+
+def is_elementwise(eqn: Eqn) -> bool:
+    """Whether each output entry depends on the same entry of each operand alone."""
+    if eqn.op not in CUSTOM:
+        return eqn.op in ELEMENTWISE
+    programs = eqn.params["function"], eqn.params["rule"]
+    shape = programs[0].avals[programs[0].outs[0]].shape
+    return len(eqn.outs) == 1 and all(
+        all(aval.shape in ((), shape) for aval in program.avals.values())
+        and all(
+            is_elementwise(inner) or inner.op in ("literal", "broadcast_in_dim")
+            for inner in program.eqns
+        )
+        for program in programs
+    )

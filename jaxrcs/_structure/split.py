@@ -1,0 +1,154 @@
+"""Read `f(x) = Σⱼ Hⱼ((M x + c)ⱼ) + Σᵢ gᵢ(xᵢ) + constant` off a program, where it has that form."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._terms import Terms
+from .._types import Rows, Scalar
+from ..operators import Operator
+from .affine import Stacked, count_rows, is_dense, stack
+from .cache import Cut
+from .entrywise import Formula, Placement
+from .flow import Flow, locate
+from .parts import Part, combine
+from .program import Var
+from .rules import RESHAPES
+
+_UNIFORM = RESHAPES | {"reduce_sum", "add", "sub", "neg", "mul", "div", "convert_element_type"}
+
+
+class NoSplit(Exception):
+    """The program does not have the form. The message says where it departs from it."""
+
+
+class Split(NamedTuple):
+    M: Operator
+    c: Rows
+    H: Terms
+    g: Terms
+    constant: Scalar
+
+
+class Splitting:
+    """The plan for a `Split` of one scalar output.
+
+    The *head* is the linear end of the program, which weights and sums. Its inputs, the *leaves*,
+    must each be an elementwise function of one affine value.
+    """
+
+    def __init__(self, flow: Flow, output: Var) -> None:
+        self.flow, self.output = flow, output
+        self.leaves = self._find_leaves()
+        groups: dict[Var, list[Var]] = {}
+        for leaf in self.leaves:
+            groups.setdefault(flow.root[leaf], []).append(leaf)
+        self.separable = [
+            (Formula(flow, root, ends), Placement(flow.coordinates[root], flow.size))
+            for root, ends in groups.items()
+            if root in flow.views
+        ]
+        formulas = [
+            Formula(flow, self._last_affine(root, ends), ends)
+            for root, ends in groups.items()
+            if root not in flow.views
+        ]
+        self.cut = Cut(flow, [formula.start for formula in formulas], sums=False)
+        self.shape = count_rows(self.cut), flow.size
+        self.is_dense = is_dense(self.cut)
+        edges = np.cumsum([0, *(flow.avals[formula.start].size for formula in formulas)])
+        self.rows = [
+            (formula, Placement(np.arange(edges[i], edges[i + 1]), self.shape[0]))
+            for i, formula in enumerate(formulas)
+        ]
+        for formula, _ in self.rows + self.separable:
+            for eqn in formula.eqns:
+                if eqn.op == "stop_gradient":
+                    raise NoSplit(f"{locate(eqn)} gives a term slopes that are not its own")
+
+    def bind(self, data: Sequence[Any]) -> Split:
+        flow = self.flow
+
+        def head(leaves: dict[Var, Array]) -> Scalar:
+            return jnp.asarray(flow.evaluate(data, [self.output], leaves)[0], flow.dtype)
+
+        constant, weights = jax.value_and_grad(head)(
+            {leaf: jnp.zeros(*flow.avals[leaf]) for leaf in self.leaves}
+        )
+
+        def part(formula: Formula, placement: Placement) -> Part:
+            flat = [weights[end].ravel().astype(flow.dtype) for end in formula.ends]
+            flat = [
+                weight[0] if self._is_uniform(end) else placement.pick(weight)
+                for weight, end in zip(flat, formula.ends, strict=True)
+            ]
+            inside = None if placement.whole else placement.find()[1]
+            return Part(formula.bind(data).pick(placement), flat, inside)
+
+        def terms(planned: list[tuple[Formula, Placement]]) -> Terms:
+            return combine([part(*each) for each in planned], [p for _, p in planned], flow.dtype)
+
+        cached = self.cut.bind(data)
+        M = Stacked(cached)
+        c = stack(cached, cached.read(jnp.zeros(flow.size, flow.dtype)))
+        H, g = terms(self.rows), terms(self.separable)
+        return Split(M.formed() if self.is_dense else M, c, H, g, constant)
+
+    def _find_leaves(self) -> list[Var]:
+        """Walk back through linear equations: to the nonlinear values, then to linear terms."""
+        flow = self.flow
+        leaves: list[Var] = []
+        for _ in range(2):  # the second pass knows which affine values the terms read
+            roots = {flow.root[leaf] for leaf in leaves if leaf not in flow.affine}
+            wanted, leaves = {self.output} & flow.varying, []
+            for eqn in reversed(flow.eqns):
+                for var in (var for var in eqn.outs if var in wanted and flow.avals[var].size):
+                    joins = var in flow.affine and flow.root[var] in roots
+                    if flow.is_linear(eqn) and not joins and self._passes(eqn.ins):
+                        wanted.update(flow.operands(eqn))
+                    elif var in flow.root:
+                        leaves.append(var)
+                    else:
+                        raise NoSplit(self._culprit(var))
+            leaves += {flow.x} & wanted
+        return leaves[::-1]
+
+    def _passes(self, ins: Sequence[Var]) -> bool:
+        """Only floats can be leaves, so the head stops short of a cast from a comparison."""
+        varying = (self.flow.avals[var] for var in ins if var in self.flow.varying)
+        return all(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in varying)
+
+    def _culprit(self, var: Var) -> str:
+        flow = self.flow
+        eqn = next(e for e in flow.between([], [var]) if not flow.root.keys() >= set(e.outs))
+        if flow.is_linear(eqn):
+            return f"a nonlinear value passes through {locate(eqn)} and is then used nonlinearly"
+        if flow.is_entrywise(eqn):
+            return f"{locate(eqn)} combines different affine images of x nonlinearly"
+        return f"{locate(eqn)} is neither linear nor elementwise"
+
+    def _last_affine(self, root: Var, ends: Sequence[Var]) -> Var:
+        """The last affine value on every path from `root` to `ends`: usually the residual."""
+        flow = self.flow
+        for eqn in reversed(flow.between([root], ends)):
+            var = eqn.outs[0]
+            used = (v for each in flow.between([var, root], ends) for v in each.ins)
+            if var in flow.affine and root not in {*used, *ends}:
+                return var
+        return root
+
+    def _is_uniform(self, leaf: Var) -> bool:
+        """Whether the head gives all entries of `leaf` one weight."""
+        flow, reached = self.flow, {leaf}
+        for eqn in flow.between(self.leaves, [self.output]):
+            if reached.isdisjoint(eqn.ins):
+                continue
+            factors = flow.data_of([eqn]) if eqn.op in ("mul", "div") else []
+            if eqn.op not in _UNIFORM or any(flow.avals[flow.unbroadcast(v)].size > 1 for v in factors):
+                return False
+            reached.update(eqn.outs)
+        return True

@@ -1,0 +1,7 @@
+"""Functions of one variable, with their prox, conjugate and kinks."""
+
+from .base import Prox, Terms
+from .numerical import Numerical
+from .piecewise import Piecewise
+
+__all__ = ["Numerical", "Piecewise", "Prox", "Terms"]

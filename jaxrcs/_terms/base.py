@@ -1,0 +1,78 @@
+"""A function of one variable for each entry of a vector: the `Hⱼ`, or the `gᵢ`."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._blocks import Window
+from .._types import Flag
+
+Function = Callable[[Array], Array]
+
+
+class Prox(NamedTuple):
+    """The minimiser `u` of `H(u) + y (t − u) + σ (t − u)² / 2`.
+
+    `y` is the new multiplier, a subgradient of H at `u`. `stiffness` is its derivative in `t`,
+    which is exactly σ where `u` sits on a kink.
+    """
+
+    u: Array
+    y: Array
+    stiffness: Array
+
+
+class Terms(eqx.Module):
+    """All methods act entry by entry, and their results broadcast against the vector."""
+
+    @abc.abstractmethod
+    def value(self, t: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def slope(self, t: Array) -> Array:
+        """The derivative just right of `t`."""
+
+    @abc.abstractmethod
+    def prox(self, t: Array, y: Array, sigma: Array) -> Prox: ...
+
+    @abc.abstractmethod
+    def gap(self, t: Array, y: Array) -> Array:
+        """`H(t) + H*(y) − y t ≥ 0`, for convex H."""
+
+    @abc.abstractmethod
+    def slopes(self, like: Array) -> tuple[Array, Array]:
+        """The least and the greatest slope of a convex H: the domain of `H*`."""
+
+    @abc.abstractmethod
+    def project(self, t: Array) -> Array:
+        """The nearest point where H is finite."""
+
+    @abc.abstractmethod
+    def curvatures(self, t: Array) -> tuple[Array, Array]:
+        """The most that H bends down and up between kinks: everywhere if known, else at `t`."""
+
+    @abc.abstractmethod
+    def kink(self, t: Array) -> Array:
+        """`t`, which lies on a kink, with the derivative of that kink's position in the data."""
+
+    @abc.abstractmethod
+    def is_convex(self, declared: Flag) -> Flag: ...
+
+    @abc.abstractmethod
+    def is_continuous(self) -> Flag: ...
+
+    def relaxed(self, flag: Flag) -> Self:
+        """If `flag`, each nonconvex term with its minimum on a kink at 0 becomes that kink's V."""
+        return self
+
+    def block(self, window: Window) -> Self:
+        return jax.tree.map(window.read, self)
+
+
+def total(functions: Sequence[Function], t: Array) -> Array:
+    return sum((function(t) for function in functions), jnp.zeros_like(t))

@@ -1,0 +1,124 @@
+"""Terms with no closed form: everything comes from autodiff and bisection."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._control import ratio
+from .._types import Flag
+from .base import Function, Prox, Terms, total
+from .piecewise import Piecewise
+
+
+class Numerical(Terms):
+    """The sum of `functions` and of a part that has closed forms, such as bounds."""
+
+    functions: Sequence[Function]
+    closed: Piecewise
+
+    def value(self, t: Array) -> Array:
+        return total(self.functions, t) + self.closed.value(t)
+
+    def slope(self, t: Array) -> Array:
+        return jax.grad(lambda t: total(self.functions, t).sum())(t) + self.closed.slope(t)
+
+    def prox(self, t: Array, y: Array, sigma: Array) -> Prox:
+        low, high = self._meet(t, lambda u: y + sigma * (t - u))
+        u = self.project(jnp.where(low == 0, low, high))
+        below, above = _around(u)
+        slope, jump = self.slope(u), self.slope(above) - self.slope(below)
+        c = self._curvature(u)
+        # Across a few floats the slope changes by rounding alone, unless there is a kink.
+        size = abs(self.slope(above)) + abs(self.slope(below))
+        kink = ~(jump <= size * jnp.finfo(t.dtype).eps ** 0.5) & ~(jump <= 16 * c * (above - below))
+        kink &= ~(jump <= 1e3 * sigma * (above - below))
+        stiffness = sigma * jnp.minimum(c / jnp.maximum(sigma + c, sigma / 2), 0.999)
+        implied = y + sigma * (t - u)
+        return Prox(u, jnp.where(kink | (c > sigma) | ~jnp.isfinite(slope), implied, slope), jnp.where(kink, sigma, stiffness))
+
+    def gap(self, t: Array, y: Array) -> Array:
+        """`H(u) − y u` is least where the slope passes `y`."""
+        eps, value = jnp.finfo(t.dtype).eps, self.value(t)
+        ends = self._meet(t, lambda u: y)
+        gaps = [value - self.value(u) - y * (t - u) + eps * abs(y * (t - u)) for u in ends]
+        low, high = self.slopes(t)
+        gap = jnp.fmax(*(jnp.where(jnp.isfinite(each), each, jnp.nan) for each in gaps))
+        return jnp.where((y < low) | (y > high) | jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
+
+    def slopes(self, like: Array) -> tuple[Array, Array]:
+        low, high = (self.slope(jnp.full_like(like, sign * _far(like))) for sign in (-1, 1))
+        return jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)
+
+    def project(self, t: Array) -> Array:
+        return self.closed.project(t)
+
+    def curvatures(self, t: Array) -> tuple[Array, Array]:
+        down, up = self.closed.curvatures(t)
+        return jnp.maximum(down, -self._curvature(t)), up
+
+    def kink(self, t: Array) -> Array:
+        """The values on the two sides stay equal as the kink moves, which gives its speed."""
+        below, above = _around(t)
+        jump = lax.stop_gradient(self.slope(above) - self.slope(below))
+        step = total(self.functions, above) - total(self.functions, below)
+        moved = t - ratio(step - lax.stop_gradient(step), jump)
+        return jnp.where((self.closed.knots == t[None]).any(0), self.closed.kink(t), moved)
+
+    def is_convex(self, declared: Flag) -> Flag:
+        return declared & self.closed.convex
+
+    def is_continuous(self) -> Flag:
+        return self.closed.continuous
+
+    def _curvature(self, t: Array) -> Array:
+        c = jax.grad(lambda t: self.slope(t).sum())(t)
+        return jnp.where(jnp.isfinite(c), c, 0)
+
+    def _meet(self, t: Array, level: Function) -> tuple[Array, Array]:
+        """The neighbouring floats between which the slope passes `level`, as near `t` as can be."""
+        rising = ~(self.slope(t) > level(t))
+
+        def is_past(u: Array) -> Array:
+            excess = self.slope(u) - level(u)
+            past = jnp.where(rising, excess >= 0, excess > 0)
+            return jnp.where(jnp.isnan(excess), u > t, past)
+
+        far = jnp.maximum(_far(t), 2 * abs(t))
+        return _bisect(is_past, jnp.where(rising, _around(t)[0], -far), jnp.where(rising, far, t))
+
+
+def _far(like: Array) -> float:
+    """Far enough to be infinity, near enough for its square to be finite."""
+    return float(jnp.finfo(like.dtype).max) ** 0.45
+
+
+def _around(t: Array) -> tuple[Array, Array]:
+    info = jnp.finfo(t.dtype)
+    reach = 4 * info.eps * abs(t) + float(info.tiny) ** 0.5
+    return t - reach, t + reach
+
+
+def _bisect(is_past: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """Halve the number of floats in the bracket, so that every scale is found to the last bit."""
+    dtype = low.dtype
+    integer = np.dtype(f"i{dtype.itemsize}")
+
+    def flip(bits: Array) -> Array:
+        return jnp.where(bits < 0, np.iinfo(integer).min - bits, bits)
+
+    def to_float(rank: Array) -> Array:
+        value = lax.bitcast_convert_type(flip(rank), dtype)
+        return jnp.where(abs(value) < float(jnp.finfo(dtype).tiny) ** 0.5, 0, value)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        past = is_past(to_float(middle))
+        return jnp.where(past, low, middle), jnp.where(past, middle, high)
+
+    ranks = tuple(flip(lax.bitcast_convert_type(end, integer)) for end in (low, high))
+    low, high = lax.fori_loop(0, 8 * dtype.itemsize, halve, ranks)
+    return to_float(low), to_float(high)

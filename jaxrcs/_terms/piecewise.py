@@ -1,0 +1,147 @@
+"""Closed forms for piecewise quadratic terms."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import ratio
+from .._types import Flag
+from .base import Function, Prox, Terms, total
+
+
+class Piecewise(Terms):
+    """On piece `k`, which ends at `knots[k]`, the derivative is `linear[k] + quadratic[k] t`.
+
+    The last axis has one element, or one per entry. Knots that an entry lacks are inf. Left of
+    the domain the derivative is −inf, and right of it inf. `quadratic` is None for linear pieces.
+    """
+
+    functions: Sequence[Function]
+    knots: Array
+    linear: Array
+    quadratic: Array | None
+    convex: Flag
+    continuous: Flag
+
+    @classmethod
+    def build(
+        cls, functions: Sequence[Function], knots: Array, pieces: Sequence[Array], at_knots: Array
+    ) -> "Piecewise":
+        """From the coefficients of 1, t and t² on each piece, and the values at the knots."""
+        a, b, c = (*pieces, *[jnp.zeros((len(knots) + 1, 1), knots.dtype)] * 2)[:3]
+        wall, real = a == jnp.inf, knots < jnp.inf
+        t, eps = jnp.where(real, knots, 0), 64 * jnp.finfo(knots.dtype).eps
+
+        def sides(*terms: Array) -> tuple[Array, Array, Array]:
+            """A polynomial's value left and right of each knot, and their rounding error."""
+            left = [term[:-1] * t**power for power, term in enumerate(terms)]
+            right = [term[1:] * t**power for power, term in enumerate(terms)]
+            sizes = [jnp.where(jnp.isfinite(term), abs(term), 0) for term in left + right]
+            return sum(left[1:], left[0]), sum(right[1:], right[0]), eps * sum(sizes[1:], sizes[0])
+
+        left, right, error = sides(a, b, c)
+        joined = [(abs(v - at_knots) <= error) | jnp.isinf(v + at_knots) for v in (left, right)]
+        continuous = ((joined[0] & joined[1]) | ~real).all()
+        if len(knots):
+            seen = jnp.stack([(~wall[: k + 1]).any(0) for k in range(len(wall))])
+            before = ~seen & (seen[-1:] | (jnp.arange(len(wall))[:, None] == 0))
+            b = jnp.where(wall, jnp.where(before, -jnp.inf, jnp.inf), b)
+            c = jnp.where(wall, 0, c) if len(pieces) > 2 else c
+        left, right, error = sides(b, 2 * c)
+        convex = continuous & ((left <= right + error) | ~real).all() & (c >= 0).all()
+        return cls(functions, knots, b, 2 * c if len(pieces) > 2 else None, convex, continuous)
+
+    def _pieces(self) -> Iterator[tuple[Any, Any, Array, Any]]:
+        """Each piece's two ends and two coefficients."""
+        edges = [-jnp.inf, *self.knots, jnp.inf]
+        for k, b in enumerate(self.linear):
+            yield edges[k], edges[k + 1], b, 0.0 if self.quadratic is None else self.quadratic[k]
+
+    def _line(self, b: Array, c: Any, t: Array) -> Array:
+        return b if self.quadratic is None else b + c * t
+
+    def value(self, t: Array) -> Array:
+        return total(self.functions, t)
+
+    def slope(self, t: Array) -> Array:
+        slope = jnp.zeros_like(t)
+        for left, _, b, c in self._pieces():
+            slope = jnp.where(t >= left, self._line(b, c, t), slope)
+        return slope
+
+    def prox(self, t: Array, y: Array, sigma: Array) -> Prox:
+        """Walk right while the minimiser lies further on. Comparing values would lose digits."""
+        found: Any = None
+        for left, _, b, c in self._pieces():
+            u = t + (y - self._line(b, c, t)) * (1 / (sigma + c))
+            inside = Prox(u, self._line(b, c, u), sigma * c / (sigma + c))
+            if found is not None:
+                on_knot, passed, reached = (left, y + sigma * (t - left), sigma), u > left, found.u >= left
+                inside = Prox(
+                    *(
+                        jnp.where(passed, new, jnp.where(reached, knot, old))
+                        for new, knot, old in zip(inside, on_knot, found, strict=True)
+                    )
+                )
+            found = inside
+        return Prox(*jnp.broadcast_arrays(*found))
+
+    def gap(self, t: Array, y: Array) -> Array:
+        """The area between the derivative and the level `y`, from `t` to where they meet."""
+
+        def area(height: Array, length: Array, c: Any) -> Array:
+            size = height * length
+            if self.quadratic is not None:
+                reach = jnp.minimum(length, ratio(height, c, jnp.inf))
+                size = jnp.where(c > 0, reach * (height - c * reach / 2), size)
+            return jnp.where((height > 0) & (length > 0), size, 0)
+
+        gap = jnp.zeros_like(t)
+        for left, right, b, c in self._pieces():
+            start, end = jnp.maximum(left, t), jnp.minimum(right, t)
+            gap += area(y - self._line(b, c, start), right - start, c)
+            gap += area(self._line(b, c, end) - y, end - left, c)
+        return gap
+
+    def slopes(self, like: Array) -> tuple[Array, Array]:
+        low, high = self.linear[0], self.linear[-1]
+        if self.quadratic is None:
+            return low, high
+        bends = self.quadratic > 0
+        return jnp.where(bends[0], -jnp.inf, low), jnp.where(bends[-1], jnp.inf, high)
+
+    def project(self, t: Array) -> Array:
+        for left, right, b, _ in self._pieces():
+            t = jnp.where((b == -jnp.inf) & (t < right), right, t)
+            t = jnp.where((b == jnp.inf) & (t > left) & (t <= right) & (left < right), left, t)
+        return t
+
+    def curvatures(self, t: Array) -> tuple[Array, Array]:
+        c = jnp.zeros((1, 1), t.dtype) if self.quadratic is None else self.quadratic
+        return jnp.maximum(-c.min(0), 0), jnp.maximum(c.max(0), 0)
+
+    def kink(self, t: Array) -> Array:
+        found = t
+        for knot in self.knots:
+            found = jnp.where(t == knot, knot, found)
+        return found
+
+    def is_convex(self, declared: Flag) -> Flag:
+        return self.convex
+
+    def is_continuous(self) -> Flag:
+        return self.continuous
+
+    def relaxed(self, flag: Flag) -> Self:
+        if len(self.knots) < 3:  # a V that bends on both sides has three
+            return self
+        zero = jnp.zeros(1, self.knots.dtype)
+        right, left = self.slope(zero), self.slope(zero - jnp.finfo(zero.dtype).tiny)
+        rising = (left < 0) & (right > 0)
+        swap = (flag & ~self.convex & rising)[None] & jnp.isfinite(self.linear)
+        starts = jnp.concatenate([jnp.full_like(self.knots[:1], -jnp.inf), self.knots])
+        linear = jnp.where(swap, jnp.where(starts >= 0, right[None], left[None]), self.linear)
+        quadratic = None if self.quadratic is None else jnp.where(swap, 0, self.quadratic)
+        return type(self)(self.functions, self.knots, linear, quadratic, self.convex, self.continuous)

@@ -1,0 +1,59 @@
+"""Matrices that are not plain arrays: sparse, matrix-free or on disk.
+
+Each works as `A @ x` inside your own `phi` and keeps the fast path.
+"""
+
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._limits import require_memory
+from ._base import Operator
+from ._disk import File, OnDisk, mapping_of
+from ._hadamard import Hadamard
+from ._sparse import Sparse
+
+__all__ = ["Hadamard", "Operator", "as_operator"]
+
+
+def as_operator(A: Any) -> Operator | jax.Array:
+    """Make `A @ x` work for a JAX vector `x`, without densifying or loading `A`.
+
+    A scipy sparse matrix, BCOO, BCSR or `numpy.memmap` becomes an `Operator`. Anything else that
+    numpy reads as a matrix becomes a JAX array.
+
+    >>> import scipy.sparse
+    >>> (as_operator(scipy.sparse.eye(2)) @ jnp.array([1.0, 2.0])).tolist()
+    [1.0, 2.0]
+    """
+    if isinstance(A, Operator):
+        return A
+    scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds such a matrix has imported it
+    jax_sparse = sys.modules.get("jax.experimental.sparse")
+    if not hasattr(A, "dtype"):
+        A = np.asarray(A)
+    if A.dtype == object:
+        A = np.asarray(A, float)
+    if len(A.shape) != 2 or 0 in A.shape or A.dtype.kind not in "fiub":
+        raise ValueError(
+            f"Expected a real matrix with a row per sample, got shape {A.shape} and dtype "
+            f"{A.dtype}. For a single feature use A[:, None]."
+        )
+    if scipy_sparse and scipy_sparse.issparse(A):
+        return Sparse.from_scipy(A)
+    if jax_sparse and isinstance(A, jax_sparse.JAXSparse):
+        A = A.to_bcoo() if isinstance(A, jax_sparse.BCSR) else A
+        A = A.update_layout(n_batch=0, n_dense=0)
+        return Sparse.from_entries(A.data, A.indices, A.shape)
+    if mapping_of(A) is not None:
+        return OnDisk(File(A))
+    require_memory(
+        A.size * jax.dtypes.canonicalize_dtype(A.dtype).itemsize,
+        f"A dense matrix of shape {A.shape}",
+        "Pass it as a sparse matrix or a numpy.memmap.",
+    )
+    A = jnp.asarray(A)
+    return A if jnp.issubdtype(A.dtype, jnp.floating) else A.astype(float)

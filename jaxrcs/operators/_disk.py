@@ -1,0 +1,118 @@
+"""A memory-mapped matrix, streamed through host callbacks."""
+
+import hashlib
+import mmap
+import os
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._types import Block, Count, Point, Rows
+from ._base import Operator
+
+_TILE_BYTES = 1 << 22
+
+
+def mapping_of(array: object) -> mmap.mmap | None:
+    """The mapped file that `array` is a view of, if any."""
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, mmap.mmap) else None
+
+
+class File:
+    """A mapped array as a static value: equal only to the same view of the same mapping."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+        self._identity = (array.ctypes.data, array.shape, array.strides, array.dtype)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, File) and self._identity == other._identity
+
+    def __repr__(self) -> str:
+        return f"File(shape={self.array.shape}, dtype={self.array.dtype})"
+
+    def tiles(self, start: int, width: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """Cut a block of columns into small tiles along the file's own order."""
+        block = np.asarray(self.array)[:, start : start + width]
+        axis = int(abs(block.strides[1]) > abs(block.strides[0]))
+        count = max(1, _TILE_BYTES // max(abs(block.strides[axis]), 1))
+        for first in range(0, block.shape[axis], count):
+            part = slice(first, first + count)
+            rows, columns = (slice(None), part) if axis else (part, slice(None))
+            yield rows, columns, block[rows, columns]
+            self._release()
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for _, _, tile in self.tiles(0, self.array.shape[1]):
+            digest.update(tile.tobytes("A"))
+        return digest.hexdigest()
+
+    def _release(self) -> None:
+        """Hand the pages back to the page cache. A copy-on-write mapping would lose its edits."""
+        mapping = mapping_of(self.array)
+        if mapping and os.name == "posix" and getattr(self.array, "mode", "c") != "c":
+            mapping.madvise(mmap.MADV_DONTNEED)
+
+
+class OnDisk(Operator):
+    file: File = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return self.file.array.shape[0], self.file.array.shape[1]
+
+    def _mv(self, x: Point) -> Rows:
+        return self._block_mv(0, x)
+
+    def _rmv(self, y: Rows) -> Point:
+        return self._block_rmv(0, self.shape[1], y)
+
+    def _block_mv(self, start: Count | int, step: Block) -> Rows:
+        def stream(start: int, step: np.ndarray, total: np.ndarray) -> None:
+            for rows, columns, tile in self.file.tiles(start, step.shape[-1]):
+                total[..., rows] += step[..., columns] @ tile.T
+
+        return _on_host(stream, start, step, self.shape[0])
+
+    def _block_rmv(self, start: Count | int, width: int, y: Rows, power: int = 1) -> Block:
+        def stream(start: int, y: np.ndarray, total: np.ndarray) -> None:
+            for rows, columns, tile in self.file.tiles(start, width):
+                total[..., columns] += y[..., rows] @ (tile if power == 1 else tile**2.0)
+
+        return _on_host(stream, start, y, width)
+
+    def _squared_norms(self, weights: Rows) -> Point:
+        return self._block_rmv(0, self.shape[1], weights, power=2)
+
+
+def _on_host(stream: Callable[..., None], start: Count | int, vector: Array, size: int) -> Array:
+    dtype = vector.dtype
+
+    # Bytes cross the boundary, because callback threads do not see a local `jax.enable_x64`.
+    def call(start: np.ndarray, raw: np.ndarray) -> np.ndarray:
+        starts, vectors = np.asarray(start), np.array(raw).view(dtype)[..., 0]
+        batch = np.broadcast_shapes(starts.shape, vectors.shape[:-1])
+        total = np.zeros((*batch, size), dtype)
+        with np.errstate(all="ignore"):  # non-finite data gets a status from the solver
+            if starts.size == 1:  # one pass over the file serves a whole batch
+                stream(starts.item(), vectors, total)
+            else:
+                vectors = np.broadcast_to(vectors, (*batch, vectors.shape[-1]))
+                for i in np.ndindex(batch):
+                    stream(np.broadcast_to(starts, batch)[i], vectors[i], total[i])
+        return total[..., None].view(np.uint8)
+
+    result = jax.ShapeDtypeStruct((size, dtype.itemsize), np.uint8)
+    raw = jax.lax.bitcast_convert_type(vector, np.uint8)
+    start = jax.numpy.asarray(start, np.int32)
+    raw = jax.pure_callback(call, result, start, raw, vmap_method="expand_dims")
+    return jax.lax.bitcast_convert_type(raw, dtype)
