@@ -83,7 +83,7 @@ def solve(
         _require_valid(problem, x0, state, valid)
         with contextlib.ExitStack():
             cost = recipe.epoch_cost(objective)
-            state, history, code = run_on_host(engine, state, tol, budget, cost, lambda *_: None)
+            state, history, code = run_on_host(engine.specialised(), state, tol, budget, cost, lambda *_: None)
         status = np.int32(code)
     x, last, average, value, gap, status = _driver.conclude(objective.layout, recipe, state, status)
     epochs = state.epochs

@@ -1,5 +1,6 @@
 """ADMM on the split form of a problem: block sweeps, then a finish on the active set."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -12,10 +13,12 @@ from .._control import ratio, select, when
 from .._status import RUNNING, Status
 from .._structure.objective import Objective
 from .._structure.split import Splitting
-from .._terms import Numerical
-from .._types import Point
+from .._terms import Numerical, Piecewise
+from .._types import Point, Scalar
 from .base import Context, Engine, Method, Recipe, Report
+from .certificate import least_value
 from .form import Form, Iterate, finite
+from .interior import COLD, blank, interior_epoch
 from .newton import newton_epoch, MU
 from .normal import Normal
 from .sweep import block_metric, sweep_epoch
@@ -111,6 +114,15 @@ class ADMMEngine(Engine):
     form: Form
     metric: Point | None
 
+    @property
+    def has_interior(self) -> bool:
+        closed = isinstance(self.form.H, Piecewise) and isinstance(self.form.g, Piecewise)
+        return closed and self.recipe.sweeps is not None and self.form.normal.form != "iterative"
+
+    def specialised(self) -> "ADMMEngine":
+        form = dataclasses.replace(self.form, known_convex=bool(self.form.convex))
+        return ADMMEngine(self.recipe, form, self.metric)
+
     def start(self, x: Point, nearby: Any) -> tuple[Iterate, Report]:
         form = self.form
         x = form.g.project(x)
@@ -118,20 +130,24 @@ class ADMMEngine(Engine):
         value = form.value(x, s)
         y, z, one = jnp.zeros_like(s), jnp.zeros_like(x), jnp.ones_like(value)
         report = Report.of(x, value, noise=form.noise(x, s))
-        trivial = value - form.H.gap(s, y).sum() - form.g.gap(x, z).sum() - report.noise
-        report = report._replace(lower=jnp.where(form.convex & (trivial <= value), trivial, -jnp.inf))
         sigma, zero = form.natural_sigma(x, s, value), jnp.int32(0)
+        report = report._replace(lower=least_value(form, x, s, sigma))
         # Zero says nothing about where the minimum is, so a nonconvex problem starts from ℓ1.
-        relaxed = form.relaxed(jnp.array(True))
-        changed = [(a != b).any() for a, b in zip(*map(jax.tree.leaves, (form, relaxed)), strict=True) if a is not b]
-        relax = jnp.array(changed, bool).any() & (x == 0).all()
+        relax = (form.H.can_relax() | form.g.can_relax()) & (x == 0).all()
         damping = one if self.recipe.sweeps != 0 else MU * one
-        state = Iterate(x, s, y, z, sigma, sigma, damping, zero, (s, y), relax, zero)
+        inside = blank(form) if self.has_interior else None
+        state = Iterate(x, s, y, z, sigma, sigma, damping, zero, (s, y), relax, zero, inside, COLD * one)
         if nearby is not None:
             sigma = jnp.minimum(nearby.sigma, (100 if self.recipe.sweeps == 0 else 1) * nearby.base_sigma)
             usable = jnp.isfinite(form.norm(nearby.y, nearby.z) * sigma)
             warm = state._replace(y=nearby.y, z=nearby.z, sigma=sigma, base_sigma=nearby.base_sigma)
-            state = select(usable, warm, state)
+            state = select(usable, self._trust(warm, value) if inside else warm, state)
+        elif inside and self.recipe.sweeps == 0:
+            # x may be the optimum already. One step from its own slopes would prove it.
+            sharp = sigma * form.eps**-0.4
+            y, z = form.H.prox(s, y, sharp).y, form.g.prox(x, z, form.tau(x, sharp)).y
+            probe = state._replace(y=y, z=z, margin=min(form.eps**0.6, 5e-6) * one)
+            state = select(form.convex & (x != 0).any(), probe, state)
         state = state._replace(sigma=jnp.maximum(state.sigma, form.relaxed(relax).least_sigma(state)))
         return self._leave_saddle(state, value), report
 
@@ -142,23 +158,38 @@ class ADMMEngine(Engine):
             assert self.metric is not None
             return sweep_epoch(form, recipe.partition, self.metric, state, context)
 
-        def newton() -> tuple[Iterate, Report]:
-            first = (context.epoch == recipe.sweeps) & (context.epoch > 0)
+        def finish() -> tuple[Iterate, Report]:
             begun = state
             if recipe.sweeps:
-                begun = when(first, lambda: self._hand_over(state), state)
-            new, report = newton_epoch(form, begun, context)
+                begun = when(context.epoch == recipe.sweeps, lambda: self._hand_over(state, context), state)
+            if not self.has_interior:
+                return self._watch(*newton_epoch(form, begun, context), context)
+            convex, other = (dataclasses.replace(form, known_convex=known) for known in (True, False))
+            new, report = form.by_convexity(
+                lambda: interior_epoch(convex, begun, context), lambda: newton_epoch(other, begun, context)
+            )
             return self._watch(new, report, context)
 
         if recipe.sweeps is None or recipe.sweeps == 0:
-            state, report = newton() if recipe.sweeps == 0 else sweep()
+            state, report = finish() if recipe.sweeps == 0 else sweep()
         else:
-            state, report = jax.lax.cond(context.epoch < recipe.sweeps, sweep, newton)
-        return self._next_stage(state, report, context)
+            state, report = jax.lax.cond(context.epoch < recipe.sweeps, sweep, finish)
+        return (state, report) if form.known_convex else self._next_stage(state, report, context)
 
-    def _hand_over(self, state: Iterate) -> Iterate:
+    def _hand_over(self, state: Iterate, context: Context) -> Iterate:
         damping = jnp.full_like(state.damping, MU)
-        return state._replace(z=-self.form.M._rmv(state.y), damping=damping, steps=jnp.int32(0))
+        state = state._replace(z=-self.form.M._rmv(state.y), damping=damping, steps=jnp.int32(0))
+        return self._trust(state, context.best.value) if self.has_interior else state
+
+    def _trust(self, state: Iterate, value: Scalar) -> Iterate:
+        """Let the interior point start as near the given multipliers as they deserve."""
+        form = self.form
+        y = state.y.clip(*form.H.slopes(state.s))
+        wanted = -form.M._rmv(y)
+        z = wanted.clip(*form.g.slopes(state.x))
+        gap = form.H.gap(state.s, y).sum() + form.g.gap(form.g.project(state.x), z).sum()
+        error = ratio(gap, abs(value), 1.0) + ratio(form.norm(0.0, wanted - z), form.norm(y, z), 1.0)
+        return state._replace(y=y, z=z, margin=jnp.fmin(jnp.maximum(error, 1e-3), COLD))
 
     def _watch(self, state: Iterate, report: Report, context: Context) -> tuple[Iterate, Report]:
         best = context.best

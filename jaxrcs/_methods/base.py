@@ -66,6 +66,10 @@ class Engine(eqx.Module):
     @abc.abstractmethod
     def epoch(self, state: Any, context: Context) -> tuple[Any, Report]: ...
 
+    def specialised(self) -> "Engine":
+        """The same engine, for the host to call: what the data rules out need not be compiled."""
+        return self
+
 
 class Recipe(eqx.Module):
     """A method fitted to a problem's structure. It holds no closure, so `jit` can cache on it."""

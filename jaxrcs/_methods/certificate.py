@@ -18,10 +18,23 @@ def assess(form: Form, state: Iterate, x: Point, s: Rows, y: Rows, context: Cont
     value, noise = form.value(x, s), form.noise(x, s)
     report = Report.of(x, value, noise=noise)
     wanted = jnp.maximum(context.tol * abs(value), noise)
-    gap = when(form.convex, lambda: duality_gap(form, x, s, y, wanted), report.residual)
-    residual = when(~form.convex, lambda: _residual(form, state, report, s, y), report.residual)
-    lower = value - gap - noise
-    return report._replace(lower=jnp.where(jnp.isnan(lower), -jnp.inf, lower), residual=residual)
+
+    def bound() -> Report:
+        lower = value - duality_gap(form, x, s, y, wanted) - noise
+        return report._replace(lower=jnp.where(jnp.isnan(lower), -jnp.inf, lower))
+
+    return form.by_convexity(bound, lambda: report._replace(residual=_residual(form, state, report, s, y)))
+
+
+def least_value(form: Form, x: Point, s: Rows, sigma: Scalar) -> Scalar:
+    """The bound that `y = 0` gives: every term at its own minimum."""
+    lower = form.constant - 4 * form.eps * abs(form.constant)
+    for terms, t, stiffness in ((form.H, s, sigma), (form.g, x, sigma * form.norms)):
+        zero = jnp.zeros_like(t)
+        u = terms.prox(t, zero, form.eps * stiffness).u
+        values = terms.value(u)
+        lower += (values - 4 * form.eps * abs(values) - terms.gap(u, zero)).sum()
+    return jnp.where(form.convex & ~jnp.isnan(lower), lower, -jnp.inf)
 
 
 class _Attempt(NamedTuple):
@@ -48,10 +61,8 @@ def duality_gap(form: Form, x: Point, s: Rows, y: Rows, wanted: Scalar) -> Scala
     def project(last: _Attempt) -> Rows:
         """Remove the excess, moving each multiplier in proportion to the room that it has."""
         room = jnp.minimum(jnp.minimum(last.y - y_low, y_high - last.y), abs(last.y).max())
-        D = form.norms * room.max() * jnp.where(last.pinned, form.eps, 1 / form.eps**2)
-        if form.normal.form == "rows":
-            D = jnp.where(last.pinned, D * form.eps**-0.5, D)
-        moved = last.y + room * form.M._mv(form.normal.factor(form.M, room, D)(last.excess))
+        D = form.norms * room.max() * jnp.where(last.pinned, form.normal.floor(form.eps), form.eps**-2)
+        moved = last.y + form.normal.factor(form.M, room, D)(last.excess)[1]
         return jnp.where(jnp.isfinite(moved).all(), moved, last.y)
 
     def attempt(last: _Attempt) -> _Attempt:

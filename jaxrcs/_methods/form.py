@@ -1,18 +1,23 @@
 """The split problem `Σⱼ Hⱼ(sⱼ) + Σᵢ gᵢ(xᵢ)`, `s = M x + c`, with the scales that ADMM needs."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import ratio
+from .._control import ratio, when
 from .._structure.objective import Objective
 from .._structure.split import Splitting
 from .._terms import Terms
+from .._terms.ramps import Inside
 from .._types import Count, Flag, Point, Rows, Scalar
 from ..operators import Operator
 from .normal import Normal
+
+T = TypeVar("T")
 
 
 class Iterate(NamedTuple):
@@ -29,6 +34,8 @@ class Iterate(NamedTuple):
     anchor: tuple[Rows, Rows]  # s and y at that time
     relaxed: Flag  # whether the convex relaxation is being solved first
     idle: Count  # Newton steps that have brought no progress
+    inside: tuple[Inside, Inside] | None  # the interior point
+    margin: Scalar  # if positive, the interior point is yet to be made from y and z
 
 
 class Form(eqx.Module):
@@ -39,6 +46,7 @@ class Form(eqx.Module):
     constant: Scalar
     norms: Point  # the squared norms of M's columns, made positive
     convex: Flag
+    known_convex: bool | None = eqx.field(static=True)  # `convex`, where the host has seen it
     normal: Normal = eqx.field(static=True)
     eps: float = eqx.field(static=True)
 
@@ -52,9 +60,18 @@ class Form(eqx.Module):
         norms = jnp.where(norms > 0, norms, jnp.where(least < jnp.inf, least, 1))
         declared = objective.is_declared_convex()
         convex = H.is_convex(declared) & g.is_convex(declared)
-        return cls(M, c, H, g, constant, norms, convex, normal, objective.structure.eps)
+        return cls(M, c, H, g, constant, norms, convex, None, normal, objective.structure.eps)
+
+    def by_convexity(self, if_convex: Callable[[], T], if_not: Callable[[], T]) -> T:
+        """Run one of the two; if it is known which, the other is not even compiled."""
+        if self.known_convex is not None:
+            return if_convex() if self.known_convex else if_not()
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(if_not))
+        return when(self.convex, if_convex, when(~self.convex, if_not, blank))
 
     def relaxed(self, flag: Flag) -> "Form":
+        if self.known_convex:
+            return self
         return eqx.tree_at(lambda f: (f.H, f.g), self, (self.H.relaxed(flag), self.g.relaxed(flag)))
 
     def rows(self, x: Point) -> Rows:

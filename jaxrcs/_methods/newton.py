@@ -25,10 +25,10 @@ def newton_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate,
     x, s, tau = state.x, form.rows(state.x), form.tau(state.x, state.sigma)
     P, Q = form.H.prox(s, state.y, sigma), form.g.prox(x, state.z, tau)
     W = jnp.maximum(P.stiffness, 0) + state.damping * sigma
-    floor = eps**2 if form.normal.form == "columns" else eps**0.6 + state.damping
-    D = jnp.maximum(Q.stiffness, 0) + floor * sigma * form.norms
+    floor = form.normal.floor(eps) + (0 if form.normal.form == "columns" else 0.1 * state.damping)
+    D = jnp.where(Q.stiffness > 0, Q.stiffness, floor * sigma * form.norms)
     gradient = M._rmv(P.y) + Q.y
-    dx = form.normal.factor(M, W, D)(-gradient)
+    dx = form.normal.factor(M, W, D)(-gradient)[0]
     descends = jnp.isfinite(dx).all() & (gradient @ dx <= 0)
     dx = jnp.where(descends, dx, -gradient / tau)
     ds = M._mv(dx)
@@ -51,16 +51,16 @@ def newton_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate,
     error = form.norm(P.y - predicted, Q.y + M._rmv(predicted))
     rounding = sigma * jnp.linalg.norm(form.uncertainty(x, s))
     solved = error <= ETA * form.norm(P.y - state.y, Q.y - state.z) + rounding
-    stuck = state.steps >= 30
-    growth = jnp.where(state.steps < 2, GROW, jnp.where(state.steps < 6, GROW**.6, 2.0))
+    # Short steps mean that σ makes the kinks too sharp to see past; quick solves, that it may grow.
+    growth = jnp.where(state.steps < 2, 5.0, jnp.where(state.steps < 4, 2.0, 1.0))
+    factor = jnp.where(solved, growth, jnp.where(t < 0.03, 0.25, jnp.where(state.steps > 10, 0.7, 1.0)))
     # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
     limit = sigma * ratio(eps**0.4 * form.norm(P.y, Q.y), rounding, 1.0)
-    grown = jnp.minimum(sigma * jnp.where(solved, growth, 0.5), jnp.maximum(limit, sigma / 10))
-    grown = jnp.maximum(grown, jnp.maximum(form.least_sigma(state), 1e-3 * state.base_sigma))
+    grown = jnp.minimum(sigma * factor, jnp.maximum(limit, sigma))
+    grown = jnp.maximum(grown, jnp.maximum(form.least_sigma(state), eps * state.base_sigma))
     damping = state.damping * jnp.where(t < 0.3, 4.0, jnp.where(t > 2, 0.02, jnp.where(t > 0.8, 0.1, 1.0)))
-    stepped = state._replace(x=x, s=s, damping=damping.clip(eps, 1), steps=state.steps + 1)
-    updated = stepped._replace(y=P.y, z=Q.y, sigma=grown, steps=jnp.int32(0))
-    new = select(solved | stuck, updated, stepped)
+    stepped = state._replace(x=x, s=s, sigma=grown, damping=damping.clip(eps, 1), steps=state.steps + 1)
+    new = select(solved, stepped._replace(y=P.y, z=Q.y, steps=jnp.int32(0)), stepped)
     if os.environ.get("DBG"):
         import jax
         jax.debug.print("{e} sig {s:.1e} mu {m:.1e} t {t:.1e} act {a} free {f} err {er:.1e} solved {so} val {v:.10e} gap {g:.1e} res {r:.1e}", e=context.epoch, s=sigma/state.base_sigma, m=state.damping,t=t,a=(P.stiffness==sigma).sum(), f=(Q.stiffness<tau).sum(), er=error/form.norm(P.y,Q.y), so=solved, v=report.value, g=(report.value-report.lower)/report.value, r=report.residual)
@@ -77,9 +77,8 @@ def _line_search(derivatives: Callable[[Scalar], tuple[Scalar, Scalar]], slope: 
         done |= abs(first) <= -0.05 * slope
         low, high = jnp.where(first < 0, t, low), jnp.where(first < 0, high, t)
         guess = t - first / second
-        middle = jnp.where(low > 0, jnp.sqrt(low * high), t * ratio(slope, slope - first).clip(1e-3, 0.5))
-        fallback = jnp.where(high < jnp.inf, middle, 8 * t)
-        inside = (second > 0) & (guess > 1.01 * low) & (guess < jnp.minimum(0.99 * high, 1e3 * t))
+        fallback = jnp.where(high < jnp.inf, jnp.where(low > 0, jnp.sqrt(low * high), t / 16), 8 * t)
+        inside = (second > 0) & (guess > low) & (guess < jnp.minimum(high, 1e3 * t)) & (count % 3 < 2)
         following = jnp.where(count < 24, jnp.where(inside, guess, fallback), low)
         return count + 1, low, jnp.where(done, t, following), high, done
 

@@ -35,29 +35,55 @@ class Normal:
             return cls(form, 2 * size + size**3 // (24 * product_cost))
         return cls("iterative", 2 * int(min(max(2e8 / product_cost, 25), 1000)))
 
-    def factor(self, M: Operator, W: Rows, D: Point) -> Solve:
+    def floor(self, eps: float) -> float:
+        """The least D, relative to `diag(MᵀWM)`, that this form can work with."""
+        return eps**2 if self.form == "columns" else eps**0.55
+
+    def factor(self, M: Operator, W: Rows, D: Point) -> Callable[[Point], tuple[Point, Rows]]:
+        """A function from `b` to `Δ` and `W M Δ`."""
+        if self.form == "rows":
+            return _through_rows(M, W, D)
+
+        def apply(v: Point) -> Point:
+            return M._rmv(W * M._mv(v))
+
         if self.form == "iterative":
-            diagonal = M._squared_norms(W) + D
-            return lambda b: jax.scipy.sparse.linalg.cg(
-                lambda v: M._rmv(W * M._mv(v)) + D * v,
-                b,
-                tol=float(jnp.finfo(b.dtype).eps) ** 0.5,
-                maxiter=self.cost // 2,
-                M=lambda v: v / diagonal,
-            )[0]
-        if self.form == "columns":
-            if isinstance(M, Dense):
-                gram = (M.columns * W[None]) @ M.columns.T
-            else:
-                gram = _matrix_of(lambda v: M._rmv(W * M._mv(v)), D)
-            return _cholesky(gram, D)
-        if isinstance(M, Dense):
-            gram = jnp.tensordot(M.columns / D[:, None], M.columns, (0, 0))
+            solve = _conjugate_gradients(apply, M._squared_norms(W), D, self.cost // 2)
+        elif isinstance(M, Dense):
+            solve = _cholesky((M.columns * W[None]) @ M.columns.T, D)
         else:
-            gram = _matrix_of(lambda y: M._mv(M._rmv(y) / D), W)
-        root = jnp.sqrt(W)
-        inner = _cholesky(root[:, None] * gram * root[None], jnp.ones_like(W))
-        return lambda b: (b - M._rmv(root * inner(root * M._mv(b / D)))) / D  # Woodbury
+            solve = _cholesky(_matrix_of(apply, D), D)
+
+        def both(b: Point) -> tuple[Point, Rows]:
+            step = solve(b)
+            return step, W * M._mv(step)
+
+        return both
+
+
+def _through_rows(M: Operator, W: Rows, D: Point) -> Callable[[Point], tuple[Point, Rows]]:
+    """Woodbury's identity: solve for `W M Δ`, in n dimensions."""
+    if isinstance(M, Dense):
+        gram = jnp.tensordot(M.columns / D[:, None], M.columns, (0, 0))
+    else:
+        gram = _matrix_of(lambda y: M._mv(M._rmv(y) / D), W)
+    root = jnp.sqrt(W)
+    inner = _cholesky(root[:, None] * gram * root[None], jnp.ones_like(W))
+
+    def both(b: Point) -> tuple[Point, Rows]:
+        image = root * inner(root * M._mv(b / D))
+        return (b - M._rmv(image)) / D, image
+
+    return both
+
+
+def _conjugate_gradients(apply: Solve, diagonal: Point, D: Point, steps: int) -> Solve:
+    scale, tol = jax.lax.rsqrt(diagonal + D), float(jnp.finfo(D.dtype).eps) ** 0.4
+
+    def scaled(v: Point) -> Point:
+        return scale * (apply(scale * v) + D * scale * v)
+
+    return lambda b: scale * jax.scipy.sparse.linalg.cg(scaled, scale * b, tol=tol, maxiter=steps)[0]
 
 
 def _matrix_of(function: Solve, like: Array) -> Array:

@@ -66,6 +66,9 @@ class Terms(eqx.Module):
     @abc.abstractmethod
     def is_continuous(self) -> Flag: ...
 
+    def can_relax(self) -> Flag:
+        return jnp.array(False)
+
     def relaxed(self, flag: Flag) -> Self:
         """If `flag`, each nonconvex term with its minimum on a kink at 0 becomes that kink's V."""
         return self

@@ -134,13 +134,20 @@ class Piecewise(Terms):
     def is_continuous(self) -> Flag:
         return self.continuous
 
+    def _vee(self) -> tuple[Array, Array, Array]:
+        """The slopes left and right of zero, and which terms a V with them can replace."""
+        zero = jnp.zeros(1, self.knots.dtype)
+        left, right = self.slope(zero - jnp.finfo(zero.dtype).tiny), self.slope(zero)
+        return left, right, ~self.convex & (left < 0) & (right > 0)
+
+    def can_relax(self) -> Flag:
+        return self._vee()[2].any() if len(self.knots) >= 3 else jnp.array(False)
+
     def relaxed(self, flag: Flag) -> Self:
         if len(self.knots) < 3:  # a V that bends on both sides has three
             return self
-        zero = jnp.zeros(1, self.knots.dtype)
-        right, left = self.slope(zero), self.slope(zero - jnp.finfo(zero.dtype).tiny)
-        rising = (left < 0) & (right > 0)
-        swap = (flag & ~self.convex & rising)[None] & jnp.isfinite(self.linear)
+        left, right, fits = self._vee()
+        swap = (flag & fits)[None] & jnp.isfinite(self.linear)
         starts = jnp.concatenate([jnp.full_like(self.knots[:1], -jnp.inf), self.knots])
         linear = jnp.where(swap, jnp.where(starts >= 0, right[None], left[None]), self.linear)
         quadratic = None if self.quadratic is None else jnp.where(swap, 0, self.quadratic)

@@ -1,0 +1,134 @@
+"""A convex piecewise quadratic term as a sum of ramps, the form that interior points need.
+
+The derivative of such a term rises through a sequence of ramps: a vertical one at each kink, a
+sloping one on each curved piece. Ramp `r` owns the slopes from `low[r]` to `high[r]`, and its
+multiplier `Y` obeys `t − knot − compliance × Y = β − α`, where α and β are the prices of the two
+ends. Arrays are (ramps, entries or 1).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import ratio
+from .._types import Scalar
+from .piecewise import Piecewise
+
+
+class Inside(NamedTuple):
+    """A point strictly inside the ramps, or a step. `room` is the distance from Y to each end."""
+
+    Y: Array
+    room_low: Array
+    room_high: Array
+    alpha: Array
+    beta: Array
+
+    def moved(self, step: "Inside", primal: Scalar, dual: Scalar) -> "Inside":
+        lengths = dual, dual, dual, primal, primal
+        return Inside(*(a + length * b for a, b, length in zip(self, step, lengths, strict=True)))
+
+    def complementarity(self) -> Array:
+        return self.room_low * self.alpha + self.room_high * self.beta
+
+
+class Ramps(NamedTuple):
+    low: Array
+    high: Array
+    knot: Array
+    compliance: Array
+    rest: Array  # each ramp's Y when the whole derivative is `level`
+    level: Array
+    curvature: Array  # shared by all pieces, and so taken out of the ramps
+
+    @classmethod
+    def of(cls, terms: Piecewise) -> "Ramps":
+        b, knots = terms.linear, terms.knots
+        c = jnp.zeros_like(b[:, :1]) if terms.quadratic is None else terms.quadratic
+        shared = jnp.where(jnp.isfinite(b), c, jnp.inf).min(0, keepdims=True)
+        shared = jnp.where(jnp.isfinite(shared), shared, 0)
+        c = jnp.maximum(c - shared, 0)
+        far = jnp.full((1, knots.shape[1]), jnp.inf, b.dtype)
+        left, right = jnp.concatenate([-far, knots]), jnp.concatenate([knots, far])
+        first, last = (jnp.where(c > 0, b + c * end, b) for end in (left, right))
+        parts = [(last[:-1], first[1:], knots, jnp.zeros_like(knots), knots < jnp.inf)]
+        if terms.quadratic is not None and len(knots):
+            parts.append((first, last, -ratio(b, c), ratio(1.0, c), left < right))
+        low, high, knot, compliance, exists = (
+            jnp.concatenate(column)
+            for column in zip(*_widen(parts), strict=True)
+        )
+        size = jnp.minimum(abs(low), abs(high))
+        exists &= (high - low > 64 * jnp.finfo(b.dtype).eps * size) | ((high > low) & (size == jnp.inf))
+        low, high, knot, compliance = (jnp.where(exists, a, 0) for a in (low, high, knot, compliance))
+        level = jnp.clip(0, first[0], last.max(0))
+        return cls(low, high, knot, compliance, level[None].clip(low, high), level, shared[0])
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """Which lower and upper ends are there to keep away from."""
+        exists = self.high > self.low
+        return exists & (self.low > -jnp.inf), exists & (self.high < jnp.inf)
+
+    def count(self, entries: int) -> Scalar:
+        has_low, has_high = self.ends
+        return (has_low.sum() + has_high.sum()).astype(self.low.dtype) * (entries // self.low.shape[1])
+
+    def slope(self, t: Array, point: Inside) -> Array:
+        return self.level + self.curvature * t + (point.Y - self.rest).sum(0)
+
+    def enter(self, t: Array, y: Array, margin: Scalar, scale: Array) -> Inside:
+        """The slope `y`, kept a `margin` of each range (or of `scale`) from the ends."""
+        has_low, has_high = self.ends
+        keep = margin * jnp.where(has_low & has_high, self.high - self.low, scale[None])
+        Y = (y - self.curvature * t)[None].clip(self.low + has_low * keep, self.high - has_high * keep)
+        excess = t[None] - self.knot - self.compliance * Y
+        return Inside(
+            Y,
+            jnp.where(has_low, jnp.maximum(Y - self.low, keep), 1),
+            jnp.where(has_high, jnp.maximum(self.high - Y, keep), 1),
+            jnp.where(has_low, jnp.maximum(-excess, 0), 0),
+            jnp.where(has_high, jnp.maximum(excess, 0), 0),
+        )
+
+    def centre(self, point: Inside, mu: Scalar) -> Inside:
+        has_low, has_high = self.ends
+        return point._replace(
+            alpha=point.alpha + has_low * mu / point.room_low,
+            beta=point.beta + has_high * mu / point.room_high,
+        )
+
+    def stiffness(self, point: Inside, most: Array) -> Array:
+        """dY/dt for each ramp."""
+        give = self.compliance + point.alpha / point.room_low + point.beta / point.room_high
+        return jnp.where(self.high > self.low, 1 / jnp.maximum(give, 1 / most), 0)
+
+    def aims(self, point: Inside, mu: Scalar, last: Inside) -> tuple[Array, Array]:
+        """The prices that would put each end at `mu`, less the second-order error of `last`."""
+        has_low, has_high = self.ends
+        return (
+            jnp.where(has_low, (mu - last.room_low * last.alpha) / point.room_low, 0),
+            jnp.where(has_high, (mu - last.room_high * last.beta) / point.room_high, 0),
+        )
+
+    def pull(self, t: Array, point: Inside, aims: tuple[Array, Array]) -> Array:
+        """`ΔY = stiffness × (pull + Δt)`."""
+        return t[None] - self.knot - self.compliance * point.Y + aims[0] - aims[1]
+
+    def step(self, point: Inside, aims: tuple[Array, Array], dY: Array) -> Inside:
+        has_low, has_high = self.ends
+        d_low, d_high = jnp.where(has_low, dY, 0), jnp.where(has_high, -dY, 0)
+        d_alpha = aims[0] - point.alpha * (1 + d_low / point.room_low)
+        d_beta = aims[1] - point.beta * (1 + d_high / point.room_high)
+        return Inside(dY, d_low, d_high, d_alpha, d_beta)
+
+
+def count_ramps(terms: Piecewise) -> int:
+    knots = len(terms.knots)
+    return 2 * knots + 1 if knots and terms.quadratic is not None else knots
+
+
+def _widen(parts: list[tuple[Array, ...]]) -> list[tuple[Array, ...]]:
+    width = max(array.shape[1] for part in parts for array in part)
+    return [tuple(jnp.broadcast_to(a, (len(a), width)) for a in part) for part in parts]

@@ -1,0 +1,1 @@
+"""The gallery: one runnable file a problem."""

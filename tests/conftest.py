@@ -1,0 +1,35 @@
+"""Tests run in float64, with no implicit rank promotion, on four CPU devices."""
+
+import os
+
+import jax
+import pytest
+
+from problems import _data
+
+# The suite's time goes into compiling small programs, so have XLA skip its optimisations.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture
+def real_data():
+    if _data.folder() is None:
+        pytest.skip(_data.NO_DATA)
+    return _data
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
