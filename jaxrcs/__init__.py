@@ -1,5 +1,8 @@
 """Minimise `h(Φ(x))`, with `h` nonsmooth and `Φ` smooth, by randomized coordinate methods."""
 
+import importlib
+from types import ModuleType
+
 from . import losses, models, operators, penalties, schedules
 from ._explain import explain
 from ._methods.admm import CoordinateADMM
@@ -7,6 +10,7 @@ from ._methods.rcs import RCS
 from ._problem import Composite
 from ._solution import History, Solution
 from ._solve import solve
+from ._stationarity import stationarity
 from ._status import Status
 
 __all__ = [
@@ -23,4 +27,12 @@ __all__ = [
     "penalties",
     "schedules",
     "solve",
+    "stationarity",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The extras load on first use, so that `import jaxrcs` works without their dependencies."""
+    if name in ("estimators", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,5 @@
 """`solve`: check the arguments, pick a method, and run the driver."""
 
-import contextlib
 import os
 from typing import Any
 
@@ -10,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from . import _driver
+from ._checkpoint import Checkpoint
 from ._checks import lists_to_arrays, require_count, require_range
 from ._control import is_traced
+from ._derivatives import differentiable
 from ._host_loop import run_on_host
 from ._methods.admm import CoordinateADMM
 from ._methods.base import Method
@@ -48,7 +49,7 @@ def solve(
         key: a JAX random key for the order of the blocks. None is a fixed seed.
         state: an earlier `solution.state`. On the same problem the run goes on for up to
             `max_epochs` more; on another of the same shapes it is a warm start.
-        progress: whether to show a progress bar.
+        progress: whether to show a progress bar. There is none under `jit` or `vmap`.
         checkpoint: a file that the run is saved to as it goes. If the file exists, the same call
             resumes from it, and `max_epochs` counts the saved epochs too.
 
@@ -62,34 +63,42 @@ def solve(
     objective = trace(problem, x0)
     chosen, reason = choose(objective, method)
     recipe = chosen._recipe(objective)
-    if tol is None:
-        tol = 1e-6 if objective.structure.eps < 1e-10 else 1e-4
-    tol = require_range("tol", tol, 0)
+    usual_tol = 1e-6 if objective.structure.eps < 1e-10 else 1e-4
+    tol = require_range("tol", usual_tol if tol is None else tol, 0)
     tol = tol if is_traced(tol) else float(tol)
-    budget = require_count("max_epochs", chosen._default_epochs if max_epochs is None else max_epochs, 0)
-    budget = min(budget, 2**31 - 1)
+    budget = chosen._default_epochs if max_epochs is None else max_epochs
+    budget = min(require_count("max_epochs", budget, 0), 2**31 - 1)
     if state is not None and not isinstance(state, _driver.State):
         raise TypeError(f"state must be a solution.state, got {type(state).__name__}.")
 
+    # The iterations are never differentiated: derivatives are attached to their result.
     inputs = objective, recipe, x0, _key_data(key), state, tol
-    fixed = jax.lax.stop_gradient(inputs) if is_traced(inputs) else inputs
-    engine, state, valid = _driver.begin(*fixed[:-1])
+    transformed = is_traced(inputs)
+    *fixed, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
+    engine, state, valid = _driver.begin(*fixed)
+    name = type(chosen).__name__
     if is_traced((engine, state, tol)):
         if checkpoint is not None:
             raise ValueError("checkpoint= needs the host, so it cannot run under jit or vmap.")
         length = min(budget, _driver.HISTORY_LENGTH)
-        state, history, status = _driver.advance(engine, state, fixed[-1], budget, length)
+        state, history, status = _driver.advance(engine, state, tol, budget, length)
     else:
         _require_valid(problem, x0, state, valid)
-        with contextlib.ExitStack():
-            cost = recipe.epoch_cost(objective)
-            state, history, code = run_on_host(engine.specialised(), state, tol, budget, cost, lambda *_: None)
+        engine, cost = engine.specialised(), recipe.epoch_cost(objective)
+        file = None if checkpoint is None else Checkpoint(checkpoint, fixed[0], name)
+        state, history, code = run_on_host(engine, state, float(tol), budget, cost, progress, file)
         status = np.int32(code)
-    x, last, average, value, gap, status = _driver.conclude(objective.layout, recipe, state, status)
+    outcome = _driver.conclude(objective.layout, fixed[1], state, status)
+    x, last, average, value, gap, status = outcome
+    if transformed:
+        tol = jnp.where(tol > 0, tol, usual_tol)
+        flat, value, undefined = differentiable(objective, x0, engine, state, tol, reason)
+        x = objective.layout.unflatten(flat)
+        last, average, gap = jax.tree.map(lambda a: a + undefined.astype(a.dtype), (last, average, gap))
     epochs = state.epochs
     if not is_traced(status):
         status, epochs = Status(int(status)), int(epochs)
-    converged, name = status == Status.CONVERGED, type(chosen).__name__
+    converged = status == Status.CONVERGED
     return Solution(x, value, status, converged, gap, epochs, history, state, last, average, name, reason)
 
 

@@ -12,7 +12,7 @@ from .._types import Block, Point
 from . import program
 from .flow import Flow
 from .program import Apply, Eqn, Var
-from .rules import PRODUCT
+from .rules import PRODUCT, REARRANGING
 from .sources import ProductPlan, Source, SumPlan, find_sources
 
 Cache = list[Array]
@@ -43,13 +43,15 @@ class Cut:
         """The equation that makes a block step cost about a full evaluation, if there is one."""
         largest = max((plan.aval.size for plan in self.products), default=0)
         direct = {plan.var for plan in self.direct if plan.aval.size > 1}
+        origin: dict[Var, Eqn] = {}  # for values that use x directly, the equation that first did
         for eqn in self.tail:
-            if self.cost(eqn) > 2 * largest and not self.flow.is_entrywise(eqn):
-                break
-        else:
-            return None
-        users = (each for each in self.tail if not direct.isdisjoint(each.ins))
-        return next((each for each in users if self.cost(each) > largest), eqn)
+            firsts = [eqn if v in direct else origin[v] for v in eqn.ins if v in direct or v in origin]
+            origin.update({var: firsts[0] for var in eqn.outs if firsts})
+            light = self.flow.is_entrywise(eqn) or eqn.op in REARRANGING
+            heavy = self.cost(eqn) > 4 * largest
+            if (firsts and (heavy or not light)) or (heavy and not light):
+                return firsts[0] if firsts else eqn
+        return None
 
     def bind(self, data: Sequence[Any]) -> "Cached":
         sources = [plan.bind(data) for plan in self.plans]

@@ -17,8 +17,8 @@ from ..operators._disk import mapping_of
 from .cache import Cut
 from .flow import Flow, locate
 from .layout import Layout
-from .program import Eqn, Program, Var
-from .rules import COMPARISONS
+from .program import Eqn, Program, Var, apply
+from .rules import COMPARISONS, PRODUCT
 from .split import NoSplit, Splitting
 from .trace import lift
 
@@ -37,8 +37,7 @@ class Structure:
         self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = program.outs
         floats = (flow.avals[var] for var in flow.varying if flow.avals[var].is_real)
         self.eps = max(float(jnp.finfo(aval.dtype).eps) for aval in floats)
-        outline = [(eqn.op, eqn.ins, eqn.params.get("value"), eqn.params.get("y")) for eqn in flow.eqns]
-        self.digest = zlib.crc32(repr((outline, flow.avals)).encode())
+        self.digest = zlib.crc32(repr(_outline(program)).encode())
         for eqn in flow.eqns:
             for aval in (flow.avals[var] for var in eqn.outs if flow.avals[var].size > 1 << 28):
                 require_memory(
@@ -113,13 +112,29 @@ class Objective(eqx.Module):
 
     def checksum(self) -> Array:
         """Tells a state of this very problem from the state of a nearby one."""
-        total = jnp.uint32(self.structure.digest)
-        for array in self.data:
+        flow, total = self.structure.flow, jnp.uint32(self.structure.digest)
+        on_disk = [
+            apply(eqn, [jnp.sin(jnp.arange(1, aval.size + 1, dtype=aval.dtype))])[0]
+            for eqn in flow.eqns
+            if eqn.op == PRODUCT and len(eqn.ins) == 1 and (aval := flow.avals[eqn.ins[0]])
+        ]
+        declared = [] if self.weak_convexity is None else [self.is_declared_convex()]
+        for array in (*self.data, *on_disk, *declared):
             if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
                 array = jax.random.key_data(array)
             for part in (array.real, array.imag) if jnp.iscomplexobj(array) else (array,):
                 total = total * np.uint32(0x01000193) + _hash(part)
         return total
+
+
+def _outline(value: Any) -> Any:
+    """The parts of a program that print alike in every process."""
+    if isinstance(value, Program):
+        eqns = [(eqn.op, eqn.ins, _outline(list(eqn.params.values()))) for eqn in value.eqns]
+        return eqns, value.avals, value.outs
+    if isinstance(value, tuple | list):
+        return [_outline(item) for item in value]
+    return value if isinstance(value, int | str) else None
 
 
 def _hash(array: Array) -> Array:

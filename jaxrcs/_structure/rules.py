@@ -50,6 +50,7 @@ MOVES: dict[str, Callable[[np.ndarray, Any], Sequence[np.ndarray]]] = {
         a[tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))]
     ],
 }
+REARRANGING = RESHAPES | {*MOVES, "concatenate", "reduce_sum", "reduce_max", "reduce_min"}
 
 
 def is_reshape(eqn: Eqn) -> bool:

@@ -1,6 +1,5 @@
 """A memory-mapped matrix, streamed through host callbacks."""
 
-import hashlib
 import mmap
 import os
 from collections.abc import Callable, Iterator
@@ -49,12 +48,6 @@ class File:
             rows, columns = (slice(None), part) if axis else (part, slice(None))
             yield rows, columns, block[rows, columns]
             self._release()
-
-    def digest(self) -> str:
-        digest = hashlib.sha256()
-        for _, _, tile in self.tiles(0, self.array.shape[1]):
-            digest.update(tile.tobytes("A"))
-        return digest.hexdigest()
 
     def _release(self) -> None:
         """Hand the pages back to the page cache. A copy-on-write mapping would lose its edits."""
