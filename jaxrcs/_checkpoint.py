@@ -117,6 +117,8 @@ def _probe(objective: Objective) -> Array:
 
     def values(scale: Array) -> Array:
         known = {structure.flow.x: scale * wave}
-        return jnp.stack(structure.flow.evaluate(objective.data, [structure.loss, structure.penalty], known))
+        return jnp.stack(
+            structure.flow.evaluate(objective.data, [structure.loss, structure.penalty], known)
+        )
 
     return jax.lax.map(values, jnp.array([0, 1 / 64, 1, -64], layout.dtype))

@@ -38,6 +38,7 @@ def require_count(name: str, value: Any, low: int) -> int:
 
 def lists_to_arrays(tree: Any) -> Any:
     """Read each (nested) list of plain numbers, and each pandas object, as one array."""
+
     def is_numbers(node: Any) -> bool:
         return isinstance(node, list) and all(
             isinstance(item, numbers.Number) or is_numbers(item) for item in node

@@ -117,7 +117,9 @@ def _tangents(
     x = entries.t
 
     def conditions(chosen: dict[int, Array]) -> tuple[Change, Scalar]:
-        M, c, H, g, constant = splitting.bind([chosen.get(i, a) for i, a in enumerate(objective.data)])
+        M, c, H, g, constant = splitting.bind(
+            [chosen.get(i, a) for i, a in enumerate(objective.data)]
+        )
         s = M._mv(x) + c
         value = rows.lagrangian(H, s) + entries.lagrangian(g, x) + constant
         return (rows.condition(H, s), entries.condition(g, x), M._rmv(y)), value
@@ -149,7 +151,9 @@ def _noise(key: Array, like: Array) -> Array:
     return jax.random.normal(key, like.shape, like.dtype) * jnp.where(size > 0, size, 1)
 
 
-def _system(form: Form, rows: _Side, entries: _Side, sigma: Scalar) -> Callable[[Change], tuple[Point, Scalar]]:
+def _system(
+    form: Form, rows: _Side, entries: _Side, sigma: Scalar
+) -> Callable[[Change], tuple[Point, Scalar]]:
     """The method of multipliers on the tangent problem: kinks become very stiff springs."""
     M, sides = form.M, (rows, entries)
     sharp = sigma * (1e3 if form.normal.form == "iterative" else form.eps**-0.35)
@@ -168,7 +172,9 @@ def _system(form: Form, rows: _Side, entries: _Side, sigma: Scalar) -> Callable[
             dy, dz, dx = carry
             dy, dz = (
                 jnp.where(side.on_kink, old + stiff * misfit, misfit)
-                for side, old, stiff, misfit in zip(sides, (dy, dz), (W, D), misfits(dx, change), strict=True)
+                for side, old, stiff, misfit in zip(
+                    sides, (dy, dz), (W, D), misfits(dx, change), strict=True
+                )
             )
             step, image = normal(-M._rmv(dy) - dz - change[2])
             return (dy + image, dz + D * step, dx + step), None

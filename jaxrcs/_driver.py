@@ -54,7 +54,11 @@ def begin(
     sound = valid.all() & jnp.isfinite(report.value)
     report = select(sound, report, Report.of(x, report.value, halt=Status.INVALID_INPUT))
     if key is None:
-        key = jax.random.key_data(jax.random.key(0, impl="threefry2x32")) if previous is None else previous.key
+        key = (
+            jax.random.key_data(jax.random.key(0, impl="threefry2x32"))
+            if previous is None
+            else previous.key
+        )
     state = State(inner, report, report.x, report.value, report.value, jnp.int32(0), key, checksum)
     if previous is not None:
         require_like(previous, state)
@@ -87,10 +91,14 @@ def judge(best: Report, tol: Scalar) -> Array:
     gap, size = gap_of(best), abs(best.value)
     rounding = gap <= 6 * best.noise
     # A relative gap means nothing where f* is zero; there, rounding is the measure.
-    passed = (gap <= tol * jnp.minimum(size, abs(best.lower))) | (rounding & (size <= 4 * best.noise))
+    passed = (gap <= tol * jnp.minimum(size, abs(best.lower))) | (
+        rounding & (size <= 4 * best.noise)
+    )
     passed = (passed & (gap < jnp.inf)) | (best.residual <= tol)
     limited = rounding | (best.residual <= 100 * jnp.finfo(size.dtype).eps)
-    status = jnp.where(passed, Status.CONVERGED, jnp.where(limited, Status.PRECISION_LIMIT, best.halt))
+    status = jnp.where(
+        passed, Status.CONVERGED, jnp.where(limited, Status.PRECISION_LIMIT, best.halt)
+    )
     spend = jnp.where(best.halt == Status.STALLED, RUNNING, best.halt)
     return jnp.where(tol > 0, status, spend).astype(jnp.int32)
 
@@ -120,9 +128,13 @@ def advance(
     def epoch(carry: tuple[Count, State, History]) -> tuple[Count, State, History]:
         i, state, history = carry
         running = judge(state.best, tol) == RUNNING  # under vmap, the others may have stopped
-        inner, report = engine.epoch(state.method, Context(start + i, key, tol, state.best, state.first_value))
+        inner, report = engine.epoch(
+            state.method, Context(start + i, key, tol, state.best, state.first_value)
+        )
         best = _absorb(state.best, report, tol)
-        new = state._replace(method=inner, best=best, last=report.x, last_value=report.value, epochs=state.epochs + 1)
+        new = state._replace(
+            method=inner, best=best, last=report.x, last_value=report.value, epochs=state.epochs + 1
+        )
         history = select(running, record(history, jnp.minimum(i + 1, length), new), history)
         return i + 1, select(running, new, state), history
 
@@ -130,7 +142,9 @@ def advance(
         return (carry[0] < count) & any_in_batch(judge(carry[1].best, tol) == RUNNING)
 
     blank = jnp.full(length + 1, jnp.nan, tol.dtype)
-    history = record(History(jnp.full(length + 1, -1, jnp.int32), blank, blank), jnp.int32(0), state)
+    history = record(
+        History(jnp.full(length + 1, -1, jnp.int32), blank, blank), jnp.int32(0), state
+    )
     _, state, history = lax.while_loop(goes_on, epoch, (jnp.int32(0), state, history))
     return state, history, judge(state.best, tol)
 

@@ -61,10 +61,14 @@ class Solution(eqx.Module):
             return "The status is known once the traced function has run."
         if np.ndim(self.status):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-            return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+            return ", ".join(
+                f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)
+            )
         evidence = f"f(x) − f* ≤ {float(self.gap):.1e}"
         if not np.isfinite(self.gap):
-            evidence = "x is stationary; f is not known to be convex, so there may be a better point"
+            evidence = (
+                "x is stationary; f is not known to be convex, so there may be a better point"
+            )
         template = MESSAGES[Status(int(self.status))]
         return template.format(epochs=int(self.epochs), evidence=evidence, dtype=self.value.dtype)
 

@@ -72,7 +72,7 @@ def solve(
         raise TypeError(f"state must be a solution.state, got {type(state).__name__}.")
 
     # The iterations are never differentiated: derivatives are attached to their result.
-    inputs = objective, recipe, x0, _key_data(key), state, tol
+    inputs: tuple[Any, ...] = objective, recipe, x0, _key_data(key), state, tol
     transformed = is_traced(inputs)
     *fixed, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
     engine, state, valid = _driver.begin(*fixed)
@@ -94,12 +94,16 @@ def solve(
         tol = jnp.where(tol > 0, tol, usual_tol)
         flat, value, undefined = differentiable(objective, x0, engine, state, tol, reason)
         x = objective.layout.unflatten(flat)
-        last, average, gap = jax.tree.map(lambda a: a + undefined.astype(a.dtype), (last, average, gap))
+        last, average, gap = jax.tree.map(
+            lambda a: a + undefined.astype(a.dtype), (last, average, gap)
+        )
     epochs = state.epochs
     if not is_traced(status):
         status, epochs = Status(int(status)), int(epochs)
     converged = status == Status.CONVERGED
-    return Solution(x, value, status, converged, gap, epochs, history, state, last, average, name, reason)
+    return Solution(
+        x, value, status, converged, gap, epochs, history, state, last, average, name, reason
+    )
 
 
 def starting_point(problem: Composite, x0: PyTree, method: Method | None) -> PyTree:

@@ -39,9 +39,13 @@ def spectral_start(A: Any, intensities: Rows) -> Point:
     steps = min(_STEPS, d)
     first = jax.random.normal(jax.random.key(0), (d,), dtype)
     basis = jnp.zeros((steps, d), dtype).at[0].set(first / jnp.linalg.norm(first))
-    basis, projected = jax.lax.fori_loop(0, steps, lanczos, (basis, jnp.zeros((steps, steps), dtype)))
+    basis, projected = jax.lax.fori_loop(
+        0, steps, lanczos, (basis, jnp.zeros((steps, steps), dtype))
+    )
     unused = jnp.diag(jnp.where((basis != 0).any(1), 0, -2 * abs(projected).sum()))
-    direction = jnp.linalg.eigh(projected + unused, UPLO="L", symmetrize_input=False)[1][:, -1] @ basis
+    direction = (
+        jnp.linalg.eigh(projected + unused, UPLO="L", symmetrize_input=False)[1][:, -1] @ basis
+    )
     return direction * jnp.sqrt(ratio(typical, _median((A @ direction) ** 2))).astype(dtype)
 
 

@@ -46,7 +46,9 @@ def stationarity(problem: Composite, x: PyTree, smoothing: Any = None) -> Scalar
     failed = (solution.status >= Status.DIVERGED) | (
         (solution.status == Status.MAX_EPOCHS) & (solution.method != "RCS")
     )
-    return jnp.where(failed, jnp.nan, jnp.linalg.norm(layout.flatten(solution.x) - centre) / smoothing)
+    return jnp.where(
+        failed, jnp.nan, jnp.linalg.norm(layout.flatten(solution.x) - centre) / smoothing
+    )
 
 
 def _weak_convexity(objective: Objective, x: Point) -> Scalar:

@@ -18,7 +18,7 @@ def absolute(r: ArrayLike) -> Array:
     >>> absolute(jnp.array([-2.0, 0.5])).tolist()
     [2.0, 0.5]
     """
-    return jnp.sign(r) * r
+    return jnp.multiply(jnp.sign(r), r)
 
 
 def quantile(r: ArrayLike, q: ArrayLike) -> Array:
@@ -29,7 +29,7 @@ def quantile(r: ArrayLike, q: ArrayLike) -> Array:
     """
     q = require_range("q", q, 0, 1)
     sign = jnp.sign(r)
-    return r * jnp.where(sign > 0, q, (1 - q) * sign)
+    return jnp.multiply(r, jnp.where(sign > 0, q, (1 - q) * sign))
 
 
 def hinge(r: ArrayLike) -> Array:

@@ -23,9 +23,7 @@ from .operators import as_operator
 __all__ = ["phase_retrieval", "robust_regression", "spectral_start", "svm"]
 
 
-def svm(
-    A: Any, labels: ArrayLike, l2: Any, *, sample_weight: ArrayLike | None = None
-) -> Composite:
+def svm(A: Any, labels: ArrayLike, l2: Any, *, sample_weight: ArrayLike | None = None) -> Composite:
     """`mean(max(0, 1 − labels ∘ A x)) + l2 ‖x‖² / 2`, for labels of −1 and +1.
 
     With `sample_weight` the mean is weighted.
@@ -73,7 +71,7 @@ def phase_retrieval(A: Any, intensities: ArrayLike) -> Composite:
     """
     A = as_operator(A)
     phi = Partial(_misfits, A, _per_row("intensities", intensities, A))
-    return _PhaseRetrieval(_mean_of(losses.absolute, None, A), phi, None)
+    return _PhaseRetrieval(_mean_of(losses.absolute, None, A), phi)
 
 
 def spectral_start(A: Any, intensities: ArrayLike) -> Point:
@@ -101,6 +99,9 @@ class _Model(Composite):
 
 
 class _PhaseRetrieval(_Model):
+    def __init__(self, h: Partial, phi: Partial) -> None:
+        super().__init__(h, phi, None)
+
     def _start(self, x0: PyTree) -> PyTree:
         x0 = super()._start(x0)
         data = jax.lax.stop_gradient(self.phi.args)  # type: ignore[attr-defined]

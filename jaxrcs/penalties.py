@@ -87,7 +87,8 @@ def bounds(lower: PyTree = -np.inf, upper: PyTree = np.inf) -> Penalty:
     """
     lower = -np.inf if lower is None else lists_to_arrays(lower)
     upper = np.inf if upper is None else lists_to_arrays(upper)
-    if not is_traced((lower, upper)) and jax.tree.structure(lower) == jax.tree.structure(upper):
+    alike = len({jax.tree.structure(lower), jax.tree.structure(upper)}) == 1
+    if alike and not is_traced((lower, upper)):
         for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
             if not np.all(np.less_equal(low, high)):
                 raise ValueError(f"lower must be at most upper, got {low} and {high}.")

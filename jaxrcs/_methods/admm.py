@@ -19,7 +19,7 @@ from .base import Context, Engine, Method, Recipe, Report
 from .certificate import least_value
 from .form import Form, Iterate, finite
 from .interior import COLD, blank, interior_epoch
-from .newton import newton_epoch, MU
+from .newton import FIRST_DAMPING, newton_epoch
 from .normal import Normal
 from .sweep import block_metric, sweep_epoch
 
@@ -61,8 +61,8 @@ class CoordinateADMM(Method):
         else:
             partition = Partition(d, self.blocks)
         # Sweep for as long as some twenty Newton steps would take, unless those are cheap.
-        cheap = self.blocks is None and (normal.cost <= 32 or normal.cost * cost <= 2e7)
-        sweeps = 0 if cheap else 10 * min(max(normal.cost // 2, 10), 40)
+        cheap = self.blocks is None and (normal.cost <= 50 or normal.cost * cost <= 2e7)
+        sweeps = 0 if cheap else min(max(2 * normal.cost, 150), 300)
         return ADMMRecipe(partition, normal, sweeps if self.finish else None)
 
 
@@ -78,7 +78,9 @@ class ADMMRecipe(Recipe):
 
     def bind(self, objective: Objective) -> "ADMMEngine":
         form = Form.bind(objective, self.normal)
-        return ADMMEngine(self, form, None if self.sweeps == 0 else block_metric(form, self.partition))
+        return ADMMEngine(
+            self, form, None if self.sweeps == 0 else block_metric(form, self.partition)
+        )
 
     def describe(self, objective: Objective) -> dict[str, str]:
         splitting = objective.structure.splitting
@@ -94,8 +96,12 @@ class ADMMRecipe(Recipe):
             f"sweeps over {self.partition.count} blocks of up to {self.partition.width} entries",
             f"Newton steps on all of x, by {solve}",
         ]
-        epochs = {0: stages[1], None: stages[0]}.get(self.sweeps, f"{self.sweeps} " + ", then ".join(stages))
-        kinds = ("numerical" if isinstance(t, Numerical) else "closed form" for t in (form.H, form.g))
+        epochs = {0: stages[1], None: stages[0]}.get(
+            self.sweeps, f"{self.sweeps} " + ", then ".join(stages)
+        )
+        kinds = (
+            "numerical" if isinstance(t, Numerical) else "closed form" for t in (form.H, form.g)
+        )
         return {
             "terms": f"{n:,} rows of {'a dense' if splitting.is_dense else 'an unformed'} matrix",
             "prox": "{} for the rows, {} for the entries of x".format(*kinds),
@@ -134,11 +140,15 @@ class ADMMEngine(Engine):
         report = report._replace(lower=least_value(form, x, s, sigma))
         # Zero says nothing about where the minimum is, so a nonconvex problem starts from ℓ1.
         relax = (form.H.can_relax() | form.g.can_relax()) & (x == 0).all()
-        damping = one if self.recipe.sweeps != 0 else MU * one
+        damping = one if self.recipe.sweeps != 0 else FIRST_DAMPING * one
         inside = blank(form) if self.has_interior else None
-        state = Iterate(x, s, y, z, sigma, sigma, damping, zero, (s, y), relax, zero, inside, COLD * one)
+        state = Iterate(
+            x, s, y, z, sigma, sigma, damping, zero, (x, y), relax, zero, inside, COLD * one
+        )
         if nearby is not None:
-            sigma = jnp.minimum(nearby.sigma, (100 if self.recipe.sweeps == 0 else 1) * nearby.base_sigma)
+            sigma = jnp.minimum(
+                nearby.sigma, (100 if self.recipe.sweeps == 0 else 1) * nearby.base_sigma
+            )
             usable = jnp.isfinite(form.norm(nearby.y, nearby.z) * sigma)
             warm = state._replace(y=nearby.y, z=nearby.z, sigma=sigma, base_sigma=nearby.base_sigma)
             state = select(usable, self._trust(warm, value) if inside else warm, state)
@@ -148,7 +158,9 @@ class ADMMEngine(Engine):
             y, z = form.H.prox(s, y, sharp).y, form.g.prox(x, z, form.tau(x, sharp)).y
             probe = state._replace(y=y, z=z, margin=min(form.eps**0.6, 5e-6) * one)
             state = select(form.convex & (x != 0).any(), probe, state)
-        state = state._replace(sigma=jnp.maximum(state.sigma, form.relaxed(relax).least_sigma(state)))
+        state = state._replace(
+            sigma=jnp.maximum(state.sigma, form.relaxed(relax).least_sigma(state))
+        )
         return self._leave_saddle(state, value), report
 
     def epoch(self, state: Iterate, context: Context) -> tuple[Iterate, Report]:
@@ -156,17 +168,23 @@ class ADMMEngine(Engine):
 
         def sweep() -> tuple[Iterate, Report]:
             assert self.metric is not None
-            return sweep_epoch(form, recipe.partition, self.metric, state, context)
+            project = not self.has_interior  # which will do better for the same price
+            return sweep_epoch(form, recipe.partition, self.metric, state, context, project)
 
         def finish() -> tuple[Iterate, Report]:
             begun = state
             if recipe.sweeps:
-                begun = when(context.epoch == recipe.sweeps, lambda: self._hand_over(state, context), state)
+                begun = when(
+                    context.epoch == recipe.sweeps, lambda: self._hand_over(state, context), state
+                )
             if not self.has_interior:
                 return self._watch(*newton_epoch(form, begun, context), context)
-            convex, other = (dataclasses.replace(form, known_convex=known) for known in (True, False))
+            convex, other = (
+                dataclasses.replace(form, known_convex=known) for known in (True, False)
+            )
             new, report = form.by_convexity(
-                lambda: interior_epoch(convex, begun, context), lambda: newton_epoch(other, begun, context)
+                lambda: interior_epoch(convex, begun, context),
+                lambda: newton_epoch(other, begun, context),
             )
             return self._watch(new, report, context)
 
@@ -177,7 +195,7 @@ class ADMMEngine(Engine):
         return (state, report) if form.known_convex else self._next_stage(state, report, context)
 
     def _hand_over(self, state: Iterate, context: Context) -> Iterate:
-        damping = jnp.full_like(state.damping, MU)
+        damping = jnp.full_like(state.damping, FIRST_DAMPING)
         state = state._replace(z=-self.form.M._rmv(state.y), damping=damping, steps=jnp.int32(0))
         return self._trust(state, context.best.value) if self.has_interior else state
 
@@ -188,7 +206,9 @@ class ADMMEngine(Engine):
         wanted = -form.M._rmv(y)
         z = wanted.clip(*form.g.slopes(state.x))
         gap = form.H.gap(state.s, y).sum() + form.g.gap(form.g.project(state.x), z).sum()
-        error = ratio(gap, abs(value), 1.0) + ratio(form.norm(0.0, wanted - z), form.norm(y, z), 1.0)
+        error = ratio(gap, abs(value), 1.0) + ratio(
+            form.norm(0.0, wanted - z), form.norm(y, z), 1.0
+        )
         return state._replace(y=y, z=z, margin=jnp.fmin(jnp.maximum(error, 1e-3), COLD))
 
     def _watch(self, state: Iterate, report: Report, context: Context) -> tuple[Iterate, Report]:
@@ -198,22 +218,34 @@ class ADMMEngine(Engine):
         idle = jnp.where(progress, 0, state.idle + 1)
         stalled = (idle >= _PATIENCE) & (context.tol > 0)
         beyond = context.tol < self.form.eps**0.75
-        halt = jnp.where(stalled, jnp.where(beyond, Status.PRECISION_LIMIT, Status.STALLED), RUNNING)
+        halt = jnp.where(
+            stalled, jnp.where(beyond, Status.PRECISION_LIMIT, Status.STALLED), RUNNING
+        )
         halt = jnp.where(report.value == -jnp.inf, Status.DIVERGED, halt)
         return state._replace(idle=idle), report._replace(halt=halt.astype(jnp.int32))
 
-    def _next_stage(self, state: Iterate, report: Report, context: Context) -> tuple[Iterate, Report]:
+    def _next_stage(
+        self, state: Iterate, report: Report, context: Context
+    ) -> tuple[Iterate, Report]:
         """End the relaxation once it is solved; leave a stationary point worse than the best."""
         form, best = self.form, context.best
         solved = state.relaxed & ((report.residual <= 1e-3) | (state.idle >= 20))
-        worse = (report.residual <= context.tol) & (report.value > best.value + report.noise + context.tol * abs(best.value))
+        worse = (report.residual <= context.tol) & (
+            report.value > best.value + report.noise + context.tol * abs(best.value)
+        )
 
         def restart() -> Iterate:
             x = jnp.where(solved, state.x, best.x)
             s, y = form.rows(x), jnp.zeros_like(state.y)
-            sigma = jnp.where(solved, jnp.minimum(state.sigma, 100 * state.base_sigma), 10 * state.sigma)
-            new = state._replace(x=x, s=s, anchor=(s, y), relaxed=jnp.array(False), steps=jnp.int32(0))
-            new = new._replace(y=jnp.where(solved, state.y, y), idle=jnp.where(solved, 0, state.idle))
+            sigma = jnp.where(
+                solved, jnp.minimum(state.sigma, 100 * state.base_sigma), 10 * state.sigma
+            )
+            new = state._replace(
+                x=x, s=s, anchor=(x, y), relaxed=jnp.array(False), steps=jnp.int32(0)
+            )
+            new = new._replace(
+                y=jnp.where(solved, state.y, y), idle=jnp.where(solved, 0, state.idle)
+            )
             return new._replace(sigma=jnp.maximum(sigma, form.least_sigma(new)))
 
         report = report._replace(residual=jnp.where(state.relaxed, jnp.inf, report.residual))
@@ -222,7 +254,7 @@ class ADMMEngine(Engine):
     def _leave_saddle(self, state: Iterate, value: jax.Array) -> Iterate:
         """Where all slopes vanish and the terms bend down, as at 0 in phase retrieval, step off."""
         form = self.form
-        down = (form.H.curvatures(state.s)[0].max() * form.norms + form.g.curvatures(state.x)[0])
+        down = form.H.curvatures(state.s)[0].max() * form.norms + form.g.curvatures(state.x)[0]
         flat = (form.H.slope(state.s) == 0).all() & (down > 0).any() & ~form.convex & ~state.relaxed
         wiggle = jnp.sin(jnp.arange(1, state.x.size + 1, dtype=state.x.dtype) ** 1.5)
         x = form.g.project(state.x + 1e-2 * wiggle * jnp.sqrt(ratio(abs(value), down * down.size)))

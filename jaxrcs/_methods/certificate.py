@@ -13,17 +13,21 @@ from .form import Form, Iterate
 _REPAIRS = 3
 
 
-def assess(form: Form, state: Iterate, x: Point, s: Rows, y: Rows, context: Context) -> Report:
+def assess(
+    form: Form, state: Iterate, x: Point, s: Rows, y: Rows, context: Context, project: bool = True
+) -> Report:
     """Judge the feasible point `x`, whose rows are `s`, with the help of the multipliers `y`."""
     value, noise = form.value(x, s), form.noise(x, s)
     report = Report.of(x, value, noise=noise)
-    wanted = jnp.maximum(context.tol * abs(value), noise)
+    wanted = jnp.maximum(context.tol * abs(value), noise) if project else None
 
     def bound() -> Report:
         lower = value - duality_gap(form, x, s, y, wanted) - noise
         return report._replace(lower=jnp.where(jnp.isnan(lower), -jnp.inf, lower))
 
-    return form.by_convexity(bound, lambda: report._replace(residual=_residual(form, state, report, s, y)))
+    return form.by_convexity(
+        bound, lambda: report._replace(residual=_residual(form, state, report, s, y))
+    )
 
 
 def least_value(form: Form, x: Point, s: Rows, sigma: Scalar) -> Scalar:
@@ -38,7 +42,7 @@ def least_value(form: Form, x: Point, s: Rows, sigma: Scalar) -> Scalar:
 
 
 class _Attempt(NamedTuple):
-    count: Count
+    tries: Count
     y: Rows
     excess: Point
     pinned: Array
@@ -46,7 +50,7 @@ class _Attempt(NamedTuple):
     again: Flag
 
 
-def duality_gap(form: Form, x: Point, s: Rows, y: Rows, wanted: Scalar) -> Scalar:
+def duality_gap(form: Form, x: Point, s: Rows, y: Rows, wanted: Scalar | None) -> Scalar:
     """`Σ [H(s) + H*(y) − y s] + Σ [g(x) + g*(z) − z x]` with `z = −Mᵀy`, which bounds `f(x) − f*`.
 
     It is finite only if `z` is a slope of `g`. Shrinking `y` sees to that for an ℓ1 penalty. An
@@ -61,12 +65,19 @@ def duality_gap(form: Form, x: Point, s: Rows, y: Rows, wanted: Scalar) -> Scala
     def project(last: _Attempt) -> Rows:
         """Remove the excess, moving each multiplier in proportion to the room that it has."""
         room = jnp.minimum(jnp.minimum(last.y - y_low, y_high - last.y), abs(last.y).max())
-        D = form.norms * room.max() * jnp.where(last.pinned, form.normal.floor(form.eps), form.eps**-2)
+        D = (
+            form.norms
+            * room.max()
+            * jnp.where(last.pinned, form.normal.floor(form.eps), form.eps**-2)
+        )
         moved = last.y + form.normal.factor(form.M, room, D)(last.excess)[1]
         return jnp.where(jnp.isfinite(moved).all(), moved, last.y)
 
     def attempt(last: _Attempt) -> _Attempt:
-        y = when(last.again & (last.count > 0), lambda: project(last), last.y).clip(y_low, y_high)
+        y = last.y
+        if wanted is not None:
+            y = when(last.again & (last.tries > 0), lambda: project(last), y)
+        y = y.clip(y_low, y_high)
         z = -form.M._rmv(y)
         rounding = 4 * form.eps * jnp.sqrt(form.norms * (y**2).sum())
         bound = z.clip(z_low, z_high)
@@ -75,15 +86,23 @@ def duality_gap(form: Form, x: Point, s: Rows, y: Rows, wanted: Scalar) -> Scala
         feasible = (abs(shrink * z - (shrink * z).clip(z_low, z_high)) <= rounding).all()
         gap = jnp.where(feasible, gap_of(shrink * y, shrink * z), jnp.inf)
         gap = jnp.fmin(last.gap, gap + abs(x * jnp.where(abs(excess) > rounding, 0, excess)).sum())
+        if wanted is None:
+            return last._replace(gap=gap)
         reach = 4 * (abs(excess) / rounding).max() * rounding
         pinned = (z <= z_low + reach) | (z >= z_high - reach)
-        again = (gap > wanted) & (gap_of(y, z) <= wanted) & (abs(excess) > rounding).any()
-        new = _Attempt(last.count + 1, y, excess, pinned, gap, again)
-        return select(last.again, new, last)._replace(count=new.count)
+        # Direct solves are exact, so after them only rounding errors call for a projection.
+        needed = gap > wanted if form.normal.form == "iterative" else ~feasible
+        again = needed & (gap_of(y, z) <= wanted) & (abs(excess) > rounding).any()
+        new = _Attempt(last.tries + 1, y, excess, pinned, gap, again)
+        return select(last.again, new, last)._replace(tries=new.tries)
 
     infinite = jnp.array(jnp.inf, x.dtype)
     first = _Attempt(jnp.int32(0), y, x, jnp.zeros(x.shape, bool), infinite, jnp.array(True))
-    return lax.while_loop(lambda a: any_in_batch(a.again) & (a.count <= _REPAIRS), attempt, first).gap
+    if wanted is None:
+        return attempt(first).gap
+    return lax.while_loop(
+        lambda a: any_in_batch(a.again) & (a.tries <= _REPAIRS), attempt, first
+    ).gap
 
 
 def _residual(form: Form, state: Iterate, report: Report, s: Rows, y: Rows) -> Scalar:
@@ -93,7 +112,10 @@ def _residual(form: Form, state: Iterate, report: Report, s: Rows, y: Rows) -> S
     sigma = jnp.maximum(jnp.maximum(sigma, state.base_sigma), form.least_sigma(state))
     P, Q = form.H.prox(s, y, sigma), form.g.prox(x, z, form.tau(x, sigma))
     moved = form.norm(P.y - y, Q.y - z)
-    change = abs(form.H.value(s) - form.H.value(P.u)).sum() + abs(form.g.value(x) - form.g.value(Q.u)).sum()
+    change = (
+        abs(form.H.value(s) - form.H.value(P.u)).sum()
+        + abs(form.g.value(x) - form.g.value(Q.u)).sum()
+    )
     change = jnp.maximum(change - 2 * report.noise, 0)
     residual = jnp.maximum(
         10 * jnp.where(moved == 0, 0, moved / form.norm(y, z)),

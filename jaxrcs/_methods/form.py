@@ -30,8 +30,8 @@ class Iterate(NamedTuple):
     sigma: Scalar
     base_sigma: Scalar  # σ at the start: the ratio of slopes to distances
     damping: Scalar
-    steps: Count  # since σ was last set
-    anchor: tuple[Rows, Rows]  # s and y at that time
+    steps: Count  # Newton steps since the multipliers last moved
+    anchor: tuple[Point, Rows]  # x and y when the sweeps last tuned σ
     relaxed: Flag  # whether the convex relaxation is being solved first
     idle: Count  # Newton steps that have brought no progress
     inside: tuple[Inside, Inside] | None  # the interior point
@@ -102,7 +102,9 @@ class Form(eqx.Module):
     def noise(self, x: Point, s: Rows) -> Scalar:
         """The rounding error of the value."""
         delta = self.uncertainty(x, s)
-        slope = jnp.maximum(abs(finite(self.H.slope(s - delta))), abs(finite(self.H.slope(s + delta))))
+        slope = jnp.maximum(
+            abs(finite(self.H.slope(s - delta))), abs(finite(self.H.slope(s + delta)))
+        )
         sizes = abs(self.H.value(s)).sum() + abs(self.g.value(x)).sum() + abs(self.constant)
         moved = (slope * delta).sum() + self.eps * abs(finite(self.g.slope(x)) * x).sum()
         return moved + 4 * self.eps * sizes

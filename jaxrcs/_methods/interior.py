@@ -31,16 +31,20 @@ def blank(form: Form) -> Pair:
 
 
 def interior_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate, Report]:
-    assert isinstance(form.H, Piecewise) and isinstance(form.g, Piecewise)
+    assert isinstance(form.H, Piecewise) and isinstance(form.g, Piecewise) and state.inside
+    curved = form.H.quadratic is not None or form.g.quadratic is not None
     ramps, ts = (Ramps.of(form.H), Ramps.of(form.g)), (state.s, state.x)
-    count = jnp.maximum(ramps[0].count(state.s.size) + ramps[1].count(state.x.size), 1)
+    count = jnp.maximum(ramps[0].count_ends(state.s.size) + ramps[1].count_ends(state.x.size), 1)
 
     def mean_product(points: Pair) -> Scalar:
         return sum(point.complementarity().sum() for point in points) / count
 
     def enter() -> Pair:
         size = jnp.sqrt(state.base_sigma * abs(context.first) / state.s.size)
-        scales = jnp.full(1, jnp.where(size > 0, size, 1)), jnp.where(size > 0, size, 1) * jnp.sqrt(form.norms)
+        scales = (
+            jnp.full(1, jnp.where(size > 0, size, 1)),
+            jnp.where(size > 0, size, 1) * jnp.sqrt(form.norms),
+        )
         points = _each(Ramps.enter, ramps, ts, (state.y, state.z), [state.margin] * 2, scales)
         mu = jnp.maximum(mean_product(points), 0.1 * state.margin * abs(context.best.value) / count)
         return _each(Ramps.centre, ramps, points, [jnp.where(mu > 0, mu, state.margin / count)] * 2)
@@ -52,35 +56,52 @@ def interior_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterat
     W, D = (each.curvature + w.sum(0) for each, w in zip(ramps, stiff, strict=True))
     sigma = ratio(form.norm(*slopes), jnp.linalg.norm(state.s - form.c), state.base_sigma)
     sigma = jnp.where(sigma > 0, jnp.minimum(sigma, state.base_sigma), state.base_sigma)
-    solve = form.normal.factor(form.M, W, jnp.where(D > 0, D, form.normal.floor(form.eps) * sigma * form.norms))
+    solve = form.normal.factor(
+        form.M, W, jnp.where(D > 0, D, form.normal.floor(form.eps) * sigma * form.norms)
+    )
 
-    def direction(_: Any, last: tuple[Scalar, Pair, Point, Array]) -> tuple[Scalar, Pair, Point, Array]:
+    def direction(
+        _: Any, last: tuple[Scalar, Pair, Point, Array]
+    ) -> tuple[Scalar, Pair, Point, Array]:
         """The predictor aims at μ = 0; the corrector at a μ that the predictor shows is in reach."""
         aims = _each(Ramps.aims, ramps, points, [last[0]] * 2, last[1])
         pulls = _each(Ramps.pull, ramps, ts, points, aims)
-        y, z = (slope + (w * pull).sum(0) for slope, w, pull in zip(slopes, stiff, pulls, strict=True))
+        y, z = (
+            slope + (w * pull).sum(0) for slope, w, pull in zip(slopes, stiff, pulls, strict=True)
+        )
         dx, dy = solve(-form.M._rmv(y) - z)
         moves = zip(stiff, pulls, (ratio(dy, W), dx), strict=True)
-        steps = _each(Ramps.step, ramps, points, aims, [w * (pull + dt[None]) for w, pull, dt in moves])
-        lengths = _lengths(points, steps, together=form.H.quadratic is not None or form.g.quadratic is not None)
+        steps = _each(
+            Ramps.step, ramps, points, aims, [w * (pull + dt[None]) for w, pull, dt in moves]
+        )
+        lengths = _lengths(points, steps, together=curved)
         reached = mean_product(_moved(points, steps, lengths))
         target = jnp.maximum(mu * ratio(reached, mu).clip(0, 1) ** 3, least)
         return target, steps, dx, lengths
 
     least = 1e-3 * form.eps * jnp.maximum(abs(context.best.value), context.best.noise) / count
-    nothing = jnp.zeros_like(mu), jax.tree.map(jnp.zeros_like, points), state.x, jnp.ones(2, mu.dtype)
+    nothing = (
+        jnp.zeros_like(mu),
+        jax.tree.map(jnp.zeros_like, points),
+        state.x,
+        jnp.ones(2, mu.dtype),
+    )
     _, steps, dx, lengths = lax.fori_loop(0, 2, direction, nothing)
     points, x = _moved(points, steps, lengths), state.x + lengths[0] * dx
     s = form.rows(x)
     y, z = _each(Ramps.slope, ramps, (s, x), points)
-    new = state._replace(x=x, s=s, y=y, z=z, inside=points, margin=jnp.zeros_like(mu), steps=state.steps + 1)
+    new = state._replace(
+        x=x, s=s, y=y, z=z, inside=points, margin=jnp.zeros_like(mu), steps=state.steps + 1
+    )
 
     # Interior points never reach a kink. A prox step puts entries on theirs: exact zeros, bounds.
     exact = form.g.prox(x, z, form.tau(x, 10 * state.base_sigma)).u if len(form.g.knots) else x
     report = assess(form, state, exact, s if exact is x else form.rows(exact), y, context)
 
     # A start that trusted the multipliers too much shows in short steps. Begin again without.
-    jammed = (state.margin > 0) & (state.margin < COLD) & ((lengths.min() < 0.1) | (state.margin < 1e-5))
+    jammed = (
+        (state.margin > 0) & (state.margin < COLD) & ((lengths.min() < 0.1) | (state.margin < 1e-5))
+    )
     broken = ~jnp.isfinite(form.norm(y, z) + mean_product(points) + s.sum())
     cold = state._replace(y=jnp.zeros_like(y), z=jnp.zeros_like(z), margin=jnp.full_like(mu, COLD))
     return select(jammed | broken, cold, new), report
@@ -99,7 +120,9 @@ def _lengths(points: Pair, steps: Pair, together: bool) -> Array:
 
     def rate(*names: str) -> Scalar:
         rates = [
-            jnp.maximum(*(-ratio(getattr(step, name), getattr(point, name)) for name in names)).max(initial=0)
+            jnp.maximum(*(-ratio(getattr(step, name), getattr(point, name)) for name in names)).max(
+                initial=0
+            )
             for point, step in zip(points, steps, strict=True)
         ]
         return jnp.maximum(*rates)

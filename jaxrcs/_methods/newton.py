@@ -17,8 +17,8 @@ from .base import Context, Report
 from .certificate import assess
 from .form import Form, Iterate
 
-import os
-ETA=float(os.environ.get("ETA",0.5)); MU=float(os.environ.get("MU",1e-2)); GROW=float(os.environ.get("GROW",10))
+FIRST_DAMPING = 0.01  # the share of σ that every row gets, which keeps the step from being singular
+
 
 def newton_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate, Report]:
     M, sigma, eps = form.M, state.sigma, form.eps
@@ -50,20 +50,23 @@ def newton_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate,
 
     error = form.norm(P.y - predicted, Q.y + M._rmv(predicted))
     rounding = sigma * jnp.linalg.norm(form.uncertainty(x, s))
-    solved = error <= ETA * form.norm(P.y - state.y, Q.y - state.z) + rounding
+    solved = error <= 0.5 * form.norm(P.y - state.y, Q.y - state.z) + rounding
     # Short steps mean that σ makes the kinks too sharp to see past; quick solves, that it may grow.
     growth = jnp.where(state.steps < 2, 5.0, jnp.where(state.steps < 4, 2.0, 1.0))
-    factor = jnp.where(solved, growth, jnp.where(t < 0.03, 0.25, jnp.where(state.steps > 10, 0.7, 1.0)))
+    factor = jnp.where(
+        solved, growth, jnp.where(t < 0.03, 0.25, jnp.where(state.steps > 10, 0.7, 1.0))
+    )
     # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
     limit = sigma * ratio(eps**0.4 * form.norm(P.y, Q.y), rounding, 1.0)
     grown = jnp.minimum(sigma * factor, jnp.maximum(limit, sigma))
     grown = jnp.maximum(grown, jnp.maximum(form.least_sigma(state), eps * state.base_sigma))
-    damping = state.damping * jnp.where(t < 0.3, 4.0, jnp.where(t > 2, 0.02, jnp.where(t > 0.8, 0.1, 1.0)))
-    stepped = state._replace(x=x, s=s, sigma=grown, damping=damping.clip(eps, 1), steps=state.steps + 1)
+    damping = state.damping * jnp.where(
+        t < 0.3, 4.0, jnp.where(t > 2, 0.02, jnp.where(t > 0.8, 0.1, 1.0))
+    )
+    stepped = state._replace(
+        x=x, s=s, sigma=grown, damping=damping.clip(eps, 1), steps=state.steps + 1
+    )
     new = select(solved, stepped._replace(y=P.y, z=Q.y, steps=jnp.int32(0)), stepped)
-    if os.environ.get("DBG"):
-        import jax
-        jax.debug.print("{e} sig {s:.1e} mu {m:.1e} t {t:.1e} act {a} free {f} err {er:.1e} solved {so} val {v:.10e} gap {g:.1e} res {r:.1e}", e=context.epoch, s=sigma/state.base_sigma, m=state.damping,t=t,a=(P.stiffness==sigma).sum(), f=(Q.stiffness<tau).sum(), er=error/form.norm(P.y,Q.y), so=solved, v=report.value, g=(report.value-report.lower)/report.value, r=report.residual)
     return select(jnp.isfinite(report.value) | jnp.isfinite(x).all(), new, state), report
 
 
@@ -77,8 +80,12 @@ def _line_search(derivatives: Callable[[Scalar], tuple[Scalar, Scalar]], slope: 
         done |= abs(first) <= -0.05 * slope
         low, high = jnp.where(first < 0, t, low), jnp.where(first < 0, high, t)
         guess = t - first / second
-        fallback = jnp.where(high < jnp.inf, jnp.where(low > 0, jnp.sqrt(low * high), t / 16), 8 * t)
-        inside = (second > 0) & (guess > low) & (guess < jnp.minimum(high, 1e3 * t)) & (count % 3 < 2)
+        fallback = jnp.where(
+            high < jnp.inf, jnp.where(low > 0, jnp.sqrt(low * high), t / 16), 8 * t
+        )
+        inside = (
+            (second > 0) & (guess > low) & (guess < jnp.minimum(high, 1e3 * t)) & (count % 3 < 2)
+        )
         following = jnp.where(count < 24, jnp.where(inside, guess, fallback), low)
         return count + 1, low, jnp.where(done, t, following), high, done
 

@@ -83,7 +83,9 @@ def _conjugate_gradients(apply: Solve, diagonal: Point, D: Point, steps: int) ->
     def scaled(v: Point) -> Point:
         return scale * (apply(scale * v) + D * scale * v)
 
-    return lambda b: scale * jax.scipy.sparse.linalg.cg(scaled, scale * b, tol=tol, maxiter=steps)[0]
+    return lambda b: (
+        scale * jax.scipy.sparse.linalg.cg(scaled, scale * b, tol=tol, maxiter=steps)[0]
+    )
 
 
 def _matrix_of(function: Solve, like: Array) -> Array:
@@ -98,7 +100,9 @@ def _cholesky(gram: Array, diagonal: Array) -> Solve:
     """Scaled to a unit diagonal, and shifted by a rounding error so that it cannot break down."""
     scale = jax.lax.rsqrt(jnp.diag(gram) + diagonal)
     shift = 4 * diagonal.size**0.5 * jnp.finfo(gram.dtype).eps
-    matrix = jnp.where(jnp.eye(diagonal.size, dtype=bool), 1 + shift, scale[:, None] * gram * scale[None])
+    matrix = jnp.where(
+        jnp.eye(diagonal.size, dtype=bool), 1 + shift, scale[:, None] * gram * scale[None]
+    )
     operator, solver = lx.MatrixLinearOperator(matrix, lx.positive_semidefinite_tag), lx.Cholesky()
     factors = solver.init(operator, {})
     return lambda b: scale * solver.compute(factors, scale * b, {})[0]

@@ -78,14 +78,19 @@ class RCS(Method):
         if self.optimizer is not None:
             block = jax.ShapeDtypeStruct((partition.width,), layout.dtype)
             state = jax.eval_shape(self.optimizer.init, block)
-            optimizer = lift(self.optimizer.init, block), lift(self.optimizer.update, block, state, block)
+            optimizer = (
+                lift(self.optimizer.init, block),
+                lift(self.optimizer.update, block, state, block),
+            )
             size = 1.0 if size is None else size
         if size is not None and not isinstance(size, Polyak):
 
             def schedule(k: Count, size: Any = size) -> Scalar:
                 value = jnp.asarray(size(k) if callable(size) else size, layout.dtype)
                 if value.shape:
-                    raise ValueError(f"step_size must be one number a step, got shape {value.shape}.")
+                    raise ValueError(
+                        f"step_size must be one number a step, got shape {value.shape}."
+                    )
                 return value
 
             size = lift(schedule, jax.ShapeDtypeStruct((), jnp.result_type(int)))
@@ -109,7 +114,9 @@ class RCSRecipe(Recipe):
     def describe(self, objective: Objective) -> dict[str, str]:
         structure, width = objective.structure, self.partition.width
         cut = structure.cut
-        read = sum(min(plan.cost, plan.cost * width // plan.placement.size) for plan in cut.products)
+        read = sum(
+            min(plan.cost, plan.cost * width // plan.placement.size) for plan in cut.products
+        )
         lines = {
             "blocks": f"{self.partition.count}, of up to {width} entries",
             "block step": (
@@ -183,7 +190,9 @@ class RCSEngine(Engine):
         sizes = self._step_sizes(state, context.epoch)
         weights = jnp.cumsum(sizes)
 
-        def step(j: Count, i: Count, window: Window, old: Block, carry: _Carry) -> tuple[Block, _Carry]:
+        def step(
+            j: Count, i: Count, window: Window, old: Block, carry: _Carry
+        ) -> tuple[Block, _Carry]:
             r = self.cached.pull(window, old, self._zeta(carry.cache))
             alpha = sizes[j] / window.read(state.rule.metric) if state.rule else sizes[j]
             new, optimizer = self._move(i, window, old, r, alpha, carry.optimizer)
@@ -197,15 +206,24 @@ class RCSEngine(Engine):
             return new, _Carry(cache, predicted, lag, optimizer)
 
         lag = jnp.zeros_like(state.x) if state.mean else None
-        optimizer = state.optimizer and (state.optimizer, _row(state.optimizer, order[0]), order, jnp.int32(1))
+        optimizer = state.optimizer and (
+            state.optimizer,
+            _row(state.optimizer, order[0]),
+            order,
+            jnp.int32(1),
+        )
         carry = _Carry(state.cache, jnp.zeros_like(state.value), lag, optimizer)
         x, carry = partition.sweep(order, step, state.x, carry)
         cache, value = self._evaluate(x)  # afresh, so that rounding errors do not pile up
-        new = state._replace(x=x, cache=cache, value=value, optimizer=carry.optimizer and carry.optimizer[0])
-        if state.mean:
+        new = state._replace(
+            x=x, cache=cache, value=value, optimizer=carry.optimizer and carry.optimizer[0]
+        )
+        if state.mean and carry.lag is not None:
             mean, weight = state.mean
             weight = weight + weights[-1]
-            new = new._replace(mean=(mean + ratio(weights[-1] * (x - mean) - carry.lag, weight), weight))
+            new = new._replace(
+                mean=(mean + ratio(weights[-1] * (x - mean) - carry.lag, weight), weight)
+            )
         broken = ~jnp.isfinite(value) | ~jnp.isfinite(x).all()
         halt = jnp.where(broken, Status.DIVERGED, RUNNING)
         if state.rule:
@@ -227,7 +245,9 @@ class RCSEngine(Engine):
             if g is None:
                 return old - alpha * r, None
             sigma = jnp.maximum(1 / alpha, 1.001 * g.curvatures(old)[0])
-            return jnp.where(jnp.isnan(r), r, jnp.where(alpha > 0, g.prox(old, -r, sigma).u, old)), None
+            return jnp.where(
+                jnp.isnan(r), r, jnp.where(alpha > 0, g.prox(old, -r, sigma).u, old)
+            ), None
         table, current, order, j = optimizer
         update, current = self.recipe.optimizer[1](r + _penalty_slope(g, old), current, old)
         table = jax.tree.map(lambda rows, row: rows.at[i].set(row), table, current)
@@ -254,7 +274,7 @@ class RCSEngine(Engine):
         """Adapt the automatic step size, and go back to the best point after a bad epoch."""
         assert old.rule
         best = context.best
-        rule, undo = old.rule.after_epoch(old.value, new.value, best.value, predicted)
+        rule, undo = old.rule.after_epoch(new.value, best.value, predicted)
         undone = old._replace(x=best.x, value=best.value)
         new = when(undo, lambda: undone._replace(cache=self.cached.read(best.x)), new)
 

@@ -34,13 +34,13 @@ class StepRule(NamedTuple):
         return cls(size, metric, value, jnp.int32(0), jnp.int32(0))
 
     def after_epoch(
-        self, before: Scalar, after: Scalar, best: Scalar, predicted: Scalar
+        self, after: Scalar, best: Scalar, predicted: Scalar
     ) -> tuple["StepRule", Flag]:
         """The next rule, and whether the epoch went so wrong that it should be undone."""
         undo = ~(after <= best + jnp.maximum(2 * predicted, 0)) | ~jnp.isfinite(predicted)
         undo |= after - best > abs(best)
+        timid = ~undo & (best - after > 0.5 * predicted)
         best = jnp.fmin(best, after)
-        timid = ~undo & (before - after > 0.5 * predicted)
         progress = self.record - best > 0.1 * predicted
         # Patience grows as the steps shrink, so that slow directions are not cut short.
         cut = ~progress & (self.waited >= 3 + self.cuts)

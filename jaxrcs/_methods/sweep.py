@@ -10,7 +10,8 @@ from .base import Context, Report
 from .certificate import assess
 from .form import Form, Iterate
 
-_CHECK_EVERY = 10
+_CHECK_EVERY = 5
+_OVER_RELAXATION = 1.5
 
 
 def block_metric(form: Form, partition: Partition) -> Point:
@@ -37,8 +38,9 @@ def block_metric(form: Form, partition: Partition) -> Point:
 
 
 def sweep_epoch(
-    form: Form, partition: Partition, metric: Point, state: Iterate, context: Context
+    form: Form, partition: Partition, metric: Point, state: Iterate, context: Context, project: bool
 ) -> tuple[Iterate, Report]:
+    """`project` says whether the certificate may pay for a linear solve."""
     sigma = state.sigma
     stiffness = sigma * state.damping * metric + 2 * form.g.curvatures(state.x)[0]
 
@@ -47,33 +49,39 @@ def sweep_epoch(
         new = window.only(form.g.block(window).prox(old, -gradient, window.read(stiffness)).u, old)
         return new, r + form.M._block_mv(window.start, sigma * (new - old))
 
-    r = form.H.prox(state.s, state.y, sigma).y
-    x, y = partition.sweep(partition.order(context.key, context.epoch, "shuffled"), step, state.x, r)
-    new = state._replace(x=x, s=state.s + (y - r) / sigma, y=y, steps=state.steps + 1)
+    y = form.H.prox(state.s, state.y, sigma).y
+    r = state.y + jnp.where(form.convex, _OVER_RELAXATION, 1).astype(y.dtype) * (y - state.y)
+    order = partition.order(context.key, context.epoch, "shuffled")
+    x, y = partition.sweep(order, step, state.x, r)
+    new = state._replace(x=x, s=state.s + (y - r) / sigma, y=y)
 
     def check() -> tuple[Iterate, Report]:
         s = form.rows(x)
-        report = assess(form, state, x, s, form.H.prox(s, y, sigma).y, context)
-        return _retune(form, new._replace(s=s), report, context), report
+        report = assess(form, state, x, s, form.H.prox(s, y, sigma).y, context, project)
+        return _retune(form, metric, new._replace(s=s), report, context), report
 
-    # Between checks `s` carries rounding errors, which must not pass for a record.
-    unchecked = Report.of(x, form.value(x, new.s), noise=jnp.inf)
-    return when((context.epoch + 1) % _CHECK_EVERY == 0, check, (new, unchecked))
+    unchecked = Report.of(x, form.value(x, new.s), noise=context.best.noise)
+    due = (context.epoch + 1) % _CHECK_EVERY == 0
+    return when(due, check, (new, unchecked))
 
 
-def _retune(form: Form, state: Iterate, report: Report, context: Context) -> Iterate:
-    """Move σ towards `‖Δy‖ / ‖Δs‖`. If the sweeps run away, damp them and go back."""
-    ds, dy = (jnp.linalg.norm(a - b) for a, b in zip((state.s, state.y), state.anchor, strict=True))
-    settled = ds <= 10 * jnp.linalg.norm(form.uncertainty(state.x, state.s))
-    factor = jnp.sqrt(ratio(dy, ds * state.sigma, 4.0)).clip(0.2, 5)
-    factor = jnp.where(settled & (context.epoch > 100), 1, factor) ** (1 / (1 + context.epoch / 200))
-    sigma = jnp.maximum(state.sigma * factor.astype(ds.dtype), form.least_sigma(state))
+def _retune(form: Form, metric: Point, state: Iterate, report: Report, context: Context) -> Iterate:
+    """Move σ towards `‖Δy‖ / ‖Δx‖`, ever more gently. If the sweeps run away, damp them."""
+    dx = jnp.sqrt((metric * (state.x - state.anchor[0]) ** 2).sum())
+    dy = jnp.linalg.norm(state.y - state.anchor[1])
+    factor = jnp.sqrt(ratio(dy, dx * state.sigma, 4.0)).clip(0.2, 5)
+    factor **= (1 / (1 + (context.epoch / 200) ** 2)).astype(factor.dtype)
+    # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
+    rounding = jnp.linalg.norm(form.uncertainty(state.x, state.s))
+    limit = ratio(form.eps**0.6 * jnp.linalg.norm(state.y), rounding, state.sigma)
+    sigma = jnp.minimum(state.sigma * factor, jnp.maximum(limit, state.sigma))
+    sigma = jnp.maximum(sigma, jnp.maximum(form.least_sigma(state), form.eps * state.base_sigma))
     best = context.best
-    runaway = ~(report.value <= context.first + 10 * abs(context.first) + 10 * abs(best.value))
+    runaway = ~(report.value <= context.first + 100 * (abs(context.first) + abs(best.value)))
 
     def back() -> Iterate:
         y = jnp.zeros_like(state.y)
         return state._replace(x=best.x, s=form.rows(best.x), y=y, damping=2 * state.damping)
 
     state = when(runaway, back, state._replace(sigma=sigma))
-    return state._replace(anchor=(state.s, state.y))
+    return state._replace(anchor=(state.x, state.y))

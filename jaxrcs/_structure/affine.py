@@ -1,6 +1,5 @@
 """All the affine values that a problem's terms read, stacked into one operator."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -39,7 +38,7 @@ class Stacked(Operator):
     cached: Cached
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         return count_rows(self.cached.cut), self.cached.cut.flow.size
 
     @property
@@ -54,7 +53,9 @@ class Stacked(Operator):
 
     def _block_mv(self, start: Count, step: Block) -> Rows:
         window = Window(start, step.size, None)
-        return self._forward(self.cached.update(self.cached.zeros(), window, jnp.zeros_like(step), step))
+        return self._forward(
+            self.cached.update(self.cached.zeros(), window, jnp.zeros_like(step), step)
+        )
 
     def _block_rmv(self, start: Count, width: int, y: Rows) -> Block:
         window = Window(start, width, None)
@@ -86,7 +87,11 @@ class Stacked(Operator):
 
     def _columns_of(self, i: int) -> Array:
         """What source `i` adds to the matrix."""
-        source, zeros, dtype = self.cached.sources[i], self.cached.zeros(), self.cached.cut.flow.dtype
+        source, zeros, dtype = (
+            self.cached.sources[i],
+            self.cached.zeros(),
+            self.cached.cut.flow.dtype,
+        )
         placement = source.plan.placement
         if isinstance(source, Product) and source.plan.is_simple:
             assert isinstance(source.operator, Dense)

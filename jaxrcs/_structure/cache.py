@@ -45,7 +45,9 @@ class Cut:
         direct = {plan.var for plan in self.direct if plan.aval.size > 1}
         origin: dict[Var, Eqn] = {}  # for values that use x directly, the equation that first did
         for eqn in self.tail:
-            firsts = [eqn if v in direct else origin[v] for v in eqn.ins if v in direct or v in origin]
+            firsts = [
+                eqn if v in direct else origin[v] for v in eqn.ins if v in direct or v in origin
+            ]
             origin.update({var: firsts[0] for var in eqn.outs if firsts})
             light = self.flow.is_entrywise(eqn) or eqn.op in REARRANGING
             heavy = self.cost(eqn) > 4 * largest

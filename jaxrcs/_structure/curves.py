@@ -137,7 +137,9 @@ def _min(a: Curve, b: Curve) -> Curve:
 def restrict(a: Curve, inside: Array) -> Curve:
     """`a` on the entries that are `inside`, and zero on the others."""
     knots = [jnp.where(inside[None], knot, jnp.inf) for knot in a.knots]
-    return Curve(a.degree, knots, lambda t: [jnp.where(inside[None], p, 0) for p in a.at(t)], a.dtype)
+    return Curve(
+        a.degree, knots, lambda t: [jnp.where(inside[None], p, 0) for p in a.at(t)], a.dtype
+    )
 
 
 _RULES: dict[str, Callable[..., Curve]] = {
@@ -200,7 +202,9 @@ def _roots(polynomial: Polynomial) -> list[Array]:
     discriminant = b * b - 4 * a * c
     root = jnp.where(discriminant > 0, jnp.sqrt(jnp.where(discriminant > 0, discriminant, 1)), 0)
     q = -(b + jnp.where(b < 0, -root, root)) / 2
-    return [jnp.where(discriminant >= 0, ratio(*pair, jnp.inf), jnp.inf) for pair in ((q, c), (a, q))]
+    return [
+        jnp.where(discriminant >= 0, ratio(*pair, jnp.inf), jnp.inf) for pair in ((q, c), (a, q))
+    ]
 
 
 def _sorted(knots: Sequence[Array]) -> list[Array]:
@@ -212,7 +216,10 @@ def _sorted(knots: Sequence[Array]) -> list[Array]:
         knots[j] = jnp.where(repeats, jnp.inf, knots[j])
     for i, j in itertools.combinations(range(len(knots)), 2):
         swap = knots[j] < knots[i]
-        knots[i], knots[j] = jnp.where(swap, knots[j], knots[i]), jnp.where(swap, knots[i], knots[j])
+        knots[i], knots[j] = (
+            jnp.where(swap, knots[j], knots[i]),
+            jnp.where(swap, knots[i], knots[j]),
+        )
     return knots
 
 
@@ -220,7 +227,7 @@ def _probes(knots: Sequence[Array], dtype: Any) -> Array:
     """A point inside each piece. The empty pieces at the end repeat the last one."""
     anywhere = jnp.full((1, 1), 0.618, dtype)
     points = [jnp.where(k < jnp.inf, k - 1 - abs(k), anywhere) for k in knots[:1]] or [anywhere]
-    for left, right in itertools.pairwise([*knots, jnp.inf]):
+    for left, right in itertools.pairwise([*knots, jnp.full_like(anywhere, jnp.inf)]):
         inside = jnp.where(right < jnp.inf, left / 2 + right / 2, left + 1 + abs(left))
         points.append(jnp.where(left < jnp.inf, inside, points[-1]))
     return jnp.concatenate(jnp.broadcast_arrays(*points))

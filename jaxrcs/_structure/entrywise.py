@@ -76,7 +76,9 @@ class Formula:
     def bind(self, data: Sequence[Any]) -> "Entrywise":
         values = self.flow.evaluate(data, [var for var, _ in self.parameters])
         flat = [
-            jnp.reshape(value, ()) if np.size(value) == 1 else jnp.broadcast_to(value, shape).ravel()
+            jnp.reshape(value, ())
+            if np.size(value) == 1
+            else jnp.broadcast_to(value, shape).ravel()
             for value, (_, shape) in zip(values, self.parameters, strict=True)
         ]
         return Entrywise(self, flat)
@@ -95,7 +97,7 @@ class Entrywise(eqx.Module):
 
     def run(self, t: Any, parameters: Sequence[Any], rule: Apply) -> list[Any]:
         formula = self.formula
-        known = {formula.start: t, **dict(zip(formula.parameters, parameters, strict=True))}
+        known = dict(zip((formula.start, *formula.parameters), (t, *parameters), strict=True))
         return program.run(formula.eqns, known, formula.ends, rule)
 
     def pick(self, placement: Placement, window: Window | None = None) -> "Entrywise":

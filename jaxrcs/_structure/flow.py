@@ -52,7 +52,9 @@ class Flow:
     def is_entrywise(self, eqn: Eqn) -> bool:
         """Whether `eqn` maps real entries one to one, in their flat order."""
         avals = [self.avals[var] for var in (*self.operands(eqn), *eqn.outs)]
-        if any(a.size != avals[0].size or jnp.issubdtype(a.dtype, np.complexfloating) for a in avals):
+        if any(
+            a.size != avals[0].size or jnp.issubdtype(a.dtype, np.complexfloating) for a in avals
+        ):
             return False
         return is_elementwise(eqn) or is_reshape(eqn)
 

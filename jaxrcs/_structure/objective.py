@@ -13,7 +13,7 @@ from jax import Array
 from .._limits import require_memory
 from .._problem import Composite, require_scalar
 from .._types import Flag, Point, PyTree, Scalar
-from ..operators._disk import mapping_of
+from ..operators._disk import refuse_casts, refuse_loading
 from .cache import Cut
 from .flow import Flow, locate
 from .layout import Layout
@@ -154,6 +154,7 @@ _shared_structure = functools.lru_cache(maxsize=128)(Structure)
 def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
     """Trace `problem` at the shapes of `x`. A `shared` structure may cite a twin's source lines."""
     layout = Layout.of(x)
+    refuse_casts(getattr(problem.phi, "func", problem.phi))
     try:
         with jax.default_matmul_precision("highest"):
             lifted = lift(
@@ -167,12 +168,7 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
             "or DataFrame went through jaxrcs.operators.as_operator."
         )
         raise
-    for array in lifted.data:
-        if array.ndim > 1 and mapping_of(array):
-            raise ValueError(
-                f"A memory-mapped array of shape {array.shape} would be loaded whole. Use it only "
-                "as `A @ x` with a vector x, or load it yourself with numpy.array(A)."
-            )
+    refuse_loading(array for array in lifted.data if array.ndim > 1)
     structure = (_shared_structure if shared else Structure)(lifted.program)
     data = [_compiler_sharded(array) for array in lifted.data]
     devices = max((len(a.sharding.device_set) for a in data if _is_placed(a)), default=1)

@@ -89,7 +89,9 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
-    def __call__(self, args: Sequence[Any], consts: Sequence[Any], rule: Apply = apply) -> list[Any]:
+    def __call__(
+        self, args: Sequence[Any], consts: Sequence[Any], rule: Apply = apply
+    ) -> list[Any]:
         known = dict(zip((*self.args, *self.consts), (*args, *consts), strict=True))
         return run(self.eqns, known, self.outs, rule)
 
@@ -109,7 +111,7 @@ def _custom_jvp(eqn: Eqn, values: Sequence[Any], rule: Apply) -> Sequence[Any]:
         args, data, _ = split_inputs(eqn, values)
         return eqn.params["function"](args, data, rule)
 
-    def pushforward(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    def pushforward(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
         zero = [isinstance(t, jax.custom_derivatives.SymbolicZero) for t in tangents]
         if not all(zero[i] for i in range(len(zero)) if i not in varying):
             raise TypeError(

@@ -72,7 +72,7 @@ def _dot(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     if a == b and paired and no_free and list(batch[0]) == sorted(batch[0]):
         return graph.call(lambda a, b: (a * b).sum(tuple(contracted[0])), eqn.ins, eqn.source)
     for side, (matrix, vector) in enumerate([eqn.ins, eqn.ins[::-1]]):
-        array = graph.data.get(matrix)
+        array: Any = graph.data.get(matrix)
         if mapping_of(array) and np.ndim(array) == 2 and len(graph.avals[vector].shape) == 1:
             A = as_operator(array if contracted[side][0] == 1 else np.transpose(array))
             return graph.call(A.__matmul__, [vector], eqn.source)

@@ -156,7 +156,9 @@ class Product(eqx.Module):
 
     def read(self, x: Point) -> Array:
         entries = self.plan.placement.gather(x).astype(self.plan.aval.dtype)
-        return self._full(entries if self.scale is None else self.scale * entries + self.shift)
+        if self.scale is not None and self.shift is not None:
+            entries = self.scale * entries + self.shift
+        return self._full(entries)
 
     def update(self, cache: Array, window: Window, old: Block, new: Block) -> Array:
         plan, placement = self.plan, self.plan.placement
@@ -185,7 +187,9 @@ class Product(eqx.Module):
             pulled = self.operator._block_rmv(window.start, window.width, zeta)
         elif plan.is_simple:
             start, width = self._span(window)
-            pulled = self.operator._block_rmv(start, width, zeta).take(position - start, mode="clip")
+            pulled = self.operator._block_rmv(start, width, zeta).take(
+                position - start, mode="clip"
+            )
         elif window.width >= self.operator.shape[1]:
             pulled = jax.vmap(self.operator._rmv)(zeta).ravel()[position]
         else:

@@ -148,7 +148,9 @@ class Splitting:
             if reached.isdisjoint(eqn.ins):
                 continue
             factors = flow.data_of([eqn]) if eqn.op in ("mul", "div") else []
-            if eqn.op not in _UNIFORM or any(flow.avals[flow.unbroadcast(v)].size > 1 for v in factors):
+            if eqn.op not in _UNIFORM or any(
+                flow.avals[flow.unbroadcast(v)].size > 1 for v in factors
+            ):
                 return False
             reached.update(eqn.outs)
         return True

@@ -16,7 +16,7 @@ from .program import Aval, Eqn, Program, Var, needed
 from .rewrites import rewrite
 
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
-_IDENTITIES = frozenset("copy device_put name reshard sharding_constraint stage".split())
+_IDENTITIES = frozenset(["copy", "device_put", "name", "reshard", "sharding_constraint", "stage"])
 
 
 class Lifted(eqx.Module):
@@ -178,7 +178,9 @@ def _freeze(value: Any) -> Hashable:
         return tuple(map(_freeze, value))
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         program, data = Builder(keep_custom=True).build(value)
-        if is_traced(data) or any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in data):
+        if is_traced(data) or any(
+            jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in data
+        ):
             return object()
         return program, tuple(np.asarray(array).tobytes() for array in data)
     try:

@@ -37,7 +37,11 @@ class Numerical(Terms):
         kink &= ~(jump <= 1e3 * sigma * (above - below))
         stiffness = sigma * jnp.minimum(c / jnp.maximum(sigma + c, sigma / 2), 0.999)
         implied = y + sigma * (t - u)
-        return Prox(u, jnp.where(kink | (c > sigma) | ~jnp.isfinite(slope), implied, slope), jnp.where(kink, sigma, stiffness))
+        return Prox(
+            u,
+            jnp.where(kink | (c > sigma) | ~jnp.isfinite(slope), implied, slope),
+            jnp.where(kink, sigma, stiffness),
+        )
 
     def gap(self, t: Array, y: Array) -> Array:
         """`H(u) − y u` is least where the slope passes `y`."""

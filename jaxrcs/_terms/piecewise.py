@@ -78,7 +78,11 @@ class Piecewise(Terms):
             u = t + (y - self._line(b, c, t)) * (1 / (sigma + c))
             inside = Prox(u, self._line(b, c, u), sigma * c / (sigma + c))
             if found is not None:
-                on_knot, passed, reached = (left, y + sigma * (t - left), sigma), u > left, found.u >= left
+                on_knot, passed, reached = (
+                    (left, y + sigma * (t - left), sigma),
+                    u > left,
+                    found.u >= left,
+                )
                 inside = Prox(
                     *(
                         jnp.where(passed, new, jnp.where(reached, knot, old))
@@ -151,4 +155,6 @@ class Piecewise(Terms):
         starts = jnp.concatenate([jnp.full_like(self.knots[:1], -jnp.inf), self.knots])
         linear = jnp.where(swap, jnp.where(starts >= 0, right[None], left[None]), self.linear)
         quadratic = None if self.quadratic is None else jnp.where(swap, 0, self.quadratic)
-        return type(self)(self.functions, self.knots, linear, quadratic, self.convex, self.continuous)
+        return type(self)(
+            self.functions, self.knots, linear, quadratic, self.convex, self.continuous
+        )

@@ -6,6 +6,7 @@ multiplier `Y` obeys `t − knot − compliance × Y = β − α`, where α and 
 ends. Arrays are (ramps, entries or 1).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -56,12 +57,15 @@ class Ramps(NamedTuple):
         if terms.quadratic is not None and len(knots):
             parts.append((first, last, -ratio(b, c), ratio(1.0, c), left < right))
         low, high, knot, compliance, exists = (
-            jnp.concatenate(column)
-            for column in zip(*_widen(parts), strict=True)
+            jnp.concatenate(column) for column in zip(*_widen(parts), strict=True)
         )
         size = jnp.minimum(abs(low), abs(high))
-        exists &= (high - low > 64 * jnp.finfo(b.dtype).eps * size) | ((high > low) & (size == jnp.inf))
-        low, high, knot, compliance = (jnp.where(exists, a, 0) for a in (low, high, knot, compliance))
+        exists &= (high - low > 64 * jnp.finfo(b.dtype).eps * size) | (
+            (high > low) & (size == jnp.inf)
+        )
+        low, high, knot, compliance = (
+            jnp.where(exists, a, 0) for a in (low, high, knot, compliance)
+        )
         level = jnp.clip(0, first[0], last.max(0))
         return cls(low, high, knot, compliance, level[None].clip(low, high), level, shared[0])
 
@@ -71,9 +75,11 @@ class Ramps(NamedTuple):
         exists = self.high > self.low
         return exists & (self.low > -jnp.inf), exists & (self.high < jnp.inf)
 
-    def count(self, entries: int) -> Scalar:
+    def count_ends(self, entries: int) -> Scalar:
         has_low, has_high = self.ends
-        return (has_low.sum() + has_high.sum()).astype(self.low.dtype) * (entries // self.low.shape[1])
+        return (has_low.sum() + has_high.sum()).astype(self.low.dtype) * (
+            entries // self.low.shape[1]
+        )
 
     def slope(self, t: Array, point: Inside) -> Array:
         return self.level + self.curvature * t + (point.Y - self.rest).sum(0)
@@ -82,7 +88,9 @@ class Ramps(NamedTuple):
         """The slope `y`, kept a `margin` of each range (or of `scale`) from the ends."""
         has_low, has_high = self.ends
         keep = margin * jnp.where(has_low & has_high, self.high - self.low, scale[None])
-        Y = (y - self.curvature * t)[None].clip(self.low + has_low * keep, self.high - has_high * keep)
+        Y = (y - self.curvature * t)[None].clip(
+            self.low + has_low * keep, self.high - has_high * keep
+        )
         excess = t[None] - self.knot - self.compliance * Y
         return Inside(
             Y,
@@ -129,6 +137,6 @@ def count_ramps(terms: Piecewise) -> int:
     return 2 * knots + 1 if knots and terms.quadratic is not None else knots
 
 
-def _widen(parts: list[tuple[Array, ...]]) -> list[tuple[Array, ...]]:
+def _widen(parts: Sequence[tuple[Array, ...]]) -> list[tuple[Array, ...]]:
     width = max(array.shape[1] for part in parts for array in part)
     return [tuple(jnp.broadcast_to(a, (len(a), width)) for a in part) for part in parts]

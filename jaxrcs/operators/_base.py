@@ -21,8 +21,11 @@ class Operator(eqx.Module):
     `start : start + width`, and lies inside the matrix.
     """
 
-    shape: eqx.AbstractVar[tuple[int, int]]
     __array_ufunc__ = None  # makes numpy hand `y @ A` over to us
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
 
     @abc.abstractmethod
     def _mv(self, x: Point) -> Rows:

@@ -11,7 +11,7 @@ class Dense(Operator):
     columns: Float[Array, "d n"]
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         return self.columns.shape[1], self.columns.shape[0]
 
     def _mv(self, x: Point) -> Rows:

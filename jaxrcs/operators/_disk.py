@@ -1,8 +1,11 @@
 """A memory-mapped matrix, streamed through host callbacks."""
 
+import contextlib
+import inspect
 import mmap
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,6 +23,25 @@ def mapping_of(array: object) -> mmap.mmap | None:
     while isinstance(array, np.ndarray):
         array = array.base
     return array if isinstance(array, mmap.mmap) else None
+
+
+def refuse_loading(arrays: Iterable[Any]) -> None:
+    for array in filter(mapping_of, arrays):
+        raise ValueError(
+            f"A memory-mapped array of shape {array.shape} would be loaded whole. Wrap it with "
+            "jaxrcs.operators.as_operator and use it as `A @ x`, or load it with numpy.array."
+        )
+
+
+def refuse_casts(function: Any) -> None:
+    """JAX loads a float64 file as soon as a float32 trace touches it, so look before tracing."""
+    if inspect.isfunction(function) and "as_operator" not in function.__code__.co_names:
+        seen = [function.__globals__.get(name) for name in function.__code__.co_names]
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # the variable is not assigned yet
+                seen.append(cell.cell_contents)
+        matrices = (a for a in seen if isinstance(a, np.ndarray) and a.ndim > 1)
+        refuse_loading(a for a in matrices if a.dtype != jax.dtypes.canonicalize_dtype(a.dtype))
 
 
 class File:
@@ -60,7 +82,7 @@ class OnDisk(Operator):
     file: File = eqx.field(static=True)
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         return self.file.array.shape[0], self.file.array.shape[1]
 
     def _mv(self, x: Point) -> Rows:

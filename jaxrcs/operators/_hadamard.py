@@ -38,7 +38,7 @@ class Hadamard(Operator):
         return cls(jax.random.rademacher(key, (m, d), dtype=jnp.int8))
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         return self.signs.size, self.signs.shape[1]
 
     @property

@@ -21,7 +21,11 @@ class Sparse(Operator):
     rows: Array
     columns: Array
     starts: Array
-    shape: tuple[int, int] = eqx.field(static=True)
+    extent: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.extent
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> "Sparse":
@@ -99,7 +103,9 @@ class Sparse(Operator):
             )
             position = offset + jnp.arange(chunk, dtype=offset.dtype)
             values = jnp.where((position >= wanted) & (position < end), values, 0)
-            return add(total, values.astype(total.dtype), rows, (columns - start).clip(0, width - 1))
+            return add(
+                total, values.astype(total.dtype), rows, (columns - start).clip(0, width - 1)
+            )
 
         return lax.fori_loop(jnp.zeros_like(end), (end - first + chunk - 1) // chunk, visit, total)
 
