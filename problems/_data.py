@@ -113,5 +113,7 @@ def power_law_svm(n: int, d: int, nonzeros: int, seed: int = 0) -> tuple[Any, np
     A = scipy.sparse.diags_array(1 / np.sqrt(np.maximum((A * A).sum(1), 1e-12))) @ A
     scores = A @ rng.normal(size=d)
     labels = np.where(scores > np.median(scores), 1.0, -1.0)
-    A = scipy.sparse.csr_matrix((A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), A.shape)
+    A = scipy.sparse.csr_matrix(
+        (A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), A.shape
+    )
     return A, labels * np.where(rng.random(n) < 0.05, -1, 1)
