@@ -1,0 +1,1 @@
+"""jaxrcs beside its fastest peers, timed to the same accuracy: `python -m benchmarks.race`."""

@@ -1,0 +1,172 @@
+"""The results as markdown tables."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from .measure import Record
+from .solvers import PEERS
+from .workloads import KINDS
+
+COMPILATION_TARGET = 2.0  # seconds, for dense models
+
+_RULES = """\
+Warm times to a relative objective gap (in phase retrieval, a relative error in the signal), from
+host arrays to a host answer, each at the loosest tolerance that reaches it: the median, ± half the
+range where a run was cheap enough to repeat. *Certified* is jaxrcs with `tol` equal to the
+accuracy. *Ratio* is the fastest peer's time over that of jaxrcs; ✓ meets the target, ✗ misses it
+and ? is undecided. "> t" was stopped and needs longer than t, which can make a ratio a bound. The
+cap is {cap:g} s a run, and a peer is stopped sooner once it takes {patience:g} times as long as
+another needed for the tightest accuracy. "missed" ended short of the accuracy; like "failed", it
+does not count as a peer."""
+_COSTS = """\
+Each cell is the first call, then the peak resident memory that a warm call adds at the tightest
+accuracy reached. The first call of jaxrcs has `tol` at the tightest accuracy, and *compiling* is
+its excess over a warm call (target for dense models: under {target:g} s). A dash stands for code
+already compiled on an earlier row, or a run that did not end."""
+
+
+class Bounds(NamedTuple):
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        if self.low == self.high:
+            return _number(self.low)
+        if self.high == math.inf:
+            return f"> {_number(self.low)}" if self.low else "unknown"
+        return (
+            f"{_number(self.low)} to {_number(self.high)}"
+            if self.low
+            else f"< {_number(self.high)}"
+        )
+
+    def against(self, target: float | None) -> str:
+        if target is None:
+            return str(self)
+        return f"{self} {'✓' if self.low >= target else '✗' if self.high < target else '?'}"
+
+
+def markdown(results: Record) -> str:
+    columns = results["columns"]
+    pythons = ", ".join(f"{name} on Python {v['python']}" for name, v in columns.items())
+    versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
+    parts = [
+        _RULES.format(**results),
+        f"Hardware: {results['hardware']}.\nIn float64: {pythons}.\nPeers: {versions}.",
+    ]
+    costs = []
+    for kind, (title, _) in KINDS.items():
+        if rows := [row for row in results["rows"] if row["kind"] == kind]:
+            parts += [f"## {title}", _table(_times(kind, rows, list(columns))), _sources(rows)]
+            costs += [_table(_costs(kind, rows, list(columns)))]
+    if costs:
+        parts += ["## First call and memory", _COSTS.format(target=COMPILATION_TARGET), *costs]
+    if results["skipped"]:
+        parts += [f"Skipped, for want of the real data sets: {', '.join(results['skipped'])}."]
+    return "\n\n".join(parts) + "\n"
+
+
+def ratio(row: Record, column: str, goal: float) -> Bounds:
+    """How many times faster than the fastest peer jaxrcs was."""
+    ours = row["solvers"][column]["loosest"][str(goal)]
+    peers = [row["solvers"][name]["loosest"][str(goal)] for name in PEERS[row["kind"]]]
+    times = [_bounds(peer) for peer in peers if "seconds" in peer]
+    if "seconds" not in ours:
+        return Bounds(0.0, 0.0)
+    if not times:
+        return Bounds(0.0, math.inf)
+    low, high = map(min, zip(*times, strict=True))
+    return Bounds(low / _bounds(ours).high, high / _bounds(ours).low)
+
+
+def timing_text(timing: Record) -> str:
+    if timing["status"] == "capped":
+        return f"> {_seconds(timing['seconds'])}"
+    if timing["status"] != "reached":
+        return timing["status"]
+    spread = (timing["high"] - timing["low"]) / 2 / timing["seconds"]
+    return _seconds(timing["seconds"]) + (f" ±{spread:.0%}" if timing["runs"] > 1 else "")
+
+
+def power(goal: float) -> str:
+    return f"1e{round(math.log10(goal))}"
+
+
+def _times(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
+    ours = [cell for column in columns for cell in (column, "certified", "ratio")]
+    yield ["Work", "To", *PEERS[kind], *ours, "Target"]
+    for goal, target in KINDS[kind].targets.items():
+        for row in rows:
+            solvers = row["solvers"]
+            cells = [timing_text(solvers[name]["loosest"][str(goal)]) for name in PEERS[kind]]
+            for column in columns:
+                cells += [
+                    timing_text(solvers[column][t][str(goal)]) for t in ("loosest", "certified")
+                ]
+                cells += [ratio(row, column, goal).against(target)]
+            yield [row["label"], power(goal), *cells, _target(target)]
+        if kind == "svm":
+            target = 1 if target else None
+            cells = [""] * len(PEERS[kind])
+            for column in columns:
+                lows, highs = zip(*(ratio(row, column, goal) for row in rows), strict=True)
+                mean = Bounds(_geometric_mean(lows), _geometric_mean(highs))
+                cells += ["", "", f"**{mean.against(target)}**"]
+            yield ["**Geometric mean**", power(goal), *cells, _target(target)]
+
+
+def _costs(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
+    def cost(record: Record) -> str:
+        used = [t["memory"] for t in record["loosest"].values() if t.get("memory") is not None]
+        memory = f"{used[-1] / 2**20:.{0 if used[-1] > 2**23 else 1}f} MiB" if used else "–"
+        return f"{_seconds(record['first'])}, {memory}"
+
+    yield [KINDS[kind].title, *PEERS[kind], *(c for name in columns for c in (name, "compiling"))]
+    for row in rows:
+        cells = [cost(row["solvers"][name]) for name in PEERS[kind]]
+        for record in (row["solvers"][column] for column in columns):
+            seconds, mark = record["compilation"], ""
+            if row["dense"] and seconds is not None:
+                mark = " ✓" if seconds < COMPILATION_TARGET else " ✗"
+            cells += [cost(record), _seconds(seconds) + mark]
+        yield [row["label"], *cells]
+
+
+def _sources(rows: list[Record]) -> str:
+    labels = defaultdict(list)
+    for row in rows:
+        labels[row["reference"]["source"]].append(row["label"])
+    usual = max(labels, key=lambda source: len(labels[source]))
+    others = [f"; {', '.join(names)} against {s}" for s, names in labels.items() if s != usual]
+    return f"Judged against {usual}{''.join(others)}."
+
+
+def _table(lines: Iterable[list[str]]) -> str:
+    header, *body = lines
+    rule = ["---", *["--:"] * (len(header) - 1)]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *body))
+
+
+def _bounds(timing: Record) -> Bounds:
+    seconds = timing["seconds"]
+    return Bounds(seconds, seconds if timing["status"] == "reached" else math.inf)
+
+
+def _geometric_mean(values: tuple[float, ...]) -> float:
+    return math.prod(values) ** (1 / len(values)) if all(values) else 0.0
+
+
+def _target(target: float | None) -> str:
+    return "" if target is None else f"≥ {target:.2g}"
+
+
+def _seconds(seconds: float | None) -> str:
+    if seconds is None:
+        return "–"
+    return f"{_number(seconds * 1e3)} ms" if seconds < 0.9995 else f"{_number(seconds)} s"
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if value >= 10 else f"{value:.2g}"

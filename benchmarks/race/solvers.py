@@ -1,0 +1,49 @@
+"""Who races on what, and the tolerances that each may choose from."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, NamedTuple
+
+from . import peers
+from .workloads import Data
+
+
+class Solver(NamedTuple):
+    """`ladder` runs from loose to tight. `compiles` is per shape of the data, once, or never."""
+
+    prepare: Callable[[Data], peers.Run]
+    ladder: tuple[float, ...]
+    compiles: Literal["per shape", "once", "never"] = "never"
+
+
+def _decades(loosest: int, tightest: int) -> tuple[float, ...]:
+    return tuple(float(f"1e{power}") for power in range(loosest, tightest - 1, -1))
+
+
+def _in_jax(name: str, data: Data) -> peers.Run:
+    from . import jax_solvers
+
+    return getattr(jax_solvers, name)(data)
+
+
+_NO_TOLERANCE = (0.0,)
+
+SOLVERS = {
+    "jaxrcs": Solver(partial(_in_jax, "jaxrcs"), _decades(-1, -8), "per shape"),
+    "optax": Solver(partial(_in_jax, "subgradient"), _NO_TOLERANCE, "per shape"),
+    "HiGHS simplex": Solver(partial(peers.highs, "simplex"), _NO_TOLERANCE),
+    "HiGHS IPM": Solver(partial(peers.highs, "ipm"), (1e-2, 1e-4, 1e-6, 1e-8)),
+    "Clarabel": Solver(peers.clarabel, (1e-4, 1e-6, 1e-8)),
+    "skglm": Solver(peers.skglm, _decades(-1, -10), "once"),
+    "statsmodels": Solver(peers.statsmodels, _decades(0, -9)),
+    "liblinear": Solver(peers.liblinear, _decades(0, -10)),
+    "ReHLine": Solver(peers.rehline, _decades(-1, -10)),
+}
+
+# The likely winner comes first, since those after it are stopped once they are far behind.
+PEERS = {
+    "absolute": ("HiGHS simplex", "skglm", "HiGHS IPM", "Clarabel"),
+    "quantile": ("ReHLine", "statsmodels", "HiGHS IPM", "HiGHS simplex"),
+    "svm": ("liblinear", "ReHLine"),
+    "phase": ("optax",),
+}

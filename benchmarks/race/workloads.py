@@ -1,0 +1,148 @@
+"""The problems that are raced, and their objectives in plain numpy."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from problems import _data
+
+QUANTILE = 0.8
+
+
+class Kind(NamedTuple):
+    """`targets` maps each accuracy to the speed-up over the fastest peer aimed at, if any."""
+
+    title: str
+    targets: dict[float, float | None]
+
+
+KINDS = {
+    "absolute": Kind("Absolute loss with an ℓ1 penalty", {1e-4: 20, 1e-6: 10}),
+    "quantile": Kind(f"Quantile regression, q = {QUANTILE}", {1e-4: 3, 1e-6: 1}),
+    "svm": Kind("SVM", {1e-4: 1 / 3, 1e-6: None}),
+    "phase": Kind("Robust phase retrieval", {1e-4: 3}),
+}
+
+
+class Data(NamedTuple):
+    """Host arrays. `p` is the penalty or the quantile. In phase retrieval `A` holds the signs."""
+
+    kind: str
+    A: Any
+    b: np.ndarray
+    p: float = 0.0
+    signal: np.ndarray | None = None
+
+    def objective(self, x: np.ndarray) -> float:
+        if self.kind == "svm":
+            return float(np.maximum(0, 1 - self.b * (self.A @ x)).mean() + self.p / 2 * x @ x)
+        r = self.b - self.A @ x
+        if self.kind == "quantile":
+            return float(np.maximum(self.p * r, (self.p - 1) * r).mean())
+        return float(abs(r).mean() + self.p * abs(x).sum())
+
+    def error(self, x: np.ndarray, optimum: float | None) -> float:
+        """The relative objective gap or, without an optimum, the relative error in the signal."""
+        if optimum is None:
+            return _data.distance_up_to_sign(x, self.signal)
+        return (self.objective(x) - optimum) / abs(optimum)
+
+    def save(self, path: Path) -> None:
+        """As bare arrays, which another version of numpy or scipy can read."""
+        arrays = {name: value for name, value in self._asdict().items() if value is not None}
+        if scipy.sparse.issparse(self.A):
+            A = self.A
+            arrays |= {"A": A.data, "indices": A.indices, "indptr": A.indptr, "shape": A.shape}
+        np.savez(path, **arrays)
+
+    @classmethod
+    def load(cls, path: str) -> "Data":
+        with np.load(path) as file:
+            A = file["A"]
+            if "indptr" in file:
+                A = scipy.sparse.csr_matrix((A, file["indices"], file["indptr"]), file["shape"])
+            return cls(str(file["kind"]), A, file["b"], float(file["p"]), file.get("signal"))
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`listed` is the path of keys to the optimum in `optima.json`; only real sets have one."""
+
+    kind: str
+    label: str
+    build: Callable[[], tuple[Any, ...]]
+    listed: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind} {self.label}"
+
+    def data(self) -> Data:
+        return Data(self.kind, *self.build())
+
+
+def quick() -> Iterator[Workload]:
+    yield Workload("absolute", "60x100", partial(_absolute, 60, 100, 4, 0.2, 0.0))
+    yield Workload("quantile", "400x5", partial(_quantile, 400, 5))
+    yield Workload("svm", "power law 300x200 p=0.01", partial(_power_law, 300, 200, 3000, 0.01))
+    yield Workload("phase", "photograph 32x32", partial(_phase, 32))
+
+
+def full() -> Iterator[Workload]:
+    for n, d, nonzeros, p, noise in [
+        (500, 1000, 20, 0.1, 0.0),
+        (500, 1000, 20, 0.1, 0.1),
+        (1000, 2000, 40, 0.07, 0.0),
+        (1000, 2000, 40, 0.07, 0.1),
+        (10_000, 200, 20, 0.02, 0.1),
+    ]:
+        label = f"{n}x{d} p={p} {'noisy' if noise else 'clean'}"
+        yield Workload("absolute", label, partial(_absolute, n, d, nonzeros, p, noise))
+    for name in _data.REGRESSION_SETS:
+        listed = ("quantile", "optimum", name)
+        yield Workload("quantile", Path(name).stem, partial(_real_quantile, name), listed)
+    yield Workload("quantile", "1000000x10", partial(_quantile, 1_000_000, 10))
+    for name in _data.SVM_SETS:
+        for p in (1, 0.001):
+            listed = ("svm", "optimum", name, f"p={p}")
+            yield Workload("svm", f"{name} p={p}", partial(_real_svm, name, p), listed)
+    large = partial(_power_law, 100_000, 200_000, 5_000_000, 1e-5)
+    yield Workload("svm", "power law 100000x200000 p=1e-5", large)
+    yield Workload("phase", "photograph 256x256", partial(_phase, 256))
+
+
+def _absolute(n: int, d: int, nonzeros: int, p: float, noise: float) -> tuple[Any, ...]:
+    A, b, _ = _data.m_estimator(n, d, nonzeros, noise=noise)
+    return A, b, p
+
+
+def _quantile(n: int, d: int) -> tuple[Any, ...]:
+    """The last of the `d` columns is the intercept."""
+    A, b, _ = _data.m_estimator(n, d - 1, d - 1, noise=1.0)
+    return np.column_stack([A, np.ones(n)]), b, QUANTILE
+
+
+def _real_quantile(name: str) -> tuple[Any, ...]:
+    return *_data.regression(name), QUANTILE
+
+
+def _real_svm(name: str, p: float) -> tuple[Any, ...]:
+    return *_data.classification(name), p
+
+
+def _power_law(n: int, d: int, nonzeros: int, p: float) -> tuple[Any, ...]:
+    return *_data.power_law_svm(n, d, nonzeros), p
+
+
+def _phase(side: int, m: int = 6) -> tuple[Any, ...]:
+    image = _data.photograph(side)
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (m, side, side))
+    H = scipy.linalg.hadamard(side) / side**0.5  # the transform of side² entries is H ⊗ H
+    intensities = _data.corrupt((H @ (signs * image) @ H).ravel() ** 2)
+    return signs.reshape(m, -1), intensities, 0.0, image.ravel()
