@@ -121,7 +121,9 @@ def test_a_kink_that_only_bisection_can_find():
         problem = Composite(lambda y: jnp.abs(jnp.exp(y) - b).sum(), lambda x: x * jnp.ones(3))
         return solve(problem, 1.0).x
 
-    np.testing.assert_allclose(jax.grad(result)(jnp.array([1.0, 2.0, 10.0])), [0, 0.5, 0], atol=1e-6)
+    np.testing.assert_allclose(
+        jax.grad(result)(jnp.array([1.0, 2.0, 10.0])), [0, 0.5, 0], atol=1e-6
+    )
 
 
 def test_memory_does_not_grow_with_the_budget():

@@ -59,7 +59,9 @@ def opaque(phi):
     return lambda x: jax.lax.cond(x[0] < 1e9, phi, phi, x)
 
 
-@pytest.mark.parametrize(("name", "blocks"), list(zip(APPLICATIONS, (3, 7, 1), strict=True)) + [("phase retrieval", 4)])
+@pytest.mark.parametrize(
+    ("name", "blocks"), list(zip(APPLICATIONS, (3, 7, 1), strict=True)) + [("phase retrieval", 4)]
+)
 def test_both_paths_follow_algorithm_1(name, blocks):
     h, phi, subgradient = APPLICATIONS[name]
     method = RCS(blocks, schedules.diminishing(0.1), average=True)
@@ -163,7 +165,9 @@ def test_squared_distance_falls_like_one_over_k_under_quadratic_growth():
     assert scaled[0] <= 7 * (2 / P) ** 2 * (np.linalg.norm(A, 2) ** 2 / 30 + 1) / 7
 
 
-@pytest.mark.parametrize(("columns", "targets"), [(1, 1), (np.logspace(-3, 6, 7), 1), (1, 1e6), (1, 1e-6)])
+@pytest.mark.parametrize(
+    ("columns", "targets"), [(1, 1), (np.logspace(-3, 6, 7), 1), (1, 1e6), (1, 1e-6)]
+)
 def test_the_default_step_finds_the_scale(columns, targets):
     optimum, _ = oracles.lad(A, b)
     solution = solve(models.robust_regression(A * columns, b * targets), method=RCS(7))

@@ -14,7 +14,12 @@ from jaxrcs._structure.split import Splitting
 
 N, D = 9, 6
 rng = np.random.default_rng(0)
-A, L, b, v = rng.normal(size=(N, D)), rng.normal(size=(N, 3)), rng.normal(size=N), rng.normal(size=D)
+A, L, b, v = (
+    rng.normal(size=(N, D)),
+    rng.normal(size=(N, 3)),
+    rng.normal(size=N),
+    rng.normal(size=D),
+)
 J, BCOO = jnp.asarray(A), sparse.BCOO.fromdense(A * (A > 0))
 SPARSE = operators.as_operator(scipy.sparse.coo_array(A * (A > 0)))
 HADAMARD = operators.Hadamard(np.sign(rng.normal(size=(3, 4))))

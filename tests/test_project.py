@@ -1,0 +1,86 @@
+"""The docs' examples run, the API page is complete, imports point down, and installs work."""
+
+import ast
+import graphlib
+import importlib.util
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxrcs
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+
+
+def examples(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.mark.examples
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_in_the_docs(page):
+    subprocess.run([sys.executable, "-W", "error", "-c", examples(page)], check=True, cwd=ROOT)
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text()
+    modules = (
+        jaxrcs,
+        jaxrcs.losses,
+        jaxrcs.models,
+        jaxrcs.operators,
+        jaxrcs.penalties,
+        jaxrcs.schedules,
+    )
+    assert not [
+        name for m in modules for name in m.__all__ if not re.search(rf"(`|## ){name}\b", text)
+    ]
+
+
+def test_imports_have_no_cycle():
+    """Between top-level modules and subpackages, which is stricter than between files."""
+    uses = {}
+    for path in (ROOT / "jaxrcs").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = importlib.util.resolve_name(
+                    "." * node.level + (node.module or ""), ".".join(parts[:-1])
+                )
+                targets = {f"{base}.{alias.name}".split(".")[1] for alias in node.names}
+                uses.setdefault(parts[1], set()).update(targets - {parts[1]})
+    order = list(graphlib.TopologicalSorter(uses).static_order())
+    assert order.index("operators") < order.index("_structure") < order.index("_solve")
+
+
+MISSING_EXTRAS = """
+import jaxrcs
+for extra, needs in (("estimators", "scikit-learn"), ("plot", "matplotlib")):
+    try:
+        getattr(jaxrcs, extra)
+    except ImportError as error:
+        assert needs in str(error), error
+    else:
+        raise AssertionError(extra)
+"""
+
+
+@pytest.mark.examples
+def test_a_wheel_and_a_git_install_run_the_readme(tmp_path):
+    def run(*arguments):
+        subprocess.run([tmp_path / "bin" / "python", *arguments], check=True, cwd=tmp_path)
+
+    subprocess.run([sys.executable, "-m", "venv", tmp_path], check=True)
+    run("-m", "pip", "wheel", "--quiet", "--no-deps", ROOT)
+    for source in (*tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}"):
+        run("-m", "pip", "install", "--quiet", source)
+        run("-c", examples(ROOT / "README.md") + MISSING_EXTRAS)
+        run("-m", "pip", "uninstall", "--quiet", "--yes", "jaxrcs")

@@ -1,0 +1,110 @@
+"""`solve` as a JAX function: jit, vmap, scan, resuming, and what gets compiled."""
+
+import gc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrcs import RCS, Composite, CoordinateADMM, Status, models, penalties, schedules, solve
+
+from . import oracles
+
+A, b = oracles.regression_data()
+X0, WEIGHTS = np.zeros(5), np.geomspace(0.3, 0.1, 6)
+
+
+def lasso(A, b, weight):
+    return Composite(
+        lambda y: jax.nn.relu(y).mean() + jax.nn.relu(-y).mean(),
+        lambda x: A @ x - b,
+        penalty=penalties.l1(weight),
+    )
+
+
+def test_a_batch_has_a_status_for_each_problem(compilations):
+    targets = np.stack([b, b * np.nan, 2 * b, b])
+    weights = np.array([0.1, 0.1, 0.3, -1.0])
+    run = jax.jit(jax.vmap(lambda b, weight: solve(lasso(A, b, weight), X0)))
+    batch = run(targets, weights)
+    expected = [Status.CONVERGED, Status.INVALID_INPUT] * 2
+    np.testing.assert_array_equal(batch.status, expected)
+    compilations.clear()
+    run(targets[::-1].copy(), weights)
+    assert not compilations
+    for i in (0, 2):
+        alone = solve(lasso(A, targets[i], weights[i]), X0)
+        assert batch.epochs[i] == alone.epochs
+        assert batch.value[i] == pytest.approx(oracles.lad(A, targets[i], weights[i])[0], rel=1e-6)
+        np.testing.assert_allclose(batch.history.value[i, : alone.epochs + 1], alone.history.value)
+
+
+def test_vmap_over_starts_keys_and_step_sizes():
+    def run(x0, key, size):
+        method = RCS(3, schedules.geometric(size, 0.99))
+        return solve(lasso(A, b, 0.1), x0, method, key=key, max_epochs=20).last
+
+    inputs = np.eye(5)[:2], jax.random.split(jax.random.key(0)), np.array([0.1, 0.5])
+    expected = [run(*each) for each in zip(*inputs, strict=True)]
+    np.testing.assert_allclose(jax.vmap(run)(*inputs), expected, atol=1e-12)
+
+
+def test_a_regularisation_path_is_a_scan():
+    def step(state, weight):
+        solution = solve(lasso(A, b, weight), X0, state=state)
+        return solution.state, solution
+
+    cold = [solve(lasso(A, b, weight), X0) for weight in WEIGHTS]
+    _, path = jax.lax.scan(step, cold[0].state, WEIGHTS[1:])
+    assert path.converged.all() and path.epochs.sum() < sum(s.epochs for s in cold[1:])
+    np.testing.assert_allclose(
+        path.value, [oracles.lad(A, b, w)[0] for w in WEIGHTS[1:]], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("method", [None, RCS(3, average=True), CoordinateADMM(2)])
+def test_resuming_equals_the_unbroken_run(method):
+    def run(epochs, **options):
+        return solve(lasso(A, b, 0.1), X0, method, tol=0, max_epochs=epochs, **options)
+
+    key = jax.random.key(5)
+    whole, resumed = run(130, key=key), run(123, state=run(7, key=key).state)
+    assert resumed.epochs == 130
+    jax.tree.map(np.testing.assert_array_equal, resumed.state, whole.state)
+
+
+def test_a_converged_state_is_not_trusted_on_other_data():
+    first = solve(lasso(A, b, 0.1), X0)
+    assert solve(lasso(A, b, 0.1), X0, state=first.state).epochs == first.epochs
+    assert solve(lasso(A, b, 0.1), X0, state=first.state, tol=1e-11).gap < 2e-11
+    for other in (b[::-1], -b, b / 2):
+        oracles.assert_optimal(
+            solve(lasso(A, other, 0.1), X0, state=first.state), oracles.lad(A, other, 0.1)[0]
+        )
+
+
+def test_new_numbers_compile_nothing_and_leak_nothing(compilations):
+    def run(seed):
+        A, b = oracles.regression_data(seed=seed)
+        options = {"key": jax.random.key(seed), "max_epochs": 100 + seed, "tol": 1e-6 / (1 + seed)}
+        model = models.robust_regression(A, b, penalty=penalties.l1(seed / 100))
+        values = solve(model, **options).value, solve(lasso(A, b, seed / 100), X0, **options).value
+        assert values[0] == pytest.approx(float(values[1]), rel=2e-6)
+        return float(values[0])
+
+    run(0)
+    gc.collect()
+    compilations.clear()
+    arrays = len(jax.live_arrays())
+    assert len({run(seed) for seed in range(1, 51)}) == 50
+    gc.collect()
+    assert not compilations and len(jax.live_arrays()) <= arrays
+
+
+def test_a_closure_is_read_afresh_at_each_solve():
+    data = {"b": b}
+    problem = Composite(lambda y: jnp.abs(y).mean(), lambda x: A @ x - data["b"])
+    before = solve(problem, X0).value
+    data["b"] = 3 * b
+    assert solve(problem, X0).value == pytest.approx(3 * float(before), rel=2e-6)
