@@ -18,7 +18,7 @@ HISTORY_LENGTH = 1000
 
 
 class State(NamedTuple):
-    """All that a run needs to go on. `best.lower` is the best bound so far, from whichever epoch."""
+    """All that a run needs to go on. `best.lower` is the best bound of any epoch so far."""
 
     method: Any
     best: Report

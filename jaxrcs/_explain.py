@@ -46,7 +46,8 @@ def explain(
 def _cached(cut: Cut) -> str:
     found = [
         f"{plan.shape[-1]:,} × {plan.placement.size // plan.copies:,} "
-        f"{'dense' if plan.is_dense else type(plan.blueprint).__name__} product ({locate(plan.eqn)})"
+        f"{'dense' if plan.is_dense else type(plan.blueprint).__name__} "
+        f"product ({locate(plan.eqn)})"
         for plan in cut.products
     ]
     found += [f"separable sum over {plan.placement.size:,} entries" for plan in cut.sums]

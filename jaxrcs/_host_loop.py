@@ -1,7 +1,7 @@
 """Outside `jit`, the run is cut into short calls, between which Python gets a turn.
 
-That is when Ctrl-C is noticed, the progress bar moves and checkpoints are saved. Where the cuts fall
-has no effect on the result.
+That is when Ctrl-C is noticed, the progress bar moves and checkpoints are saved. Where the cuts
+fall has no effect on the result.
 """
 
 import contextlib

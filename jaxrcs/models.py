@@ -54,7 +54,8 @@ def robust_regression(
     With `sample_weight` the mean is weighted.
 
     >>> from jaxrcs import solve
-    >>> upper = robust_regression(np.ones((5, 1)), [1, 2, 3, 4, 50], lambda r: losses.quantile(r, 0.7))
+    >>> A, b = np.ones((5, 1)), [1, 2, 3, 4, 50]
+    >>> upper = robust_regression(A, b, lambda r: losses.quantile(r, 0.7))
     >>> round(float(solve(upper).x[0]), 2)
     4.0
     """

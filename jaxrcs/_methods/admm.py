@@ -13,13 +13,14 @@ from .._control import ratio, select, when
 from .._status import RUNNING, Status
 from .._structure.objective import Objective
 from .._structure.split import Splitting
-from .._terms import Numerical, Piecewise
+from .._terms import Numerical
 from .._types import Point, Scalar
 from .base import Context, Engine, Method, Recipe, Report
-from .certificate import least_value
-from .form import Form, Iterate, finite
-from .interior import COLD, blank, interior_epoch
-from .newton import FIRST_DAMPING, newton_epoch
+from .certificate import assess, least_value
+from .form import COLD, UNJUDGED, Form, Iterate, finite
+from .interior import blank, interior_step
+from .majorise import majorised_epoch
+from .newton import FIRST_DAMPING, newton_step
 from .normal import Normal
 from .sweep import block_metric, sweep_epoch
 
@@ -122,8 +123,8 @@ class ADMMEngine(Engine):
 
     @property
     def has_interior(self) -> bool:
-        closed = isinstance(self.form.H, Piecewise) and isinstance(self.form.g, Piecewise)
-        return closed and self.recipe.sweeps is not None and self.form.normal.form != "iterative"
+        direct = self.recipe.sweeps is not None and self.form.normal.form != "iterative"
+        return self.form.is_closed and direct
 
     def specialised(self) -> "ADMMEngine":
         form = dataclasses.replace(self.form, known_convex=bool(self.form.convex))
@@ -135,58 +136,61 @@ class ADMMEngine(Engine):
         s = form.rows(x)
         value = form.value(x, s)
         y, z, one = jnp.zeros_like(s), jnp.zeros_like(x), jnp.ones_like(value)
-        report = Report.of(x, value, noise=form.noise(x, s))
         sigma, zero = form.natural_sigma(x, s, value), jnp.int32(0)
-        report = report._replace(lower=least_value(form, x, s, sigma))
-        # Zero says nothing about where the minimum is, so a nonconvex problem starts from ℓ1.
-        relax = (form.H.can_relax() | form.g.can_relax()) & (x == 0).all()
-        damping = one if self.recipe.sweeps != 0 else FIRST_DAMPING * one
-        inside = blank(form) if self.has_interior else None
+        report = Report.of(x, value, least_value(form, x, s, sigma), form.noise(x, s))
         state = Iterate(
-            x, s, y, z, sigma, sigma, damping, zero, (x, y), relax, zero, inside, COLD * one
+            x,
+            s,
+            y,
+            z,
+            sigma=sigma,
+            base_sigma=sigma,
+            damping=one if self.recipe.sweeps != 0 else FIRST_DAMPING * one,
+            steps=zero,
+            anchor=(x, y),
+            # Zero says nothing about where the minimum is, so a nonconvex problem starts from ℓ1.
+            relaxed=(form.H.can_relax() | form.g.can_relax()) & (x == 0).all(),
+            touch=(x, s),
+            age=zero,
+            idle=zero,
+            inside=blank(form) if self.has_interior else None,
+            margin=COLD * one,
         )
         if nearby is not None:
-            sigma = jnp.minimum(
-                nearby.sigma, (100 if self.recipe.sweeps == 0 else 1) * nearby.base_sigma
-            )
-            usable = jnp.isfinite(form.norm(nearby.y, nearby.z) * sigma)
-            warm = state._replace(y=nearby.y, z=nearby.z, sigma=sigma, base_sigma=nearby.base_sigma)
-            state = select(usable, self._trust(warm, value) if inside else warm, state)
-        elif inside and self.recipe.sweeps == 0:
+            most = (100 if self.recipe.sweeps == 0 else 1) * nearby.base_sigma
+            sigma = jnp.minimum(nearby.sigma, most)
+            warm = state._replace(y=nearby.y, z=-form.M._rmv(nearby.y), margin=UNJUDGED * one)
+            warm = warm._replace(sigma=sigma, base_sigma=nearby.base_sigma)
+            state = select(jnp.isfinite(form.norm(warm.y, warm.z) * sigma), warm, state)
+        elif self.has_interior and self.recipe.sweeps == 0:
             # x may be the optimum already. One step from its own slopes would prove it.
             sharp = sigma * form.eps**-0.4
             y, z = form.H.prox(s, y, sharp).y, form.g.prox(x, z, form.tau(x, sharp)).y
             probe = state._replace(y=y, z=z, margin=min(form.eps**0.6, 5e-6) * one)
             state = select(form.convex & (x != 0).any(), probe, state)
-        state = state._replace(
-            sigma=jnp.maximum(state.sigma, form.relaxed(relax).least_sigma(state))
-        )
+        least = form.relaxed(state.relaxed).least_sigma(state)
+        state = state._replace(sigma=jnp.maximum(state.sigma, least))
         return self._leave_saddle(state, value), report
 
     def epoch(self, state: Iterate, context: Context) -> tuple[Iterate, Report]:
-        form, recipe = self.form.relaxed(state.relaxed), self.recipe
+        form, recipe = self.form, self.recipe
 
         def sweep() -> tuple[Iterate, Report]:
             assert self.metric is not None
             project = not self.has_interior  # which will do better for the same price
-            return sweep_epoch(form, recipe.partition, self.metric, state, context, project)
+            relaxed = form.relaxed(state.relaxed)
+            return sweep_epoch(relaxed, recipe.partition, self.metric, state, context, project)
 
         def finish() -> tuple[Iterate, Report]:
             begun = state
             if recipe.sweeps:
-                begun = when(
-                    context.epoch == recipe.sweeps, lambda: self._hand_over(state, context), state
-                )
-            if not self.has_interior:
-                return self._watch(*newton_epoch(form, begun, context), context)
-            convex, other = (
-                dataclasses.replace(form, known_convex=known) for known in (True, False)
-            )
-            new, report = form.by_convexity(
-                lambda: interior_epoch(convex, begun, context),
-                lambda: newton_epoch(other, begun, context),
-            )
-            return self._watch(new, report, context)
+                begun = when(context.epoch == recipe.sweeps, lambda: self._hand_over(state), state)
+            step = interior_step if self.has_interior else newton_step
+            if form.is_closed and not form.known_convex:
+                return self._watch(*majorised_epoch(step, form, begun, context), context)
+            relaxed = form.relaxed(state.relaxed)
+            new, candidate = step(relaxed, begun, context)
+            return self._watch(new, assess(relaxed, begun, candidate, context), context)
 
         if recipe.sweeps is None or recipe.sweeps == 0:
             state, report = finish() if recipe.sweeps == 0 else sweep()
@@ -194,22 +198,14 @@ class ADMMEngine(Engine):
             state, report = jax.lax.cond(context.epoch < recipe.sweeps, sweep, finish)
         return (state, report) if form.known_convex else self._next_stage(state, report, context)
 
-    def _hand_over(self, state: Iterate, context: Context) -> Iterate:
-        damping = jnp.full_like(state.damping, FIRST_DAMPING)
-        state = state._replace(z=-self.form.M._rmv(state.y), damping=damping, steps=jnp.int32(0))
-        return self._trust(state, context.best.value) if self.has_interior else state
-
-    def _trust(self, state: Iterate, value: Scalar) -> Iterate:
-        """Let the interior point start as near the given multipliers as they deserve."""
-        form = self.form
-        y = state.y.clip(*form.H.slopes(state.s))
-        wanted = -form.M._rmv(y)
-        z = wanted.clip(*form.g.slopes(state.x))
-        gap = form.H.gap(state.s, y).sum() + form.g.gap(form.g.project(state.x), z).sum()
-        error = ratio(gap, abs(value), 1.0) + ratio(
-            form.norm(0.0, wanted - z), form.norm(y, z), 1.0
+    def _hand_over(self, state: Iterate) -> Iterate:
+        return state._replace(
+            z=-self.form.M._rmv(state.y),
+            damping=jnp.full_like(state.damping, FIRST_DAMPING),
+            steps=jnp.int32(0),
+            touch=(state.x, state.s),
+            margin=jnp.full_like(state.margin, UNJUDGED),
         )
-        return state._replace(y=y, z=z, margin=jnp.fmin(jnp.maximum(error, 1e-3), COLD))
 
     def _watch(self, state: Iterate, report: Report, context: Context) -> tuple[Iterate, Report]:
         best = context.best
@@ -246,6 +242,7 @@ class ADMMEngine(Engine):
             new = new._replace(
                 y=jnp.where(solved, state.y, y), idle=jnp.where(solved, 0, state.idle)
             )
+            new = new._replace(touch=(x, s), margin=jnp.full_like(state.margin, UNJUDGED))
             return new._replace(sigma=jnp.maximum(sigma, form.least_sigma(new)))
 
         report = report._replace(residual=jnp.where(state.relaxed, jnp.inf, report.residual))
@@ -258,4 +255,4 @@ class ADMMEngine(Engine):
         flat = (form.H.slope(state.s) == 0).all() & (down > 0).any() & ~form.convex & ~state.relaxed
         wiggle = jnp.sin(jnp.arange(1, state.x.size + 1, dtype=state.x.dtype) ** 1.5)
         x = form.g.project(state.x + 1e-2 * wiggle * jnp.sqrt(ratio(abs(value), down * down.size)))
-        return when(flat, lambda: state._replace(x=x, s=form.rows(x)), state)
+        return when(flat, lambda: state._replace(x=x, s=(s := form.rows(x)), touch=(x, s)), state)

@@ -13,10 +13,18 @@ from .form import Form, Iterate
 _REPAIRS = 3
 
 
+class Candidate(NamedTuple):
+    """A feasible point, its rows, and multipliers to judge it by."""
+
+    x: Point
+    s: Rows
+    y: Rows
+
+
 def assess(
-    form: Form, state: Iterate, x: Point, s: Rows, y: Rows, context: Context, project: bool = True
+    form: Form, state: Iterate, candidate: Candidate, context: Context, project: bool = True
 ) -> Report:
-    """Judge the feasible point `x`, whose rows are `s`, with the help of the multipliers `y`."""
+    x, s, y = candidate
     value, noise = form.value(x, s), form.noise(x, s)
     report = Report.of(x, value, noise=noise)
     wanted = jnp.maximum(context.tol * abs(value), noise) if project else None
@@ -125,5 +133,5 @@ def _residual(form: Form, state: Iterate, report: Report, s: Rows, y: Rows) -> S
     exact = (abs(report.value) <= report.noise) & (
         moved <= 100 * sigma * jnp.linalg.norm(form.uncertainty(x, s))
     )
-    trusted = form.H.is_continuous() & form.g.is_continuous() & ~jnp.isnan(residual)
+    trusted = form.is_continuous() & ~jnp.isnan(residual)
     return jnp.where(trusted, jnp.where(exact, 0, residual), jnp.inf)

@@ -1,5 +1,6 @@
 """The split problem `Σⱼ Hⱼ(sⱼ) + Σᵢ gᵢ(xᵢ)`, `s = M x + c`, with the scales that ADMM needs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -11,13 +12,16 @@ from jax import Array
 from .._control import ratio, when
 from .._structure.objective import Objective
 from .._structure.split import Splitting
-from .._terms import Terms
+from .._terms import Piecewise, Terms
 from .._terms.ramps import Inside
 from .._types import Count, Flag, Point, Rows, Scalar
 from ..operators import Operator
 from .normal import Normal
 
 T = TypeVar("T")
+
+COLD = 0.4  # the margin to enter with when nothing is known about the multipliers
+UNJUDGED = jnp.inf  # stands for the margin that the multipliers turn out to deserve
 
 
 class Iterate(NamedTuple):
@@ -33,6 +37,8 @@ class Iterate(NamedTuple):
     steps: Count  # Newton steps since the multipliers last moved
     anchor: tuple[Point, Rows]  # x and y when the sweeps last tuned σ
     relaxed: Flag  # whether the convex relaxation is being solved first
+    touch: tuple[Point, Rows]  # x and s where the majorant touches f
+    age: Count  # Newton steps on this majorant
     idle: Count  # Newton steps that have brought no progress
     inside: tuple[Inside, Inside] | None  # the interior point
     margin: Scalar  # if positive, the interior point is yet to be made from y and z
@@ -73,6 +79,19 @@ class Form(eqx.Module):
         if self.known_convex:
             return self
         return eqx.tree_at(lambda f: (f.H, f.g), self, (self.H.relaxed(flag), self.g.relaxed(flag)))
+
+    @property
+    def is_closed(self) -> bool:
+        return isinstance(self.H, Piecewise) and isinstance(self.g, Piecewise)
+
+    def is_continuous(self) -> Flag:
+        return self.H.is_continuous() & self.g.is_continuous()
+
+    def majorant(self, state: Iterate) -> "Form":
+        assert isinstance(self.H, Piecewise) and isinstance(self.g, Piecewise)
+        x, s = state.touch
+        H, g = self.H.majorant(s, state.relaxed), self.g.majorant(x, state.relaxed)
+        return dataclasses.replace(self, H=H, g=g, convex=jnp.array(True), known_convex=True)
 
     def rows(self, x: Point) -> Rows:
         return self.M._mv(x) + self.c

@@ -15,11 +15,10 @@ from .._control import ratio, select, when
 from .._terms import Piecewise
 from .._terms.ramps import Inside, Ramps, count_ramps
 from .._types import Point, Scalar
-from .base import Context, Report
-from .certificate import assess
-from .form import Form, Iterate
+from .base import Context
+from .certificate import Candidate
+from .form import COLD, UNJUDGED, Form, Iterate
 
-COLD = 0.4  # the margin to enter with when nothing is known about the multipliers
 Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
 
 
@@ -30,7 +29,7 @@ def blank(form: Form) -> Pair:
     return of(form.H, form.c), of(form.g, form.norms)
 
 
-def interior_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate, Report]:
+def interior_step(form: Form, state: Iterate, context: Context) -> tuple[Iterate, Candidate]:
     assert isinstance(form.H, Piecewise) and isinstance(form.g, Piecewise) and state.inside
     curved = form.H.quadratic is not None or form.g.quadratic is not None
     ramps, ts = (Ramps.of(form.H), Ramps.of(form.g)), (state.s, state.x)
@@ -39,17 +38,19 @@ def interior_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterat
     def mean_product(points: Pair) -> Scalar:
         return sum(point.complementarity().sum() for point in points) / count
 
-    def enter() -> Pair:
+    def enter() -> tuple[Pair, Scalar]:
+        margin = jnp.where(state.margin == UNJUDGED, _deserved(form, state, context), state.margin)
         size = jnp.sqrt(state.base_sigma * abs(context.first) / state.s.size)
         scales = (
             jnp.full(1, jnp.where(size > 0, size, 1)),
             jnp.where(size > 0, size, 1) * jnp.sqrt(form.norms),
         )
-        points = _each(Ramps.enter, ramps, ts, (state.y, state.z), [state.margin] * 2, scales)
-        mu = jnp.maximum(mean_product(points), 0.1 * state.margin * abs(context.best.value) / count)
-        return _each(Ramps.centre, ramps, points, [jnp.where(mu > 0, mu, state.margin / count)] * 2)
+        points = _each(Ramps.enter, ramps, ts, (state.y, state.z), [margin] * 2, scales)
+        mu = jnp.maximum(mean_product(points), 0.1 * margin * abs(context.best.value) / count)
+        mu = jnp.where(mu > 0, mu, margin / count)
+        return _each(Ramps.centre, ramps, points, [mu] * 2), margin
 
-    points = when(state.margin > 0, enter, state.inside)
+    points, margin = when(state.margin > 0, enter, (state.inside, state.margin))
     mu, slopes = mean_product(points), _each(Ramps.slope, ramps, ts, points)
     most = state.base_sigma / form.eps
     stiff = _each(Ramps.stiffness, ramps, points, (most, most * form.norms[None]))
@@ -63,7 +64,7 @@ def interior_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterat
     def direction(
         _: Any, last: tuple[Scalar, Pair, Point, Array]
     ) -> tuple[Scalar, Pair, Point, Array]:
-        """The predictor aims at μ = 0; the corrector at a μ that the predictor shows is in reach."""
+        """The predictor aims at μ = 0; the corrector at a μ that it shows to be in reach."""
         aims = _each(Ramps.aims, ramps, points, [last[0]] * 2, last[1])
         pulls = _each(Ramps.pull, ramps, ts, points, aims)
         y, z = (
@@ -96,15 +97,24 @@ def interior_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterat
 
     # Interior points never reach a kink. A prox step puts entries on theirs: exact zeros, bounds.
     exact = form.g.prox(x, z, form.tau(x, 10 * state.base_sigma)).u if len(form.g.knots) else x
-    report = assess(form, state, exact, s if exact is x else form.rows(exact), y, context)
+    candidate = Candidate(exact, s if exact is x else form.rows(exact), y)
 
     # A start that trusted the multipliers too much shows in short steps. Begin again without.
-    jammed = (
-        (state.margin > 0) & (state.margin < COLD) & ((lengths.min() < 0.1) | (state.margin < 1e-5))
-    )
+    jammed = (margin > 0) & (margin < COLD) & ((lengths.min() < 0.1) | (margin < 1e-5))
     broken = ~jnp.isfinite(form.norm(y, z) + mean_product(points) + s.sum())
     cold = state._replace(y=jnp.zeros_like(y), z=jnp.zeros_like(z), margin=jnp.full_like(mu, COLD))
-    return select(jammed | broken, cold, new), report
+    return select(jammed | broken, cold, new), candidate
+
+
+def _deserved(form: Form, state: Iterate, context: Context) -> Scalar:
+    """How far from optimal the multipliers are, relatively, and so how near them to start."""
+    y = state.y.clip(*form.H.slopes(state.s))
+    wanted = -form.M._rmv(y)
+    z = wanted.clip(*form.g.slopes(state.x))
+    gap = form.H.gap(state.s, y).sum() + form.g.gap(form.g.project(state.x), z).sum()
+    infeasibility = ratio(form.norm(0.0, wanted - z), form.norm(y, z), 1.0)
+    error = ratio(gap, abs(context.best.value), 1.0) + infeasibility
+    return jnp.fmin(jnp.maximum(error, 1e-3), COLD)
 
 
 def _each(function: Any, *columns: Any) -> Any:

@@ -13,14 +13,14 @@ from jax import lax
 from .._control import any_in_batch, ratio, select
 from .._terms import Prox
 from .._types import Count, Scalar
-from .base import Context, Report
-from .certificate import assess
+from .base import Context
+from .certificate import Candidate
 from .form import Form, Iterate
 
 FIRST_DAMPING = 0.01  # the share of σ that every row gets, which keeps the step from being singular
 
 
-def newton_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate, Report]:
+def newton_step(form: Form, state: Iterate, context: Context) -> tuple[Iterate, Candidate]:
     M, sigma, eps = form.M, state.sigma, form.eps
     x, s, tau = state.x, form.rows(state.x), form.tau(state.x, state.sigma)
     P, Q = form.H.prox(s, state.y, sigma), form.g.prox(x, state.z, tau)
@@ -37,16 +37,24 @@ def newton_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate,
     def proxes(t: Scalar) -> tuple[Prox, Prox]:
         return form.H.prox(s + t * ds, state.y, sigma), form.g.prox(x + t * dx, state.z, tau)
 
+    def lagrangian(P: Prox, Q: Prox) -> Scalar:
+        springs = ((P.y**2 - state.y**2) / sigma).sum() + ((Q.y**2 - state.z**2) / tau).sum()
+        return form.value(Q.u, P.u) + springs / 2
+
     def derivatives(t: Scalar) -> tuple[Scalar, Scalar]:
         P, Q = proxes(t)
         first = (P.y * ds).sum() + (Q.y * dx).sum()
+        if not form.known_convex:  # the slope also vanishes beyond a hill, as on MCP's plateau
+            overshot = ~form.convex & ~state.relaxed & (lagrangian(P, Q) > ceiling)
+            first = jnp.where(overshot, jnp.inf, first)
         return first, (P.stiffness * ds**2).sum() + (Q.stiffness * dx**2).sum()
 
+    ceiling = lagrangian(P, Q)
+    ceiling += 10 * context.best.noise + eps**0.75 * abs(ceiling)
     t = _line_search(derivatives, (P.y * ds).sum() + (Q.y * dx).sum())
     P, Q = proxes(t)
     x, s = x + t * dx, s + t * ds
-    rows = form.rows(Q.u)
-    report = assess(form, state, Q.u, rows, predicted, context)
+    candidate = Candidate(Q.u, form.rows(Q.u), predicted)
 
     error = form.norm(P.y - predicted, Q.y + M._rmv(predicted))
     rounding = sigma * jnp.linalg.norm(form.uncertainty(x, s))
@@ -67,7 +75,7 @@ def newton_epoch(form: Form, state: Iterate, context: Context) -> tuple[Iterate,
         x=x, s=s, sigma=grown, damping=damping.clip(eps, 1), steps=state.steps + 1
     )
     new = select(solved, stepped._replace(y=P.y, z=Q.y, steps=jnp.int32(0)), stepped)
-    return select(jnp.isfinite(report.value) | jnp.isfinite(x).all(), new, state), report
+    return select(jnp.isfinite(x).all(), new, state), candidate
 
 
 def _line_search(derivatives: Callable[[Scalar], tuple[Scalar, Scalar]], slope: Scalar) -> Scalar:

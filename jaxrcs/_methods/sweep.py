@@ -7,7 +7,7 @@ from .._blocks import Partition, Window
 from .._control import ratio, when
 from .._types import Block, Count, Point, Rows
 from .base import Context, Report
-from .certificate import assess
+from .certificate import Candidate, assess
 from .form import Form, Iterate
 
 _CHECK_EVERY = 5
@@ -57,7 +57,7 @@ def sweep_epoch(
 
     def check() -> tuple[Iterate, Report]:
         s = form.rows(x)
-        report = assess(form, state, x, s, form.H.prox(s, y, sigma).y, context, project)
+        report = assess(form, state, Candidate(x, s, form.H.prox(s, y, sigma).y), context, project)
         return _retune(form, metric, new._replace(s=s), report, context), report
 
     unchecked = Report.of(x, form.value(x, new.s), noise=context.best.noise)

@@ -12,12 +12,21 @@ COMPARISONS = frozenset(["eq", "ne", "lt", "le", "gt", "ge"])
 RESHAPES = frozenset(["reshape", "squeeze", "broadcast_in_dim"])
 
 ELEMENTWISE = COMPARISONS | frozenset(
-    ["abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh", "bessel_i0e", "bessel_i1e", "cbrt", "ceil", "clamp", "convert_element_type", "cos", "cosh", "digamma", "div", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "fma", "fmuladd", "integer_pow", "is_finite", "lgamma", "log", "log1p", "log2", "logistic", "max", "min", "mul", "neg", "not", "one_minus_square", "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor"]
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp convert_element_type cos cosh digamma div erf erf_inv erfc exp exp2 expm1 floor fma
+    fmuladd integer_pow is_finite lgamma log log1p log2 logistic max min mul neg not
+    one_minus_square or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub
+    tan tanh xor
+    """.split()
 )
 
 # Affine in all operands together.
 _ADDITIVE = RESHAPES | frozenset(
-    ["add", "add_any", "bcoo_transpose", "complex", "concatenate", "conj", "convert_element_type", "cumsum", "fft", "imag", "neg", "pad", "real", "reduce_sum", "reduce_window_sum", "rev", "slice", "split", "stack", "sub", "tile", "transpose", "unstack"]
+    """
+    add add_any bcoo_transpose complex concatenate conj convert_element_type cumsum fft imag neg
+    pad real reduce_sum reduce_window_sum rev slice split stack sub tile transpose unstack
+    """.split()
 )
 # Affine in any one operand while the others are fixed.
 _MULTILINEAR = frozenset(

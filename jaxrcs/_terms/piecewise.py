@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from .._control import ratio
 from .._types import Flag
@@ -16,6 +17,7 @@ class Piecewise(Terms):
 
     The last axis has one element, or one per entry. Knots that an entry lacks are inf. Left of
     the domain the derivative is −inf, and right of it inf. `quadratic` is None for linear pieces.
+    A majorant has a `tilt`, which is subtracted from all its slopes.
     """
 
     functions: Sequence[Function]
@@ -24,6 +26,7 @@ class Piecewise(Terms):
     quadratic: Array | None
     convex: Flag
     continuous: Flag
+    tilt: Array | None = None
 
     @classmethod
     def build(
@@ -57,7 +60,8 @@ class Piecewise(Terms):
         """Each piece's two ends and two coefficients."""
         edges = [-jnp.inf, *self.knots, jnp.inf]
         for k, b in enumerate(self.linear):
-            yield edges[k], edges[k + 1], b, 0.0 if self.quadratic is None else self.quadratic[k]
+            c = 0.0 if self.quadratic is None else self.quadratic[k]
+            yield edges[k], edges[k + 1], b if self.tilt is None else b - self.tilt, c
 
     def _line(self, b: Array, c: Any, t: Array) -> Array:
         return b if self.quadratic is None else b + c * t
@@ -110,7 +114,8 @@ class Piecewise(Terms):
         return gap
 
     def slopes(self, like: Array) -> tuple[Array, Array]:
-        low, high = self.linear[0], self.linear[-1]
+        pieces = list(self._pieces())
+        low, high = pieces[0][2], pieces[-1][2]
         if self.quadratic is None:
             return low, high
         bends = self.quadratic > 0
@@ -137,6 +142,29 @@ class Piecewise(Terms):
 
     def is_continuous(self) -> Flag:
         return self.continuous
+
+    def majorant(self, t: Array, relaxed: Flag) -> "Piecewise":
+        """The convex term that touches this one at `t`, or at zero if that is where it relaxes.
+
+        With `Q` the least convex function that makes `H + Q` convex, it is `H + Q` less the tangent
+        of `Q`.
+        """
+        real = self.knots < jnp.inf
+        knots = jnp.where(real, self.knots, 0)
+        c = jnp.zeros_like(self.linear[:, :1]) if self.quadratic is None else self.quadratic
+        down = jnp.maximum(-c, 0)
+        drops = self.linear[:-1] - self.linear[1:] + (c[:-1] - c[1:]) * knots
+        drops = jnp.where((drops > 0) & (drops < jnp.inf) & ~self.convex, drops, 0)
+        rises = jnp.where(real, drops + (down[:-1] - down[1:]) * knots, 0)
+        offsets = jnp.cumsum(jnp.pad(rises, ((1, 0), (0, 0))), 0)
+        curved, true = self.quadratic is not None, jnp.array(True)
+        Q = Piecewise((), self.knots, offsets, down if curved else None, true, true)
+        if len(self.knots) >= 3:
+            t = jnp.where(relaxed & self._vee()[2], 0, t)
+        tilt = Q.slope(t)
+        functions = *self.functions, Partial(Piecewise.gap, Q, y=tilt)
+        bent = c + down if curved else None
+        return Piecewise(functions, self.knots, self.linear + offsets, bent, true, true, tilt)
 
     def _vee(self) -> tuple[Array, Array, Array]:
         """The slopes left and right of zero, and which terms a V with them can replace."""

@@ -42,6 +42,7 @@ class Ramps(NamedTuple):
     rest: Array  # each ramp's Y when the whole derivative is `level`
     level: Array
     curvature: Array  # shared by all pieces, and so taken out of the ramps
+    tilt: Array | float
 
     @classmethod
     def of(cls, terms: Piecewise) -> "Ramps":
@@ -67,7 +68,8 @@ class Ramps(NamedTuple):
             jnp.where(exists, a, 0) for a in (low, high, knot, compliance)
         )
         level = jnp.clip(0, first[0], last.max(0))
-        return cls(low, high, knot, compliance, level[None].clip(low, high), level, shared[0])
+        rest, tilt = level[None].clip(low, high), 0.0 if terms.tilt is None else terms.tilt
+        return cls(low, high, knot, compliance, rest, level, shared[0], tilt)
 
     @property
     def ends(self) -> tuple[Array, Array]:
@@ -82,13 +84,13 @@ class Ramps(NamedTuple):
         )
 
     def slope(self, t: Array, point: Inside) -> Array:
-        return self.level + self.curvature * t + (point.Y - self.rest).sum(0)
+        return self.level - self.tilt + self.curvature * t + (point.Y - self.rest).sum(0)
 
     def enter(self, t: Array, y: Array, margin: Scalar, scale: Array) -> Inside:
         """The slope `y`, kept a `margin` of each range (or of `scale`) from the ends."""
         has_low, has_high = self.ends
         keep = margin * jnp.where(has_low & has_high, self.high - self.low, scale[None])
-        Y = (y - self.curvature * t)[None].clip(
+        Y = (y + self.tilt - self.curvature * t)[None].clip(
             self.low + has_low * keep, self.high - has_high * keep
         )
         excess = t[None] - self.knot - self.compliance * Y
