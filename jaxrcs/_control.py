@@ -5,7 +5,7 @@ carry, block indices included. Reducing the predicate over the batch avoids both
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +32,31 @@ def select(flag: Flag, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false)
 
 
+def keep(flag: Flag, new: T, old: T) -> T:
+    """`select`, inside code that `any_in_batch(flag)` guards. Without `vmap` it costs nothing."""
+    (new_leaves, tree), old_leaves = jax.tree.flatten(new), jax.tree.leaves(old)
+    changed = [i for i, leaf in enumerate(new_leaves) if leaf is not old_leaves[i]]
+    kept = _keep(flag, *([leaves[i] for i in changed] for leaves in (new_leaves, old_leaves)))
+    found = dict(zip(changed, kept, strict=True))
+    return tree.unflatten(found.get(i, leaf) for i, leaf in enumerate(new_leaves))
+
+
+@jax.custom_batching.custom_vmap
+def _keep(flag: Flag, new: list[Array], old: list[Array]) -> list[Array]:
+    return [a.astype(b.dtype) for a, b in zip(new, old, strict=True)]
+
+
+@_keep.def_vmap
+def _keep_in_batch(size: int, batched: list[Any], *args: Any) -> tuple[list[Array], list[bool]]:
+    axes = jax.tree.map(lambda each: 0 if each else None, tuple(batched))
+    moved = [batched[0] or a or b for a, b in zip(*batched[1:], strict=True)]
+    out_axes = [0 if each else None for each in moved]
+    return jax.vmap(select, axes, out_axes)(*args), moved
+
+
 def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `flag` else `otherwise`, paid for only if some problem needs it."""
-    return lax.cond(
-        any_in_batch(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
-    )
+    return lax.cond(any_in_batch(flag), lambda: keep(flag, compute(), otherwise), lambda: otherwise)
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -1,13 +1,13 @@
 """The one loop over epochs: the best point, the history, and the decision to stop."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._control import any_in_batch, select
+from ._compile import compiled
+from ._control import any_in_batch, keep, select
 from ._methods.base import Context, Engine, Recipe, Report
 from ._solution import History
 from ._status import RUNNING, Status
@@ -30,6 +30,9 @@ class State(NamedTuple):
     checksum: Array
 
 
+_Loop = tuple[Count, State, History, Array]  # the epochs run, …, the status
+
+
 class Outcome(NamedTuple):
     x: PyTree
     last: PyTree
@@ -39,8 +42,7 @@ class Outcome(NamedTuple):
     status: Array
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
+@compiled()
 def begin(
     objective: Objective, recipe: Recipe, x0: PyTree, key: Array | None, previous: State | None
 ) -> tuple[Engine, State, Array]:
@@ -112,8 +114,7 @@ def _absorb(best: Report, report: Report, tol: Scalar) -> Report:
     return chosen._replace(lower=jnp.fmax(best.lower, report.lower), halt=report.halt)
 
 
-@functools.partial(jax.jit, static_argnames="length")
-@jax.default_matmul_precision("highest")
+@compiled("length")
 def advance(
     engine: Engine, state: State, tol: Any, count: Any, length: int = HISTORY_LENGTH
 ) -> tuple[State, History, Array]:
@@ -121,35 +122,40 @@ def advance(
     tol, start = jnp.asarray(tol, state.last.dtype), state.epochs
     key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
 
-    def record(history: History, slot: Count, state: State) -> History:
-        row = History(state.epochs, state.last_value, gap_of(state.best))
-        return jax.tree.map(lambda column, entry: column.at[slot].set(entry), history, row)
+    def row(state: State) -> History:
+        return History(state.epochs, state.last_value, gap_of(state.best))
 
-    def epoch(carry: tuple[Count, State, History]) -> tuple[Count, State, History]:
-        i, state, history = carry
-        running = judge(state.best, tol) == RUNNING  # under vmap, the others may have stopped
-        inner, report = engine.epoch(
-            state.method, Context(start + i, key, tol, state.best, state.first_value)
-        )
+    def epoch(carry: _Loop) -> _Loop:
+        i, state, history, status = carry
+        context = Context(start + i, key, tol, state.best, state.first_value)
+        inner, report = engine.epoch(state.method, context)
         best = _absorb(state.best, report, tol)
         new = state._replace(
             method=inner, best=best, last=report.x, last_value=report.value, epochs=state.epochs + 1
         )
-        history = select(running, record(history, jnp.minimum(i + 1, length), new), history)
-        return i + 1, select(running, new, state), history
+        slot = jnp.minimum(i + 1, length)
+        longer = jax.tree.map(
+            lambda column, entry: lax.dynamic_update_index_in_dim(column, entry, slot, 0),
+            history,
+            row(new),
+        )
+        # Under vmap, this problem may have stopped while others go on.
+        return i + 1, *keep(status == RUNNING, (new, longer, judge(best, tol)), carry[1:])
 
-    def goes_on(carry: tuple[Count, State, History]) -> Array:
-        return (carry[0] < count) & any_in_batch(judge(carry[1].best, tol) == RUNNING)
+    def goes_on(carry: _Loop) -> Array:
+        return (carry[0] < count) & any_in_batch(carry[3] == RUNNING)
 
-    blank = jnp.full(length + 1, jnp.nan, tol.dtype)
-    history = record(
-        History(jnp.full(length + 1, -1, jnp.int32), blank, blank), jnp.int32(0), state
+    history = jax.tree.map(
+        lambda first, blank: jnp.pad(first[None], (0, length), constant_values=blank),
+        row(state),
+        History(-1, jnp.nan, jnp.nan),
     )
-    _, state, history = lax.while_loop(goes_on, epoch, (jnp.int32(0), state, history))
-    return state, history, judge(state.best, tol)
+    return lax.while_loop(goes_on, epoch, (jnp.int32(0), state, history, judge(state.best, tol)))[
+        1:
+    ]
 
 
-@functools.partial(jax.jit, static_argnames="layout")
+@compiled("layout")
 def conclude(layout: Any, recipe: Recipe, state: State, status: Array) -> Outcome:
     best, average = state.best, recipe.average(state.method)
     scale = abs(state.first_value) + abs(best.value)

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._compile import compiled
 from ._control import ratio
 from ._types import Point, Rows
 
 _STEPS = 24
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
+@compiled()
 def spectral_start(A: Any, intensities: Rows) -> Point:
     """The direction most nearly orthogonal to the rows with small intensities, suitably scaled.
 

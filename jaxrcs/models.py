@@ -112,7 +112,8 @@ class _PhaseRetrieval(_Model):
             return jnp.nan_to_num(_spectral.spectral_start(*data)).astype(dtype)
 
         if is_traced(x0):
-            return when((x0 == 0).all(), start, x0.astype(dtype))
+            zero = (x0 == 0).all()
+            return jnp.where(zero, when(zero, start, jnp.zeros(x0.shape, dtype)), x0)
         return x0 if np.any(np.asarray(x0)) else start()
 
 

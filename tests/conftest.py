@@ -5,10 +5,13 @@ import os
 import jax
 import pytest
 
+from jaxrcs import _compile
 from problems import _data
 
 # The suite's time goes into compiling small programs, so have XLA skip its optimisations.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+FLAGS = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+FLAGS += "".join(f" --{name}={str(value).lower()}" for name, value in _compile._OPTIONS.items())
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)

@@ -17,7 +17,7 @@ from .._terms import Numerical
 from .._types import Point, Scalar
 from .base import Context, Engine, Method, Recipe, Report
 from .certificate import assess, least_value
-from .form import COLD, UNJUDGED, Form, Iterate, finite
+from .form import COLD, PROBE, UNJUDGED, Form, Iterate, finite
 from .interior import blank, interior_step
 from .majorise import majorised_epoch
 from .newton import FIRST_DAMPING, newton_step
@@ -166,7 +166,7 @@ class ADMMEngine(Engine):
             # x may be the optimum already. One step from its own slopes would prove it.
             sharp = sigma * form.eps**-0.4
             y, z = form.H.prox(s, y, sharp).y, form.g.prox(x, z, form.tau(x, sharp)).y
-            probe = state._replace(y=y, z=z, margin=min(form.eps**0.6, 5e-6) * one)
+            probe = state._replace(y=y, z=z, margin=min(form.eps**0.6, PROBE / 2) * one)
             state = select(form.convex & (x != 0).any(), probe, state)
         least = form.relaxed(state.relaxed).least_sigma(state)
         state = state._replace(sigma=jnp.maximum(state.sigma, least))
@@ -217,7 +217,7 @@ class ADMMEngine(Engine):
         halt = jnp.where(
             stalled, jnp.where(beyond, Status.PRECISION_LIMIT, Status.STALLED), RUNNING
         )
-        halt = jnp.where(report.value == -jnp.inf, Status.DIVERGED, halt)
+        halt = jnp.where(report.value < -(self.form.eps**-4), Status.DIVERGED, halt)
         return state._replace(idle=idle), report._replace(halt=halt.astype(jnp.int32))
 
     def _next_stage(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import any_in_batch, ratio, select, when
+from .._control import any_in_batch, keep, ratio, when
 from .._types import Count, Flag, Point, Rows, Scalar
 from .base import Context, Report
 from .form import Form, Iterate
@@ -98,11 +98,9 @@ def duality_gap(form: Form, x: Point, s: Rows, y: Rows, wanted: Scalar | None) -
             return last._replace(gap=gap)
         reach = 4 * (abs(excess) / rounding).max() * rounding
         pinned = (z <= z_low + reach) | (z >= z_high - reach)
-        # Direct solves are exact, so after them only rounding errors call for a projection.
-        needed = gap > wanted if form.normal.form == "iterative" else ~feasible
-        again = needed & (gap_of(y, z) <= wanted) & (abs(excess) > rounding).any()
+        again = (gap > wanted) & (gap_of(y, z) <= wanted) & (abs(excess) > rounding).any()
         new = _Attempt(last.tries + 1, y, excess, pinned, gap, again)
-        return select(last.again, new, last)._replace(tries=new.tries)
+        return keep(last.again, new, last)._replace(tries=new.tries)
 
     infinite = jnp.array(jnp.inf, x.dtype)
     first = _Attempt(jnp.int32(0), y, x, jnp.zeros(x.shape, bool), infinite, jnp.array(True))

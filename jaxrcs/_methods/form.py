@@ -21,6 +21,7 @@ from .normal import Normal
 T = TypeVar("T")
 
 COLD = 0.4  # the margin to enter with when nothing is known about the multipliers
+PROBE = 1e-5  # a margin below this asks only whether the start is optimal
 UNJUDGED = jnp.inf  # stands for the margin that the multipliers turn out to deserve
 
 

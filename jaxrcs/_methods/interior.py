@@ -17,7 +17,7 @@ from .._terms.ramps import Inside, Ramps, count_ramps
 from .._types import Point, Scalar
 from .base import Context
 from .certificate import Candidate
-from .form import COLD, UNJUDGED, Form, Iterate
+from .form import COLD, PROBE, UNJUDGED, Form, Iterate
 
 Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
 
@@ -61,17 +61,17 @@ def interior_step(form: Form, state: Iterate, context: Context) -> tuple[Iterate
         form.M, W, jnp.where(D > 0, D, form.normal.floor(form.eps) * sigma * form.norms)
     )
 
+    infeasibility = -form.M._rmv(slopes[0]) - slopes[1]
+
     def direction(
         _: Any, last: tuple[Scalar, Pair, Point, Array]
     ) -> tuple[Scalar, Pair, Point, Array]:
         """The predictor aims at μ = 0; the corrector at a μ that it shows to be in reach."""
         aims = _each(Ramps.aims, ramps, points, [last[0]] * 2, last[1])
         pulls = _each(Ramps.pull, ramps, ts, points, aims)
-        y, z = (
-            slope + (w * pull).sum(0) for slope, w, pull in zip(slopes, stiff, pulls, strict=True)
-        )
-        dx, dy = solve(-form.M._rmv(y) - z)
-        moves = zip(stiff, pulls, (ratio(dy, W), dx), strict=True)
+        pull, push = ((w * each).sum(0) for w, each in zip(stiff, pulls, strict=True))
+        dx, dy = solve(infeasibility - push, ratio(pull, W))
+        moves = zip(stiff, pulls, (ratio(dy - pull, W), dx), strict=True)
         steps = _each(
             Ramps.step, ramps, points, aims, [w * (pull + dt[None]) for w, pull, dt in moves]
         )
@@ -88,6 +88,8 @@ def interior_step(form: Form, state: Iterate, context: Context) -> tuple[Iterate
         jnp.ones(2, mu.dtype),
     )
     _, steps, dx, lengths = lax.fori_loop(0, 2, direction, nothing)
+    probing = (margin > 0) & (margin < PROBE)  # one step, whose end need not be inside
+    lengths = jnp.where(probing, 1, lengths)
     points, x = _moved(points, steps, lengths), state.x + lengths[0] * dx
     s = form.rows(x)
     y, z = _each(Ramps.slope, ramps, (s, x), points)
@@ -100,7 +102,7 @@ def interior_step(form: Form, state: Iterate, context: Context) -> tuple[Iterate
     candidate = Candidate(exact, s if exact is x else form.rows(exact), y)
 
     # A start that trusted the multipliers too much shows in short steps. Begin again without.
-    jammed = (margin > 0) & (margin < COLD) & ((lengths.min() < 0.1) | (margin < 1e-5))
+    jammed = probing | ((margin > 0) & (margin < COLD) & (lengths.min() < 0.1))
     broken = ~jnp.isfinite(form.norm(y, z) + mean_product(points) + s.sum())
     cold = state._replace(y=jnp.zeros_like(y), z=jnp.zeros_like(z), margin=jnp.full_like(mu, COLD))
     return select(jammed | broken, cold, new), candidate
@@ -112,8 +114,8 @@ def _deserved(form: Form, state: Iterate, context: Context) -> Scalar:
     wanted = -form.M._rmv(y)
     z = wanted.clip(*form.g.slopes(state.x))
     gap = form.H.gap(state.s, y).sum() + form.g.gap(form.g.project(state.x), z).sum()
-    infeasibility = ratio(form.norm(0.0, wanted - z), form.norm(y, z), 1.0)
-    error = ratio(gap, abs(context.best.value), 1.0) + infeasibility
+    error = ratio(gap, abs(context.best.value), 1.0)
+    error += ratio(form.norm(0.0, wanted - z), form.norm(y, z), 1.0)
     return jnp.fmin(jnp.maximum(error, 1e-3), COLD)
 
 

@@ -13,6 +13,7 @@ from ..operators import Operator
 from ..operators._dense import Dense
 
 Solve = Callable[[Point], Point]
+Factored = Callable[..., tuple[Point, Rows]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +40,11 @@ class Normal:
         """The least D, relative to `diag(MᵀWM)`, that this form can work with."""
         return eps**2 if self.form == "columns" else eps**0.55
 
-    def factor(self, M: Operator, W: Rows, D: Point) -> Callable[[Point], tuple[Point, Rows]]:
-        """A function from `b` to `Δ` and `W M Δ`."""
+    def factor(self, M: Operator, W: Rows, D: Point) -> Factored:
+        """A function from `b` and `p` to `Δ` and `v = W (M Δ + p)`, such that `Mᵀv + D Δ = b`.
+
+        Taking `p` apart from `b` keeps the n-dimensional form from subtracting large numbers.
+        """
         if self.form == "rows":
             return _through_rows(M, W, D)
 
@@ -54,15 +58,15 @@ class Normal:
         else:
             solve = _cholesky(_matrix_of(apply, D), D)
 
-        def both(b: Point) -> tuple[Point, Rows]:
-            step = solve(b)
-            return step, W * M._mv(step)
+        def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
+            step = solve(b if p is None else b - M._rmv(W * p))
+            return step, W * (M._mv(step) if p is None else M._mv(step) + p)
 
         return both
 
 
-def _through_rows(M: Operator, W: Rows, D: Point) -> Callable[[Point], tuple[Point, Rows]]:
-    """Woodbury's identity: solve for `W M Δ`, in n dimensions."""
+def _through_rows(M: Operator, W: Rows, D: Point) -> Factored:
+    """Woodbury's identity: solve for `v`, in n dimensions."""
     if isinstance(M, Dense):
         gram = jnp.tensordot(M.columns / D[:, None], M.columns, (0, 0))
     else:
@@ -70,8 +74,8 @@ def _through_rows(M: Operator, W: Rows, D: Point) -> Callable[[Point], tuple[Poi
     root = jnp.sqrt(W)
     inner = _cholesky(root[:, None] * gram * root[None], jnp.ones_like(W))
 
-    def both(b: Point) -> tuple[Point, Rows]:
-        image = root * inner(root * M._mv(b / D))
+    def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
+        image = root * inner(root * (M._mv(b / D) if p is None else M._mv(b / D) + p))
         return (b - M._rmv(image)) / D, image
 
     return both

@@ -1,5 +1,7 @@
 """A dense matrix, re-laid so that a block of columns is contiguous."""
 
+import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -21,14 +23,34 @@ class Dense(Operator):
         return self.columns @ y
 
     def _block_mv(self, start: Count, step: Block) -> Rows:
-        block = self._block(start, step.size)
-        return step[0] * block[0] if step.size == 1 else step @ block
+        if not (strip := self._strip(step.size)):
+            block = self._block(start, step.size)
+            return step[0] * block[0] if step.size == 1 else step @ block
+
+        def add(i: Count, total: Rows) -> Rows:
+            part = lax.dynamic_slice_in_dim(step, i * strip, strip)
+            return total + self._block_mv(start + i * strip, part)
+
+        count = (step.size - 1) // strip
+        rest = self._block_mv(start + count * strip, step[count * strip :])
+        return lax.fori_loop(0, count, add, rest)
 
     def _block_rmv(self, start: Count, width: int, y: Rows) -> Block:
-        return self._block(start, width) @ y
+        if not (strip := self._strip(width)):
+            return self._block(start, width) @ y
+        count = (width - 1) // strip
+        parts = lax.map(lambda i: self._block_rmv(start + i * strip, strip, y), jnp.arange(count))
+        return jnp.append(parts, self._block_rmv(start + count * strip, width - count * strip, y))
 
     def _squared_norms(self, weights: Rows) -> Point:
         return (self.columns**2 * weights[None]).sum(1)
+
+    def _strip(self, width: int) -> int:
+        """XLA copies a slice before it multiplies, so a wide block goes in strips; 0 if whole."""
+        n, d = self.shape
+        strip = max(32, (1 << 15) // n)
+        local = jax.default_backend() == "cpu" and jax.process_count() == 1
+        return strip if local and strip < width < d else 0
 
     def _block(self, start: Count, width: int) -> Float[Array, "b n"]:
         return lax.dynamic_slice_in_dim(self.columns, start, width, allow_negative_indices=False)
