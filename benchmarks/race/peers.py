@@ -133,4 +133,5 @@ def rehline(data: Data) -> Run:
 
 def _sparse_if_it_pays(A: Any) -> Any:
     sparse = scipy.sparse.csr_matrix(A)
+    sparse.indices, sparse.indptr = scipy.sparse.safely_cast_index_arrays(sparse)  # for liblinear
     return sparse if sparse.nnz < 0.5 * np.prod(A.shape) else A

@@ -38,7 +38,9 @@ def reference(workload: Workload, data: Data, cache: Path) -> dict[str, Any]:
 def _minimiser(data: Data) -> tuple[np.ndarray, str]:
     if data.kind == "svm":
         return peers.rehline(data)(_EXACT), f"ReHLine at a duality gap of {_EXACT:g}"
-    return _by_bands(data) if data.kind == "quantile" else _simplex(data), "HiGHS"
+    if data.kind == "quantile":
+        return _by_bands(data), "HiGHS"
+    return peers.highs("ipm", data)(_EXACT / 10), "HiGHS"  # its simplex method can take hours
 
 
 def _simplex(data: Data) -> np.ndarray:

@@ -42,7 +42,7 @@ SOLVERS = {
 
 # The likely winner comes first, since those after it are stopped once they are far behind.
 PEERS = {
-    "absolute": ("HiGHS simplex", "skglm", "HiGHS IPM", "Clarabel"),
+    "absolute": ("HiGHS IPM", "HiGHS simplex", "skglm", "Clarabel"),
     "quantile": ("ReHLine", "statsmodels", "HiGHS IPM", "HiGHS simplex"),
     "svm": ("liblinear", "ReHLine"),
     "phase": ("optax",),
