@@ -34,11 +34,12 @@ def select(flag: Flag, if_true: T, if_false: T) -> T:
 
 def keep(flag: Flag, new: T, old: T) -> T:
     """`select`, inside code that `any_in_batch(flag)` guards. Without `vmap` it costs nothing."""
-    (new_leaves, tree), old_leaves = jax.tree.flatten(new), jax.tree.leaves(old)
+    new_leaves, old_leaves = jax.tree.leaves(new), jax.tree.leaves(old)
     changed = [i for i, leaf in enumerate(new_leaves) if leaf is not old_leaves[i]]
     kept = _keep(flag, *([leaves[i] for i in changed] for leaves in (new_leaves, old_leaves)))
     found = dict(zip(changed, kept, strict=True))
-    return tree.unflatten(found.get(i, leaf) for i, leaf in enumerate(new_leaves))
+    leaves = [found.get(i, leaf) for i, leaf in enumerate(new_leaves)]
+    return jax.tree.unflatten(jax.tree.structure(new), leaves)
 
 
 @jax.custom_batching.custom_vmap

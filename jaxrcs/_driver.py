@@ -150,9 +150,8 @@ def advance(
         row(state),
         History(-1, jnp.nan, jnp.nan),
     )
-    return lax.while_loop(goes_on, epoch, (jnp.int32(0), state, history, judge(state.best, tol)))[
-        1:
-    ]
+    first = jnp.int32(0), state, history, judge(state.best, tol)
+    return lax.while_loop(goes_on, epoch, first)[1:]
 
 
 @compiled("layout")

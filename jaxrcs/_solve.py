@@ -77,6 +77,7 @@ def solve(
     *fixed, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
     engine, state, valid = _driver.begin(*fixed)
     name = type(chosen).__name__
+    status: Any
     if is_traced((engine, state, tol)):
         if checkpoint is not None:
             raise ValueError("checkpoint= needs the host, so it cannot run under jit or vmap.")
@@ -97,7 +98,7 @@ def solve(
         last, average, gap = jax.tree.map(
             lambda a: a + undefined.astype(a.dtype), (last, average, gap)
         )
-    epochs = state.epochs
+    epochs: Any = state.epochs
     if not is_traced(status):
         status, epochs = Status(int(status)), int(epochs)
     converged = status == Status.CONVERGED

@@ -99,7 +99,10 @@ def test_unscaled_breast_cancer():
 def test_unscaled_diabetes():
     A, b = datasets.load_diabetes(return_X_y=True, scaled=False)
     A = np.column_stack([A, np.ones(len(b))])
-    assert_optimal(solve(models.robust_regression(A, b, UPPER)), oracles.highs(A, b, 0.8)[0])
+    optimum = oracles.highs(A, b, 0.8)[0]
+    assert_optimal(solve(models.robust_regression(A, b, UPPER)), optimum)
+    single = solve(models.robust_regression(A.astype("float32"), b.astype("float32"), UPPER))
+    assert_optimal(single, optimum, 1e-4)
 
 
 A, B = oracles.regression_data(1000, 10)
@@ -124,6 +127,15 @@ def test_awkward_data(name, l1):
     A, b, scale = AWKWARD[name]
     solution = solve(models.robust_regression(A, scale * b, penalty=penalties.l1(l1)))
     assert_optimal(solution, scale * oracles.lad(A, b, l1)[0])
+
+
+@pytest.mark.parametrize("name", ["correlated columns", "duplicate, constant and zero columns"])
+def test_awkward_data_in_float32(name):
+    A, b = (array.astype("float32") for array in AWKWARD[name][:2])
+    solution = solve(models.robust_regression(A, b))
+    assert solution.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
+    value = abs(A @ np.asarray(solution.x, float) - b).mean()
+    assert value == pytest.approx(oracles.lad(A.astype(float), b.astype(float))[0], rel=1e-4)
 
 
 @pytest.mark.parametrize(("n", "d"), [(100, 10), (10_000, 10), (50, 1), (20, 300)])

@@ -131,3 +131,17 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has starte
     subprocess.run(
         [sys.executable, "-c", script], check=True, cwd=os.path.dirname(__file__) + "/.."
     )
+
+
+@pytest.mark.parametrize("method", [None, CoordinateADMM(2)])
+@pytest.mark.parametrize("loss", [losses.huber, losses.mcp, jnp.cosh])
+@pytest.mark.parametrize("shape", [(30, 4), (8, 300), (2000, 2000)])
+def test_no_float64_creeps_into_a_float32_solve(shape, loss, method):
+    A = scipy.sparse.eye(*shape, dtype="float32")
+
+    def run(b):
+        return solve(models.robust_regression(A, b, loss, penalties.l1(0.1)), None, method)
+
+    b = np.ones(shape[0], "float32")
+    solution, slope = jax.eval_shape(lambda b: jax.jvp(run, (b,), (b,)), b)
+    assert all(leaf.dtype != np.float64 for leaf in jax.tree.leaves((solution, slope.x)))

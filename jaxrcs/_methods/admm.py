@@ -14,7 +14,7 @@ from .._status import RUNNING, Status
 from .._structure.objective import Objective
 from .._structure.split import Splitting
 from .._terms import Numerical
-from .._types import Point, Scalar
+from .._types import Point
 from .base import Context, Engine, Method, Recipe, Report
 from .certificate import assess, least_value
 from .form import COLD, PROBE, UNJUDGED, Form, Iterate, finite
@@ -255,4 +255,9 @@ class ADMMEngine(Engine):
         flat = (form.H.slope(state.s) == 0).all() & (down > 0).any() & ~form.convex & ~state.relaxed
         wiggle = jnp.sin(jnp.arange(1, state.x.size + 1, dtype=state.x.dtype) ** 1.5)
         x = form.g.project(state.x + 1e-2 * wiggle * jnp.sqrt(ratio(abs(value), down * down.size)))
-        return when(flat, lambda: state._replace(x=x, s=(s := form.rows(x)), touch=(x, s)), state)
+
+        def step_off() -> Iterate:
+            s = form.rows(x)
+            return state._replace(x=x, s=s, touch=(x, s))
+
+        return when(flat, step_off, state)

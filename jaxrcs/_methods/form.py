@@ -102,7 +102,7 @@ class Form(eqx.Module):
 
     def norm(self, y: Rows | float, z: Point) -> Scalar:
         """The size of a pair of multipliers, whatever the scale of each column."""
-        return jnp.sqrt(jnp.sum(y**2) + (z**2 / self.norms).sum())
+        return jnp.sqrt(jnp.sum(y**2, dtype=z.dtype) + (z**2 / self.norms).sum())
 
     def least_sigma(self, state: Iterate) -> Scalar:
         """Weakly convex terms need σ well above their ρ."""

@@ -12,6 +12,8 @@ from .._types import Point, Rows
 from ..operators import Operator
 from ..operators._dense import Dense
 
+_WHITE_SHIFT = 1e-3  # keeps x from drifting along dependent columns
+
 Solve = Callable[[Point], Point]
 Factored = Callable[..., tuple[Point, Rows]]
 
@@ -48,21 +50,24 @@ class Normal:
         if self.form == "rows":
             return _through_rows(M, W, D)
 
-        def apply(v: Point) -> Point:
-            return M._rmv(W * M._mv(v))
-
+        single = self.form == "columns" and D.dtype == jnp.float32
         if self.form == "iterative":
-            solve = _conjugate_gradients(apply, M._squared_norms(W), D, self.cost // 2)
-        elif isinstance(M, Dense):
-            solve = _cholesky((M.columns * W[None]) @ M.columns.T, D)
+            solve = _conjugate_gradients(M, W, D, self.cost // 2)
+        elif single:
+            solve = _whitened(M, W, D)
         else:
-            solve = _cholesky(_matrix_of(apply, D), D)
+            solve = _cholesky(_gram(M, W), D)
 
         def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
             step = solve(b if p is None else b - M._rmv(W * p))
             return step, W * (M._mv(step) if p is None else M._mv(step) + p)
 
-        return both
+        def refined(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
+            step, image = both(b, p)
+            more = both(b - M._rmv(image) - D * step)
+            return step + more[0], image + more[1]
+
+        return refined if single else both
 
 
 def _through_rows(M: Operator, W: Rows, D: Point) -> Factored:
@@ -81,11 +86,30 @@ def _through_rows(M: Operator, W: Rows, D: Point) -> Factored:
     return both
 
 
-def _conjugate_gradients(apply: Solve, diagonal: Point, D: Point, steps: int) -> Solve:
-    scale, tol = jax.lax.rsqrt(diagonal + D), float(jnp.finfo(D.dtype).eps) ** 0.4
+def _gram(M: Operator, W: Rows, T: Array | None = None) -> Array:
+    """`MᵀWM`, or that of `M Tᵀ`."""
+    if isinstance(M, Dense):
+        columns = M.columns if T is None else T @ M.columns
+        return (columns * W[None]) @ columns.T
+    if T is None:
+        return _matrix_of(lambda v: M._rmv(W * M._mv(v)), jnp.zeros(M.shape[1], W.dtype))
+    return _matrix_of(lambda v: T @ M._rmv(W * M._mv(v @ T)), T[0])
+
+
+def _whitened(M: Operator, W: Rows, D: Point) -> Solve:
+    """A Gram matrix squares the condition number, which float32 cannot afford. So factor twice:
+    the first factor only serves to make the columns nearly orthogonal."""
+    scale, matrix = _balanced(_gram(M, W), D)
+    T = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), jnp.diag(scale), lower=True)
+    solve = _cholesky(_gram(M, W, T) + (T * D[None]) @ T.T, jnp.full_like(D, _WHITE_SHIFT))
+    return lambda b: solve(T @ b) @ T
+
+
+def _conjugate_gradients(M: Operator, W: Rows, D: Point, steps: int) -> Solve:
+    scale, tol = jax.lax.rsqrt(M._squared_norms(W) + D), float(jnp.finfo(D.dtype).eps) ** 0.4
 
     def scaled(v: Point) -> Point:
-        return scale * (apply(scale * v) + D * scale * v)
+        return scale * (M._rmv(W * M._mv(scale * v)) + D * scale * v)
 
     return lambda b: (
         scale * jax.scipy.sparse.linalg.cg(scaled, scale * b, tol=tol, maxiter=steps)[0]
@@ -100,13 +124,16 @@ def _matrix_of(function: Solve, like: Array) -> Array:
     return jax.lax.map(jax.vmap(function), units).reshape(-1, like.size)[: like.size]
 
 
-def _cholesky(gram: Array, diagonal: Array) -> Solve:
-    """Scaled to a unit diagonal, and shifted by a rounding error so that it cannot break down."""
+def _balanced(gram: Array, diagonal: Array) -> tuple[Array, Array]:
+    """Scaled to a unit diagonal, and shifted by a rounding error so that it has a factor."""
     scale = jax.lax.rsqrt(jnp.diag(gram) + diagonal)
     shift = 4 * diagonal.size**0.5 * jnp.finfo(gram.dtype).eps
-    matrix = jnp.where(
-        jnp.eye(diagonal.size, dtype=bool), 1 + shift, scale[:, None] * gram * scale[None]
-    )
+    on_diagonal = jnp.eye(diagonal.size, dtype=bool)
+    return scale, jnp.where(on_diagonal, 1 + shift, scale[:, None] * gram * scale[None])
+
+
+def _cholesky(gram: Array, diagonal: Array) -> Solve:
+    scale, matrix = _balanced(gram, diagonal)
     operator, solver = lx.MatrixLinearOperator(matrix, lx.positive_semidefinite_tag), lx.Cholesky()
     factors = solver.init(operator, {})
     return lambda b: scale * solver.compute(factors, scale * b, {})[0]

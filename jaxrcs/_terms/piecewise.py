@@ -162,7 +162,7 @@ class Piecewise(Terms):
         if len(self.knots) >= 3:
             t = jnp.where(relaxed & self._vee()[2], 0, t)
         tilt = Q.slope(t)
-        functions = *self.functions, Partial(Piecewise.gap, Q, y=tilt)
+        functions: list[Function] = [*self.functions, Partial(Piecewise.gap, Q, y=tilt)]
         bent = c + down if curved else None
         return Piecewise(functions, self.knots, self.linear + offsets, bent, true, true, tilt)
 
