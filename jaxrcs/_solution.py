@@ -70,7 +70,7 @@ class Solution(eqx.Module):
                 "x is stationary; f is not known to be convex, so there may be a better point"
             )
         template = MESSAGES[Status(int(self.status))]
-        if self.status == Status.STALLED and self.value.dtype == np.float32:
+        if self.status == Status.STALLED and self.gap < np.inf and self.value.dtype == np.float32:
             template += " float64 (jax_enable_x64) may get further."
         return template.format(epochs=int(self.epochs), evidence=evidence, dtype=self.value.dtype)
 

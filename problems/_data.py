@@ -83,7 +83,7 @@ def corrupt(measurements: Any, outliers: float = 0.1, seed: int = 0) -> np.ndarr
 def photograph(side: int) -> np.ndarray:
     """A grey square in [0, 1], from the flower that ships with scikit-learn.
 
-    It is under CC BY 2.0, from https://www.flickr.com/photos/vultilion/.
+    It is by danielbuechele, under CC BY 2.0: https://www.flickr.com/photos/vultilion/.
     """
     from PIL import Image
     from sklearn.datasets import load_sample_image

@@ -38,13 +38,11 @@ def reference(workload: Workload, data: Data, cache: Path) -> dict[str, Any]:
 def _minimiser(data: Data) -> tuple[np.ndarray, str]:
     if data.kind == "svm":
         return peers.rehline(data)(_EXACT), f"ReHLine at a duality gap of {_EXACT:g}"
-    if data.kind == "quantile":
-        return _by_bands(data), "HiGHS"
-    return peers.highs("ipm", data)(_EXACT / 10), "HiGHS"  # its simplex method can take hours
+    return _by_bands(data) if data.kind == "quantile" else _highs(data), "HiGHS"
 
 
-def _simplex(data: Data) -> np.ndarray:
-    return peers.highs("simplex", data)(0.0)
+def _highs(data: Data) -> np.ndarray:
+    return peers.highs("ipm", data)(_EXACT / 10)  # its simplex method can take hours
 
 
 def _by_bands(data: Data) -> np.ndarray:
@@ -53,14 +51,14 @@ def _by_bands(data: Data) -> np.ndarray:
     Summing rows can only lower the loss, so the answer is optimal once the two losses agree.
     """
     A, b, size = data.A, data.b, _BAND
-    x = _simplex(data._replace(A=A[:size], b=b[:size]))
+    x = peers.statsmodels(data)(1e-4)
     while size < len(b):
         r = b - A @ x
         width = np.partition(abs(r), size)[size]
         near, sides = abs(r) <= width, np.array([r > width, r < -width], float)
         band = data._replace(A=np.vstack([A[near], sides @ A]), b=np.append(b[near], sides @ b))
-        x = _simplex(band)
+        x = _highs(band)
         if data.error(x, band.objective(x) * len(band.b) / len(b)) <= _EXACT:
             return x
         size *= 2
-    return _simplex(data)
+    return _highs(data)
