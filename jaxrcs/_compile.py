@@ -9,10 +9,12 @@ import jaxlib.version
 import numpy as np
 
 from ._control import is_traced
+from .operators._sparse import Sparse
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The older CPU code generator takes half the time. Later versions of XLA no longer have it.
+# The older CPU code generator takes half the time, and only its sparse products run slower. Later
+# versions of XLA no longer have it.
 _OPTIONS = (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
 )
@@ -23,14 +25,20 @@ def compiled(*static: str) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         precise = jax.default_matmul_precision("highest")(function)
-        nested = jax.jit(precise, static_argnames=static)
-        alone = jax.jit(precise, static_argnames=static, compiler_options=_OPTIONS)
+        plain = jax.jit(precise, static_argnames=static)
+        tuned = jax.jit(precise, static_argnames=static, compiler_options=_OPTIONS)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            inside = not _OPTIONS or is_traced((jax.lax.iota(np.int32, 1), args))
-            return (nested if inside else alone)(*args)
+            return (tuned if _OPTIONS and _may_tune(args) else plain)(*args)
 
         return cast(F, call)
 
     return decorate
+
+
+def _may_tune(args: Any) -> bool:
+    leaves = jax.tree.leaves(args, is_leaf=lambda node: type(node) is Sparse)
+    if any(type(leaf) is Sparse for leaf in leaves):
+        return False
+    return not is_traced((jax.lax.iota(np.int32, 1), leaves))  # iota is traced inside any jit

@@ -17,7 +17,7 @@ from ._methods.base import Engine
 from ._solution import History
 from ._status import RUNNING, Status
 
-_CALL_SECONDS = 0.25
+_CALL_SECONDS = 1.0  # each call allocates its working memory anew
 _NUMBERS_PER_SECOND = 2e9
 
 
@@ -31,7 +31,7 @@ def run_on_host(
     checkpoint: Checkpoint | None,
 ) -> tuple[State, History, Status]:
     count = int(np.clip(_CALL_SECONDS * _NUMBERS_PER_SECOND / epoch_cost, 1, HISTORY_LENGTH))
-    most = min(8 * count, HISTORY_LENGTH)  # later epochs may cost far more than the early ones
+    most = min(4 * count, HISTORY_LENGTH)  # later epochs may cost far more than the early ones
     done: tuple[State, list[History]] = checkpoint.load(state) if checkpoint else (state, [])
     spent = int(done[0].epochs) if done[1] else 0
     try:

@@ -123,13 +123,13 @@ def _residual(form: Form, state: Iterate, report: Report, s: Rows, y: Rows) -> S
         + abs(form.g.value(x) - form.g.value(Q.u)).sum()
     )
     change = jnp.maximum(change - 2 * report.noise, 0)
+    rounding = jnp.linalg.norm(form.uncertainty(x, s))
+    strict = jnp.maximum(moved, 10 * (moved - state.sigma * rounding))  # where rounding allows
     residual = jnp.maximum(
-        10 * jnp.where(moved == 0, 0, moved / form.norm(y, z)),
+        jnp.where(moved == 0, 0, strict / form.norm(y, z)),
         jnp.where(change == 0, 0, change / abs(report.value)),
     )
     # At an exact fit f and y are both zero, and only rounding gives a scale.
-    exact = (abs(report.value) <= report.noise) & (
-        moved <= 100 * sigma * jnp.linalg.norm(form.uncertainty(x, s))
-    )
+    exact = (abs(report.value) <= report.noise) & (moved <= 100 * sigma * rounding)
     trusted = form.is_continuous() & ~jnp.isnan(residual)
     return jnp.where(trusted, jnp.where(exact, 0, residual), jnp.inf)

@@ -89,8 +89,7 @@ def _through_rows(M: Operator, W: Rows, D: Point) -> Factored:
 def _gram(M: Operator, W: Rows, T: Array | None = None) -> Array:
     """`MᵀWM`, or that of `M Tᵀ`."""
     if isinstance(M, Dense):
-        columns = M.columns if T is None else T @ M.columns
-        return (columns * W[None]) @ columns.T
+        return M._gram(W, T)
     if T is None:
         return _matrix_of(lambda v: M._rmv(W * M._mv(v)), jnp.zeros(M.shape[1], W.dtype))
     return _matrix_of(lambda v: T @ M._rmv(W * M._mv(v @ T)), T[0])

@@ -1,5 +1,7 @@
 """All the affine values that a problem's terms read, stacked into one operator."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -63,6 +65,26 @@ class Stacked(Operator):
 
     def _squared_norms(self, weights: Rows) -> Point:
         """Exact where the tail only scales and shifts; estimated from random signs otherwise."""
+        cut, zeros = self.cached.cut, self.cached.zeros()
+        estimates = functools.cache(lambda: self._probed_gains(weights))
+        norms = jnp.zeros(self.shape[1], weights.dtype)
+        for i, source in enumerate(self.cached.sources):
+            if zeros[i].size == 1:
+                column = self._forward([*zeros[:i], zeros[i] + 1, *zeros[i + 1 :]])
+                gain = zeros[i] + weights @ column**2
+            elif cut.is_one_to_one(source.plan.var):
+                gain = self._backward(jnp.sqrt(weights))[i] ** 2
+            else:
+                gain = estimates()[i]
+                if not isinstance(source, Product) and gain.size > _PROBES:
+                    only_noise = gain.var() < 4 / _PROBES * gain.mean() ** 2
+                    gain = jnp.where(only_noise, gain.mean(), gain)
+            gain = source.squared_norms(gain) if isinstance(source, Product) else gain
+            norms += source.plan.placement.scatter(gain.astype(norms.dtype))
+        return norms
+
+    def _probed_gains(self, weights: Rows) -> Cache:
+        """The weighted squared norm of the tail's column for each cached entry."""
 
         def probe(total: Cache, key: Array) -> tuple[Cache, None]:
             signs = jax.random.rademacher(key, weights.shape, weights.dtype)
@@ -70,15 +92,7 @@ class Stacked(Operator):
             return [t + p**2 / _PROBES for t, p in zip(total, pulled, strict=True)], None
 
         keys = jax.random.split(jax.random.key(0), _PROBES)
-        gains, _ = jax.lax.scan(probe, self.cached.zeros(), keys)
-        norms = jnp.zeros(self.shape[1], weights.dtype)
-        for source, gain in zip(self.cached.sources, gains, strict=True):
-            if isinstance(source, Product):
-                gain = source.squared_norms(gain)
-            elif gain.size > _PROBES:  # where the spread is only the probes' noise, drop it
-                gain = jnp.where(gain.var() < 4 / _PROBES * gain.mean() ** 2, gain.mean(), gain)
-            norms += source.plan.placement.scatter(gain.astype(norms.dtype))
-        return norms
+        return jax.lax.scan(probe, self.cached.zeros(), keys)[0]
 
     def formed(self) -> Dense:
         """The same operator as one dense matrix, the only copy of the data that a solve keeps."""

@@ -39,6 +39,16 @@ class Cut:
             return sizes[0] * sizes[1]
         return max(sizes)
 
+    def is_one_to_one(self, source: Var) -> bool:
+        """Whether each entry of `source` reaches one entry of one target, and no other."""
+        reached = {source}
+        for eqn in self.tail:
+            if not reached.isdisjoint(eqn.ins):
+                if not self.flow.is_entrywise(eqn):
+                    return False
+                reached.update(eqn.outs)
+        return sum(target in reached for target in self.targets) == 1
+
     def bottleneck(self) -> Eqn | None:
         """The equation that makes a block step cost about a full evaluation, if there is one."""
         largest = max((plan.aval.size for plan in self.products), default=0)

@@ -8,6 +8,8 @@ from jaxtyping import Array, Float
 from .._types import Block, Count, Point, Rows
 from ._base import Operator
 
+_BAND = 512
+
 
 class Dense(Operator):
     columns: Float[Array, "d n"]
@@ -44,6 +46,23 @@ class Dense(Operator):
 
     def _squared_norms(self, weights: Rows) -> Point:
         return (self.columns**2 * weights[None]).sum(1)
+
+    def _gram(self, weights: Rows, T: Array | None = None) -> Array:
+        """`AᵀWA`, or that of `A Tᵀ`. Bands of rows stay in the cache, and need no weighted copy."""
+
+        def of(columns: Array, weights: Rows) -> Array:
+            columns = columns if T is None else T @ columns
+            return (columns * weights[None]) @ columns.T
+
+        def add(i: Count, total: Array) -> Array:
+            band = (lax.dynamic_slice_in_dim(a, i * _BAND, _BAND, -1) for a in arrays)
+            return total + of(*band)
+
+        arrays, count = (self.columns, weights), self.shape[0] // _BAND
+        # With several devices the rows may be sharded, and a slice would gather them.
+        if count < 16 or jax.default_backend() != "cpu" or jax.device_count() > 1:
+            return of(*arrays)
+        return lax.fori_loop(0, count, add, of(*(a[..., count * _BAND :] for a in arrays)))
 
     def _strip(self, width: int) -> int:
         """XLA copies a slice before it multiplies, so a wide block goes in strips; 0 if whole."""
