@@ -19,13 +19,13 @@ from problems._gallery import Run, new_figure
 
 Loss = Callable[[Array], Array]
 
-EPOCHS, PENALTY = 200, 0.1
+EPOCHS, PENALTY = 200, 0.05
 CASES: dict[str, tuple[Loss, float]] = {  # the loss, and the share of outliers
     "ℓ1": (losses.absolute, 0.2),
     "MCP": (partial(losses.mcp, gamma=10.0), 0.25),
 }
 # The first step size, and the factor by which it falls in an epoch.
-STEPS = [(first, decay) for first in (0.3, 1.0, 3.0) for decay in (0.9, 0.95, 0.97)]
+STEPS = [(first, decay) for first in (0.3, 1.0, 3.0) for decay in (0.95, 0.97, 0.98)]
 
 
 def paper_form(product: Callable[[Array], Array], b: Array, loss: Loss) -> jaxrcs.Composite:

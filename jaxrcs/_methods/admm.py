@@ -94,7 +94,7 @@ class ADMMRecipe(Recipe):
             "iterative": "conjugate gradients",
         }[self.normal.form]
         stages = [
-            f"sweeps over {self.partition.count} blocks of up to {self.partition.width} entries",
+            f"sweeps (N = {self.partition.count}, block size {self.partition.width})",
             f"Newton steps on all of x, by {solve}",
         ]
         epochs = {0: stages[1], None: stages[0]}.get(

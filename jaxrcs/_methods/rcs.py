@@ -118,7 +118,7 @@ class RCSRecipe(Recipe):
             min(plan.cost, plan.cost * width // plan.placement.size) for plan in cut.products
         )
         lines = {
-            "blocks": f"{self.partition.count}, of up to {width} entries",
+            "blocks": f"{self.partition.count}, of size at most {width}",
             "block step": (
                 f"cached path: about {read + cut.tail_cost:,} numbers, against "
                 f"{cut.source_cost + cut.tail_cost:,} for a full evaluation"

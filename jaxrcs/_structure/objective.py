@@ -105,7 +105,7 @@ class Objective(eqx.Module):
         inputs = self.structure.inputs
         values = self.structure.flow.evaluate(self.data, [var for var, _ in inputs])
         flags = [
-            (~jnp.isnan(value) if eqn.op in _TAKES_INFINITY else jnp.isfinite(value)).all()
+            ~jnp.isnan(value).any() if eqn.op in _TAKES_INFINITY else _is_finite(value)
             for value, (_, eqn) in zip(values, inputs, strict=True)
         ]
         return jnp.array(flags, bool)
@@ -125,6 +125,12 @@ class Objective(eqx.Module):
             for part in (array.real, array.imag) if jnp.iscomplexobj(array) else (array,):
                 total = total * np.uint32(0x01000193) + _hash(part)
         return total
+
+
+def _is_finite(array: Array) -> Flag:
+    if array.ndim > 1 and array.size:  # half the mean of each row cannot overflow, and needs no mask
+        array = array @ jnp.full(array.shape[-1], 0.5 / array.shape[-1], array.dtype)
+    return jnp.isfinite(array).all()
 
 
 def _outline(value: Any) -> Any:

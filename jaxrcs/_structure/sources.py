@@ -128,7 +128,11 @@ class ProductPlan(Plan):
             (matrix,) = flow.evaluate(data, [eqn.ins[1 - self.side]])
             contracted = eqn.params["dimension_numbers"][0][1 - self.side]
             matrix = jnp.moveaxis(matrix, tuple(contracted), tuple(range(len(contracted))))
-            operator: Operator = Dense(matrix.reshape(-1, self.shape[-1]).astype(self.aval.dtype))
+            columns = matrix.reshape(-1, self.shape[-1]).astype(self.aval.dtype)
+            if tuple(contracted) != tuple(range(len(contracted))):
+                # Recent versions of XLA make two copies for a bare transpose, and one for a gather.
+                columns = columns.at[jnp.arange(len(columns))].get(mode="promise_in_bounds")
+            operator: Operator = Dense(columns)
         else:
             operator = eqn.params["tree"].unflatten(flow.evaluate(data, eqn.ins[1:]))
         if self.operand in flow.views:
