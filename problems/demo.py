@@ -31,7 +31,8 @@ def main() -> None:
     show_image(axes[0], image, "original")
     show_image(axes[1], measured, "one of six intensity patterns, 10% outliers")
     show_image(axes[2], recovered, f"recovered, relative error {error:.0e}")
-    run.finish(figure, {"the relative error is below 1e-3": error < 1e-3})
+    checks = {"it converges": solution.converged, "the relative error is below 1e-3": error < 1e-3}
+    run.finish(figure, checks)
 
 
 if __name__ == "__main__":

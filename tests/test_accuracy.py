@@ -77,6 +77,14 @@ def test_phase_retrieval_recovers_the_signal():
     assert sorted(errors)[8] < 1e-6
 
 
+def test_phase_retrieval_converges_in_float32():
+    x = _data.photograph(128).ravel().astype("float32")
+    A = operators.Hadamard.random(jax.random.key(0), 6, x.size)
+    solution = solve(models.phase_retrieval(A, _data.corrupt((A @ x) ** 2)))
+    assert solution.converged and solution.epochs < 100
+    assert _data.distance_up_to_sign(solution.x, x) < 1e-4
+
+
 def test_a_local_maximum_is_left_behind():
     A, _ = oracles.regression_data(80, 4)
     intensities = (A @ np.ones(4)) ** 2

@@ -133,6 +133,16 @@ def test_requests_beyond_memory_are_refused_with_their_size():
         operators.as_operator(np.broadcast_to(1.0, (10**6, 10**6)))
 
 
+def test_a_tall_gram_matrix_goes_in_bands(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+    rng = np.random.default_rng(0)
+    columns, weights, T = rng.normal(size=(3, 5003)), rng.random(5003), rng.normal(size=(3, 3))
+    dense, expected = Dense(jnp.asarray(columns)), columns * weights @ columns.T
+    assert "dynamic_slice" in str(jax.make_jaxpr(dense._gram)(weights))
+    np.testing.assert_allclose(dense._gram(weights), expected, rtol=1e-10)
+    np.testing.assert_allclose(dense._gram(weights, T), T @ expected @ T.T, rtol=1e-10)
+
+
 @pytest.mark.parametrize("blocks", [600, 7, 2])
 def test_working_memory_is_one_copy_of_the_matrix(blocks):
     n, d = 500, 600

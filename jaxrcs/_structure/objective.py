@@ -128,7 +128,7 @@ class Objective(eqx.Module):
 
 
 def _is_finite(array: Array) -> Flag:
-    if array.ndim > 1 and array.size:  # half the mean of each row cannot overflow, and needs no mask
+    if array.ndim > 1 and array.size:  # half a row's mean cannot overflow, and needs no mask
         array = array @ jnp.full(array.shape[-1], 0.5 / array.shape[-1], array.dtype)
     return jnp.isfinite(array).all()
 

@@ -60,7 +60,7 @@ class Dense(Operator):
 
         arrays, count = (self.columns, weights), self.shape[0] // _BAND
         # With several devices the rows may be sharded, and a slice would gather them.
-        if count < 16 or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        if count < 8 or jax.default_backend() != "cpu" or jax.device_count() > 1:
             return of(*arrays)
         return lax.fori_loop(0, count, add, of(*(a[..., count * _BAND :] for a in arrays)))
 
