@@ -52,6 +52,10 @@ def differentiable(
         converged = _driver.judge(state.best, tol) == Status.CONVERGED
         # The active set must be certain, which takes more digits than the caller asked for.
         polished, _, _ = _driver.advance(engine, state, engine.form.eps**0.75, _POLISH_EPOCHS)
+        # On a nonconvex problem that may lead on to another point, whose derivative is not x's.
+        drift = abs(polished.last_value - state.best.value)
+        near = drift <= 100 * (tol * abs(state.best.value) + state.best.noise)
+        converged &= engine.form.convex | near
         moved = _tangents(objective, engine.form, polished.method, converged, moving, start)
         return result(*primals), moved
 

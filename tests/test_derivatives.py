@@ -126,6 +126,17 @@ def test_a_kink_that_only_bisection_can_find():
     )
 
 
+def test_a_nonconvex_penalty():
+    """Firm thresholding: zero up to λ, the slope γ/(γ − 1) up to γλ, and then no shrinkage."""
+
+    def result(b):
+        penalty = penalties.mcp(1.0, 3.0)
+        return solve(Composite(lambda y: (y**2).sum() / 2, lambda x: x - b, penalty=penalty), b).x
+
+    jacobian = jax.jacfwd(result)(jnp.array([0.5, 2.0, 5.0]))
+    np.testing.assert_allclose(jacobian, np.diag([0, 1.5, 1]), atol=1e-6)
+
+
 def test_memory_does_not_grow_with_the_budget():
     def size(epochs):
         gradient = jax.jit(jax.grad(lambda b: median(b, max_epochs=epochs).x))
