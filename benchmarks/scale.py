@@ -4,7 +4,6 @@ Memory is the peak resident size of the process, which Linux reports.
 """
 
 import multiprocessing
-import re
 import tempfile
 import time
 from collections.abc import Callable
@@ -19,21 +18,10 @@ import numpy as np
 from jaxrcs import CoordinateADMM, losses, models, operators, penalties, solve
 from problems import _data
 
+from . import _memory
 from ._timing import heading, is_quick, race, row
-
-
-def resident(field: str = "VmHWM") -> float:
-    """In GB: the peak, or with "VmRSS" the present size."""
-    (size,) = re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
-    return int(size) * 1024 / 1e9
-
-
-def growth(call: Callable[[], Any]) -> float:
-    """By how much a call raises the resident size, at its peak."""
-    Path("/proc/self/clear_refs").write_text("5")
-    before = resident("VmRSS")
-    jax.block_until_ready(call())
-    return resident() - before
+from .race import peers
+from .race.workloads import Data
 
 
 def photograph(side: int) -> None:
@@ -41,7 +29,7 @@ def photograph(side: int) -> None:
     A = operators.Hadamard.random(jax.random.key(0), 6, image.size)
     intensities = _data.corrupt((A @ image) ** 2)
     solution = solve(models.phase_retrieval(A, intensities))
-    error, peak = _data.distance_up_to_sign(solution.x, image), resident()
+    error, peak = _data.distance_up_to_sign(solution.x, image), _memory.peak() / 1e9
     both_ways = jax.jit(lambda A, x: jax.lax.fori_loop(0, 20, lambda _, x: (A @ x) @ A / 6, x))
     ours, transforms = race(
         lambda: solve(models.phase_retrieval(A, intensities)), lambda: both_ways(A, image), rounds=3
@@ -53,19 +41,13 @@ def photograph(side: int) -> None:
 
 
 def sparse_svm(n: int) -> None:
-    from sklearn.svm import LinearSVC
-
     jax.config.update("jax_enable_x64", True)
     (A, labels), l2 = _data.power_law_svm(n, 2 * n, 50 * n), 1 / n
 
-    def objective(x: Any) -> float:
-        return np.maximum(1 - labels * (A @ np.asarray(x)), 0).mean() + l2 / 2 * float(x @ x)
-
-    def liblinear(tol: float) -> np.ndarray:
-        peer = LinearSVC(loss="hinge", C=1 / (n * l2), fit_intercept=False, tol=tol, max_iter=10**5)
-        return peer.fit(A, labels).coef_[0]
-
-    ours, peak = objective(solve(models.svm(A, labels, l2), tol=1e-4).x), resident()
+    data = Data("svm", A, labels, l2)
+    objective, liblinear = data.objective, peers.liblinear(data)
+    x = np.asarray(solve(models.svm(A, labels, l2), tol=1e-4).x)
+    ours, peak = objective(x), _memory.peak() / 1e9
     best = objective(liblinear(1e-6))
     tol = next(
         t for t in (1, 0.1, 0.01, 1e-3, 1e-6) if objective(liblinear(t)) <= best * (1 + 1e-4)
@@ -91,7 +73,7 @@ def fit_file(path: Path, b: np.ndarray, mode: Any) -> tuple[float, float, float]
     began = time.perf_counter()
     solution = solve(models.robust_regression(np.load(path, mode), b, penalty=penalties.l1(0.05)))
     assert solution.converged
-    return float(solution.value), resident(), time.perf_counter() - began
+    return float(solution.value), _memory.peak() / 1e9, time.perf_counter() - began
 
 
 def on_disk(n: int, d: int) -> None:
@@ -143,10 +125,9 @@ def tall_quantile(n: int) -> None:
     jax.config.update("jax_enable_x64", True)
     A, b, _ = _data.m_estimator(n, 10, 10, noise=1.0)
 
-    def fit() -> None:
-        assert solve(models.robust_regression(A, b, partial(losses.quantile, q=0.8))).converged
-
-    extra = growth(fit) * 1e9 / (A.nbytes + b.nbytes)
+    before = _memory.reset_peak()
+    assert solve(models.robust_regression(A, b, partial(losses.quantile, q=0.8))).converged
+    extra = (_memory.peak() - before) / (A.nbytes + b.nbytes)
     row(f"Quantile regression, {n:,} × 10: memory with compilation / data", f"{extra:.1f}", "small")
 
 

@@ -6,17 +6,16 @@ import gc
 import json
 import os
 import platform
-import re
 import signal
 import sys
 import time
 import warnings
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .. import _memory
 from .peers import Run
 from .solvers import SOLVERS
 from .workloads import Data
@@ -62,7 +61,7 @@ def _timed(run: Run, tol: float, cap: float, answer: str, watch_memory: bool) ->
         if time.perf_counter() - start < cap:
             raise
         return {"capped": True}
-    memory = None if before is None else max(_resident("VmHWM") - before, 0)
+    memory = None if before is None else max(_memory.peak() - before, 0)
     np.save(answer, x, allow_pickle=False)
     return {"seconds": seconds, "memory": memory}
 
@@ -76,14 +75,9 @@ def _reset_peak() -> int | None:
     with contextlib.suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse freed pages unseen
     try:
-        Path("/proc/self/clear_refs").write_text("5")
-        return _resident("VmRSS")
+        return _memory.reset_peak()
     except OSError:
         return None
-
-
-def _resident(field: str) -> int:
-    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 if __name__ == "__main__":

@@ -109,6 +109,11 @@ class Form(eqx.Module):
         down = self.H.curvatures(state.s)[0].max()
         return jnp.where(self.convex, 0, 3.5 * down)
 
+    def next_sigma(self, state: Iterate, factor: Scalar, limit: Scalar) -> Scalar:
+        """`factor` times σ, but not grown past `limit`, nor less than the terms need."""
+        sigma = jnp.minimum(state.sigma * factor, jnp.maximum(limit, state.sigma))
+        return jnp.maximum(sigma, jnp.maximum(self.least_sigma(state), self.eps * state.base_sigma))
+
     def tau(self, x: Point, sigma: Scalar) -> Point:
         """σ's counterpart for `g`: as stiff as the column, and stiffer than `g` itself."""
         down, up = self.g.curvatures(x)

@@ -41,10 +41,8 @@ def interior_step(form: Form, state: Iterate, context: Context) -> tuple[Iterate
     def enter() -> tuple[Pair, Scalar]:
         margin = jnp.where(state.margin == UNJUDGED, _deserved(form, state, context), state.margin)
         size = jnp.sqrt(state.base_sigma * abs(context.first) / state.s.size)
-        scales = (
-            jnp.full(1, jnp.where(size > 0, size, 1)),
-            jnp.where(size > 0, size, 1) * jnp.sqrt(form.norms),
-        )
+        size = jnp.where(size > 0, size, 1)
+        scales = size[None], size * jnp.sqrt(form.norms)
         points = _each(Ramps.enter, ramps, ts, (state.y, state.z), [margin] * 2, scales)
         mu = jnp.maximum(mean_product(points), 0.1 * margin * abs(context.best.value) / count)
         mu = jnp.where(mu > 0, mu, margin / count)
@@ -93,9 +91,7 @@ def interior_step(form: Form, state: Iterate, context: Context) -> tuple[Iterate
     points, x = _moved(points, steps, lengths), state.x + lengths[0] * dx
     s = form.rows(x)
     y, z = _each(Ramps.slope, ramps, (s, x), points)
-    new = state._replace(
-        x=x, s=s, y=y, z=z, inside=points, margin=jnp.zeros_like(mu), steps=state.steps + 1
-    )
+    new = state._replace(x=x, s=s, y=y, z=z, inside=points, margin=jnp.zeros_like(mu))
 
     # Interior points never reach a kink. A prox step puts entries on theirs: exact zeros, bounds.
     exact = form.g.prox(x, z, form.tau(x, 10 * state.base_sigma)).u if len(form.g.knots) else x

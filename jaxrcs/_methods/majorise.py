@@ -34,7 +34,6 @@ def majorised_epoch(
         jnp.maximum(enough, _SHARE * context.tol * abs(value)),
     )
     gap = duality_gap(upper, x, s, y, jnp.maximum(wanted, noise))
-    gap = jnp.where(jnp.isnan(gap), jnp.inf, gap)
 
     gain = before - above + gap  # the most that this stage can bring
     beyond_rounding = gain - 6 * noise

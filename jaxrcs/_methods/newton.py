@@ -66,8 +66,7 @@ def newton_step(form: Form, state: Iterate, context: Context) -> tuple[Iterate, 
     )
     # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
     limit = sigma * ratio(eps**0.4 * form.norm(P.y, Q.y), rounding, 1.0)
-    grown = jnp.minimum(sigma * factor, jnp.maximum(limit, sigma))
-    grown = jnp.maximum(grown, jnp.maximum(form.least_sigma(state), eps * state.base_sigma))
+    grown = form.next_sigma(state, factor, limit)
     damping = state.damping * jnp.where(
         t < 0.3, 4.0, jnp.where(t > 2, 0.02, jnp.where(t > 0.8, 0.1, 1.0))
     )

@@ -74,8 +74,7 @@ def _retune(form: Form, metric: Point, state: Iterate, report: Report, context: 
     # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
     rounding = jnp.linalg.norm(form.uncertainty(state.x, state.s))
     limit = ratio(form.eps**0.6 * jnp.linalg.norm(state.y), rounding, state.sigma)
-    sigma = jnp.minimum(state.sigma * factor, jnp.maximum(limit, state.sigma))
-    sigma = jnp.maximum(sigma, jnp.maximum(form.least_sigma(state), form.eps * state.base_sigma))
+    sigma = form.next_sigma(state, factor, limit)
     best = context.best
     runaway = ~(report.value <= context.first + 100 * (abs(context.first) + abs(best.value)))
 

@@ -10,7 +10,7 @@ from jax import Array
 from .._blocks import Window
 from .._types import Block, Point
 from . import program
-from .flow import Flow
+from .flow import Flow, downstream
 from .program import Apply, Eqn, Var
 from .rules import PRODUCT, REARRANGING
 from .sources import ProductPlan, Source, SumPlan, find_sources
@@ -41,13 +41,10 @@ class Cut:
 
     def is_one_to_one(self, source: Var) -> bool:
         """Whether each entry of `source` reaches one entry of one target, and no other."""
-        reached = {source}
-        for eqn in self.tail:
-            if not reached.isdisjoint(eqn.ins):
-                if not self.flow.is_entrywise(eqn):
-                    return False
-                reached.update(eqn.outs)
-        return sum(target in reached for target in self.targets) == 1
+        eqns = downstream(source, self.tail)
+        reached = {source, *(var for eqn in eqns for var in eqn.outs)}
+        single = sum(target in reached for target in self.targets) == 1
+        return single and all(map(self.flow.is_entrywise, eqns))
 
     def bottleneck(self) -> Eqn | None:
         """The equation that makes a block step cost about a full evaluation, if there is one."""

@@ -100,6 +100,16 @@ class Flow:
             self.views.update(eqn.outs)
 
 
+def downstream(var: Var, eqns: Iterable[Eqn]) -> list[Eqn]:
+    """Those of `eqns` that read `var`, directly or through one another."""
+    reached, found = {var}, []
+    for eqn in eqns:
+        if not reached.isdisjoint(eqn.ins):
+            found.append(eqn)
+            reached.update(eqn.outs)
+    return found
+
+
 def locate(eqn: Eqn) -> str:
     """The op, and the line of the user's code that it came from."""
     traceback = getattr(eqn.source, "traceback", None)

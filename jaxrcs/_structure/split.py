@@ -14,7 +14,7 @@ from ..operators import Operator
 from .affine import Stacked, count_rows, is_dense, stack
 from .cache import Cut
 from .entrywise import Formula, Placement
-from .flow import Flow, locate
+from .flow import Flow, downstream, locate
 from .parts import Part, combine
 from .program import Var
 from .rules import RESHAPES
@@ -143,14 +143,11 @@ class Splitting:
 
     def _is_uniform(self, leaf: Var) -> bool:
         """Whether the head gives all entries of `leaf` one weight."""
-        flow, reached = self.flow, {leaf}
-        for eqn in flow.between(self.leaves, [self.output]):
-            if reached.isdisjoint(eqn.ins):
-                continue
+        flow = self.flow
+        for eqn in downstream(leaf, flow.between(self.leaves, [self.output])):
             factors = flow.data_of([eqn]) if eqn.op in ("mul", "div") else []
             if eqn.op not in _UNIFORM or any(
                 flow.avals[flow.unbroadcast(v)].size > 1 for v in factors
             ):
                 return False
-            reached.update(eqn.outs)
         return True
