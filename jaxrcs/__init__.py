@@ -4,14 +4,14 @@ import importlib
 from types import ModuleType
 
 from . import losses, models, operators, penalties, schedules
-from ._explain import explain
+from ._base.problem import Composite
+from ._certify.status import Status
 from ._methods.admm import CoordinateADMM
 from ._methods.rcs import RCS
-from ._problem import Composite
-from ._solution import History, Solution
-from ._solve import solve
-from ._stationarity import stationarity
-from ._status import Status
+from ._run.explain import explain
+from ._run.solution import History, Solution
+from ._run.solve import solve
+from ._run.stationarity import stationarity
 
 __all__ = [
     "RCS",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._checks import require_range
+from ._base.checks import require_range
 
 __all__ = ["absolute", "epsilon_insensitive", "hinge", "huber", "mcp", "quantile", "scad"]
 

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from . import losses
-from ._checks import lists_to_arrays, require_range
-from ._control import is_traced
-from ._types import PyTree, Scalar
+from ._base.checks import lists_to_arrays, require_range
+from ._base.control import is_traced
+from ._base.types import PyTree, Scalar
 
 __all__ = ["Penalty", "bounds", "elastic_net", "l1", "l2", "mcp", "scad"]
 

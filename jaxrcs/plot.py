@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._control import is_traced
-from ._solution import History, Solution
+from ._base.control import is_traced
+from ._run.solution import History, Solution
 
 try:
     from matplotlib.axes import Axes

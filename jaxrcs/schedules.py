@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._checks import require_range
+from ._base.checks import require_range
 
 __all__ = ["Polyak", "diminishing", "fixed_horizon", "geometric", "polyak", "quadratic_growth"]
 

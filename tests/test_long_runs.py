@@ -40,7 +40,6 @@ KILLED = """
 import os, signal, sys
 import tests.conftest
 from tests.test_long_runs import np, run
-import jaxrcs._checkpoint
 
 save, calls = np.savez, []
 

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 from jaxrcs import RCS, Composite, Status, explain, losses, models, penalties, schedules, solve
-from jaxrcs._blocks import Partition
+from jaxrcs._base.blocks import Partition
 from problems import _data
 
 from . import oracles

@@ -8,7 +8,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 from jaxrcs import RCS, Composite, explain, losses, operators, penalties
-from jaxrcs._blocks import Partition
+from jaxrcs._base.blocks import Partition
 from jaxrcs._structure.objective import trace
 from jaxrcs._structure.split import Splitting
 

@@ -7,21 +7,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._blocks import Partition
-from .._checks import require_count
-from .._control import ratio, select, when
-from .._status import RUNNING, Status
+from .._base.blocks import Partition
+from .._base.checks import require_count
+from .._base.control import ratio, select, when
+from .._base.types import Point
+from .._certify.status import RUNNING, Status
+from .._linalg.normal import Normal
 from .._structure.objective import Objective
 from .._structure.split import Splitting
 from .._terms import Numerical
-from .._types import Point
 from .base import Context, Engine, Method, Recipe, Report
 from .certificate import assess, least_value
 from .form import COLD, PROBE, UNJUDGED, Form, Iterate, finite
 from .interior import blank, interior_step
 from .majorise import majorised_epoch
 from .newton import FIRST_DAMPING, newton_step
-from .normal import Normal
 from .sweep import block_metric, sweep_epoch
 
 _PATIENCE = 100  # Newton steps without progress before the run counts as stalled

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._status import RUNNING
+from .._base.types import Count, Point, Scalar
+from .._certify.status import RUNNING
 from .._structure.objective import Objective
-from .._types import Count, Point, Scalar
 
 
 class Report(NamedTuple):

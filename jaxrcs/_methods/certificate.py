@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import any_in_batch, keep, ratio, when
-from .._types import Count, Flag, Point, Rows, Scalar
+from .._base.control import any_in_batch, keep, ratio, when
+from .._base.types import Count, Flag, Point, Rows, Scalar
 from .base import Context, Report
 from .form import Form, Iterate
 

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import ratio, when
+from .._base.control import ratio, when
+from .._base.types import Count, Flag, Point, Rows, Scalar
+from .._linalg.normal import Normal
 from .._structure.objective import Objective
 from .._structure.split import Splitting
 from .._terms import Piecewise, Terms
 from .._terms.ramps import Inside
-from .._types import Count, Flag, Point, Rows, Scalar
 from ..operators import Operator
-from .normal import Normal
 
 T = TypeVar("T")
 

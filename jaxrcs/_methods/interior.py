@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import ratio, select, when
+from .._base.control import ratio, select, when
+from .._base.types import Point, Scalar
 from .._terms import Piecewise
 from .._terms.ramps import Inside, Ramps, count_ramps
-from .._types import Point, Scalar
 from .base import Context
 from .certificate import Candidate
 from .form import COLD, PROBE, UNJUDGED, Form, Iterate

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from .._control import select
+from .._base.control import select
 from .base import Context, Report
 from .certificate import Candidate, duality_gap
 from .form import UNJUDGED, Form, Iterate

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from .._control import any_in_batch, ratio, select
+from .._base.control import any_in_batch, ratio, select
+from .._base.types import Count, Scalar
 from .._terms import Prox
-from .._types import Count, Scalar
 from .base import Context
 from .certificate import Candidate
 from .form import Form, Iterate

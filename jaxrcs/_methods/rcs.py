@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._blocks import Partition, Window
-from .._checks import require_count, require_range
-from .._control import ratio, select, when
-from .._problem import as_pytree
-from .._status import RUNNING, Status
+from .._base.blocks import Partition, Window
+from .._base.checks import require_count, require_range
+from .._base.control import ratio, select, when
+from .._base.problem import as_pytree
+from .._base.types import Block, Count, Flag, Point, PyTree, Scalar
+from .._certify.status import RUNNING, Status
 from .._structure.cache import Cache, Cached
 from .._structure.flow import locate
 from .._structure.objective import Objective
 from .._structure.trace import Lifted, lift
 from .._terms import Terms
-from .._types import Block, Count, Flag, Point, PyTree, Scalar
 from ..schedules import Polyak
 from .base import Context, Engine, Method, Recipe, Report
 from .step_rule import StepRule, fill_metric, measure_metric

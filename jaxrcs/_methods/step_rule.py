@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import ratio
+from .._base.control import ratio
+from .._base.types import Count, Flag, Point, Scalar
 from .._structure import program
 from .._structure.cache import Cache, Cached
-from .._types import Count, Flag, Point, Scalar
 
 _PROBES = 8
 

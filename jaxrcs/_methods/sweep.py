@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from .._blocks import Partition, Window
-from .._control import ratio, when
-from .._types import Block, Count, Point, Rows
+from .._base.blocks import Partition, Window
+from .._base.control import ratio, when
+from .._base.types import Block, Count, Point, Rows
 from .base import Context, Report
 from .certificate import Candidate, assess
 from .form import Form, Iterate

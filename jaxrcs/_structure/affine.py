@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._blocks import Window
-from .._types import Block, Count, Point, Rows
+from .._base.blocks import Window
+from .._base.types import Block, Count, Point, Rows
 from ..operators import Operator
 from ..operators._dense import Dense
 from .cache import Cache, Cached, Cut

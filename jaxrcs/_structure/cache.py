@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._blocks import Window
-from .._types import Block, Point
+from .._base.blocks import Window
+from .._base.types import Block, Point
 from . import program
 from .flow import Flow, downstream
 from .program import Apply, Eqn, Var

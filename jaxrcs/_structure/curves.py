@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import ratio
+from .._base.control import ratio
 from . import program
 from .program import CUSTOM, Eqn, split_inputs
 from .rules import COMPARISONS, RESHAPES

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._blocks import Window
+from .._base.blocks import Window
 from . import program
 from .flow import Flow
 from .program import CUSTOM, Apply, Eqn, Var

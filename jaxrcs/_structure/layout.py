@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import lists_to_arrays
-from .._types import Point, PyTree
+from .._base.checks import lists_to_arrays
+from .._base.types import Point, PyTree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._limits import require_memory
-from .._problem import Composite, require_scalar
-from .._types import Flag, Point, PyTree, Scalar
+from .._base.limits import require_memory
+from .._base.problem import Composite, require_scalar
+from .._base.types import Flag, Point, PyTree, Scalar
 from ..operators._disk import refuse_casts, refuse_loading
 from .cache import Cut
 from .flow import Flow, locate

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._blocks import Window
-from .._types import Block, Point
+from .._base.blocks import Window
+from .._base.types import Block, Point
 from ..operators import Operator
 from ..operators._dense import Dense
 from .entrywise import Entrywise, Formula, Placement

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.types import Rows, Scalar
 from .._terms import Terms
-from .._types import Rows, Scalar
 from ..operators import Operator
 from .affine import Stacked, count_rows, is_dense, stack
 from .cache import Cut

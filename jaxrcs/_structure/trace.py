@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from .._control import is_traced
-from .._types import PyTree
+from .._base.control import is_traced
+from .._base.types import PyTree
 from .program import Aval, Eqn, Program, Var, needed
 from .rewrites import rewrite
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._blocks import Window
-from .._types import Flag
+from .._base.blocks import Window
+from .._base.types import Flag
 
 Function = Callable[[Array], Array]
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._control import ratio
-from .._types import Flag
+from .._base.control import ratio
+from .._base.types import Flag
 from .base import Function, Prox, Terms, total
 from .piecewise import Piecewise
 

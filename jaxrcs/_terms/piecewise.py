@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from .._control import ratio
-from .._types import Flag
+from .._base.control import ratio
+from .._base.types import Flag
 from .base import Function, Prox, Terms, total
 
 

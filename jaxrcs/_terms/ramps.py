@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import ratio
-from .._types import Scalar
+from .._base.control import ratio
+from .._base.types import Scalar
 from .piecewise import Piecewise
 
 

@@ -13,10 +13,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import losses, models
-from .._checks import require_count, require_range
-from .._solve import solve
-from .._status import Status
-from .._types import Rows
+from .._base.checks import require_count, require_range
+from .._base.types import Rows
+from .._certify.status import Status
+from .._run.solve import solve
 from ._design import Design
 from ._samples import check_weights, distinct
 

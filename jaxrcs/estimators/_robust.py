@@ -8,7 +8,7 @@ from typing import Any
 from jax.tree_util import Partial
 
 from .. import losses, penalties
-from .._problem import require_scalar
+from .._base.problem import require_scalar
 from ._base import Function, LinearRegressor, number, pinball
 from ._design import Design
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._limits import require_memory
+from .._base.limits import require_memory
 from ._base import Operator
 from ._disk import File, OnDisk, mapping_of
 from ._hadamard import Hadamard

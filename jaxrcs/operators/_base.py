@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
-from .._types import Block, Count, Point, Rows
+from .._base.types import Block, Count, Point, Rows
 
 
 class Operator(eqx.Module):

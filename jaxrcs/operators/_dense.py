@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._types import Block, Count, Point, Rows
+from .._base.types import Block, Count, Point, Rows
 from ._base import Operator
 
 _BAND = 512

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._types import Block, Count, Point, Rows
+from .._base.types import Block, Count, Point, Rows
 from ._base import Operator
 
 _TILE_BYTES = 1 << 22

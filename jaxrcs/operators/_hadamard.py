@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._types import Block, Count, Point, Rows
+from .._base.types import Block, Count, Point, Rows
 from ._base import Operator
 
 _FACTOR = 32  # the transform is a few products with Hadamard matrices no larger than this

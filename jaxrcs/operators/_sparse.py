@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._types import Block, Count, Point, Rows
+from .._base.types import Block, Count, Point, Rows
 from ._base import Operator
 
 _LARGEST_CHUNK = 8192

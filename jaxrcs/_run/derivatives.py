@@ -12,29 +12,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import _driver
-from ._control import ratio
-from ._methods.admm import ADMMEngine
-from ._methods.base import Engine
-from ._methods.form import Form, Iterate, finite
-from ._status import Status
-from ._structure.objective import Objective
-from ._structure.split import Splitting
-from ._terms import Terms
-from ._types import Flag, Point, PyTree, Rows, Scalar
+from .._base.control import ratio
+from .._base.types import Flag, Point, PyTree, Rows, Scalar
+from .._certify.status import Status
+from .._methods.admm import ADMMEngine
+from .._methods.base import Engine
+from .._methods.form import Form, Iterate, finite
+from .._structure.objective import Objective
+from .._structure.split import Splitting
+from .._terms import Terms
+from . import driver
 
 _REFINEMENTS = 12
 _POLISH_EPOCHS = 1000
 
 
 def differentiable(
-    objective: Objective, x0: PyTree, engine: Engine, state: _driver.State, tol: Scalar, reason: str
+    objective: Objective, x0: PyTree, engine: Engine, state: driver.State, tol: Scalar, reason: str
 ) -> tuple[Point, Scalar, Scalar]:
     """The best point and value with their derivatives, and a zero whose derivative is NaN."""
 
     @jax.custom_jvp
     def result(
-        objective: Objective, x0: Point, engine: Engine, state: _driver.State, tol: Scalar
+        objective: Objective, x0: Point, engine: Engine, state: driver.State, tol: Scalar
     ) -> tuple[Point, Scalar, Scalar]:
         return state.best.x, state.best.value, jnp.zeros_like(state.best.value)
 
@@ -49,9 +49,9 @@ def differentiable(
         zero = jax.custom_derivatives.SymbolicZero
         moving = {i: t for i, t in enumerate(tangents[0].data) if not isinstance(t, zero)}
         start = jnp.zeros_like(x0) if isinstance(tangents[1], zero) else tangents[1]
-        converged = _driver.judge(state.best, tol) == Status.CONVERGED
+        converged = driver.judge(state.best, tol) == Status.CONVERGED
         # The active set must be certain, which takes more digits than the caller asked for.
-        polished, _, _ = _driver.advance(engine, state, engine.form.eps**0.75, _POLISH_EPOCHS)
+        polished, _, _ = driver.advance(engine, state, engine.form.eps**0.75, _POLISH_EPOCHS)
         # On a nonconvex problem that may lead on to another point, whose derivative is not x's.
         drift = abs(polished.last_value - state.best.value)
         near = drift <= 100 * (tol * abs(state.best.value) + state.best.noise)

@@ -1,14 +1,14 @@
 """`explain`: what was recognised in a problem, and what that makes a step cost."""
 
-from ._methods.admm import CoordinateADMM
-from ._methods.rcs import RCS
-from ._problem import Composite
-from ._solution import html_table
-from ._solve import choose, starting_point
-from ._structure.cache import Cut
-from ._structure.flow import locate
-from ._structure.objective import trace
-from ._types import PyTree
+from .._base.problem import Composite
+from .._base.types import PyTree
+from .._methods.admm import CoordinateADMM
+from .._methods.rcs import RCS
+from .._structure.cache import Cut
+from .._structure.flow import locate
+from .._structure.objective import trace
+from .solution import html_table
+from .solve import choose, starting_point
 
 
 class Explanation(str):

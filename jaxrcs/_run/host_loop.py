@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from ._checkpoint import Checkpoint
-from ._driver import HISTORY_LENGTH, State, advance
-from ._methods.base import Engine
-from ._solution import History
-from ._status import RUNNING, Status
+from .._certify.status import RUNNING, Status
+from .._methods.base import Engine
+from .checkpoint import Checkpoint
+from .driver import HISTORY_LENGTH, State, advance
+from .solution import History
 
 _CALL_SECONDS = 1.0  # each call allocates its working memory anew
 _NUMBERS_PER_SECOND = 2e9

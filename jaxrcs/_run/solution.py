@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._control import is_traced
-from ._status import MESSAGES, Status
-from ._types import PyTree
+from .._base.control import is_traced
+from .._base.types import PyTree
+from .._certify.status import MESSAGES, Status
 
 
 class History(NamedTuple):

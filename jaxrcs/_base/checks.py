@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._control import is_traced
+from .control import is_traced
 
 
 def require_range(

@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ._checks import lists_to_arrays, require_range
-from ._control import ratio
-from ._problem import Composite
-from ._solve import solve
-from ._status import Status
-from ._structure.objective import Objective, trace
-from ._structure.split import Splitting
-from ._types import Point, PyTree, Scalar
+from .._base.checks import lists_to_arrays, require_range
+from .._base.control import ratio
+from .._base.problem import Composite
+from .._base.types import Point, PyTree, Scalar
+from .._certify.status import Status
+from .._structure.objective import Objective, trace
+from .._structure.split import Splitting
+from .solve import solve
 
 
 def stationarity(problem: Composite, x: PyTree, smoothing: Any = None) -> Scalar:

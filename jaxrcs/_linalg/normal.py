@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jax import Array
 
-from .._types import Point, Rows
+from .._base.types import Point, Rows
 from ..operators import Operator
 from ..operators._dense import Dense
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._compile import compiled
-from ._control import any_in_batch, keep, select
-from ._methods.base import Context, Engine, Recipe, Report
-from ._solution import History
-from ._status import RUNNING, Status
-from ._structure.objective import Objective
-from ._types import Count, PyTree, Scalar
+from .._base.compile import compiled
+from .._base.control import any_in_batch, keep, select
+from .._base.types import Count, PyTree, Scalar
+from .._certify.status import RUNNING, Status
+from .._methods.base import Context, Engine, Recipe, Report
+from .._structure.objective import Objective
+from .solution import History
 
 HISTORY_LENGTH = 1000
 

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _driver
-from ._checkpoint import Checkpoint
-from ._checks import lists_to_arrays, require_count, require_range
-from ._control import is_traced
-from ._derivatives import differentiable
-from ._host_loop import run_on_host
-from ._methods.admm import CoordinateADMM
-from ._methods.base import Method
-from ._methods.rcs import RCS
-from ._problem import Composite
-from ._solution import Solution
-from ._status import Status
-from ._structure.flow import locate
-from ._structure.objective import Objective, trace
-from ._types import PyTree
+from .._base.checks import lists_to_arrays, require_count, require_range
+from .._base.control import is_traced
+from .._base.problem import Composite
+from .._base.types import PyTree
+from .._certify.status import Status
+from .._methods.admm import CoordinateADMM
+from .._methods.base import Method
+from .._methods.rcs import RCS
+from .._structure.flow import locate
+from .._structure.objective import Objective, trace
+from . import driver
+from .checkpoint import Checkpoint
+from .derivatives import differentiable
+from .host_loop import run_on_host
+from .solution import Solution
 
 
 def solve(
@@ -68,28 +68,28 @@ def solve(
     tol = tol if is_traced(tol) else float(tol)
     budget = chosen._default_epochs if max_epochs is None else max_epochs
     budget = min(require_count("max_epochs", budget, 0), 2**31 - 1)
-    if state is not None and not isinstance(state, _driver.State):
+    if state is not None and not isinstance(state, driver.State):
         raise TypeError(f"state must be a solution.state, got {type(state).__name__}.")
 
     # The iterations are never differentiated: derivatives are attached to their result.
     inputs: tuple[Any, ...] = objective, recipe, x0, _key_data(key), state, tol
     transformed = is_traced(inputs)
     *fixed, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
-    engine, state, valid = _driver.begin(*fixed)
+    engine, state, valid = driver.begin(*fixed)
     name = type(chosen).__name__
     status: Any
     if is_traced((engine, state, tol)):
         if checkpoint is not None:
             raise ValueError("checkpoint= needs the host, so it cannot run under jit or vmap.")
-        length = min(budget, _driver.HISTORY_LENGTH)
-        state, history, status = _driver.advance(engine, state, tol, budget, length)
+        length = min(budget, driver.HISTORY_LENGTH)
+        state, history, status = driver.advance(engine, state, tol, budget, length)
     else:
         _require_valid(problem, x0, state, valid)
         engine, cost = engine.specialised(), recipe.epoch_cost(objective)
         file = None if checkpoint is None else Checkpoint(checkpoint, fixed[0], name)
         state, history, code = run_on_host(engine, state, float(tol), budget, cost, progress, file)
         status = np.int32(code)
-    outcome = _driver.conclude(objective.layout, fixed[1], state, status)
+    outcome = driver.conclude(objective.layout, fixed[1], state, status)
     x, last, average, value, gap, status = outcome
     if transformed:
         tol = jnp.where(tol > 0, tol, usual_tol)
@@ -138,7 +138,7 @@ def _key_data(key: Array | None) -> Array | None:
     return jax.random.key_data(key)[:2] if typed else key
 
 
-def _require_valid(problem: Composite, x0: PyTree, state: _driver.State, valid: Array) -> None:
+def _require_valid(problem: Composite, x0: PyTree, state: driver.State, valid: Array) -> None:
     if int(state.best.halt) != Status.INVALID_INPUT:
         return
     *data_valid, start_valid = np.asarray(valid)

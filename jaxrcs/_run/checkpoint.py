@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._driver import State
-from ._solution import History
-from ._structure.objective import Objective
+from .._structure.objective import Objective
+from .driver import State
+from .solution import History
 
 FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 1.0

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._types import Block, Count, Point
+from .types import Block, Count, Point
 
 T = TypeVar("T")
 

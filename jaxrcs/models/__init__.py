@@ -14,11 +14,12 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from . import _spectral, losses, penalties
-from ._control import is_traced, when
-from ._problem import Composite, as_pytree
-from ._types import Point, PyTree, Rows, Scalar
-from .operators import as_operator
+from .. import losses, penalties
+from .._base.control import is_traced, when
+from .._base.problem import Composite, as_pytree
+from .._base.types import Point, PyTree, Rows, Scalar
+from ..operators import as_operator
+from . import _spectral
 
 __all__ = ["phase_retrieval", "robust_regression", "spectral_start", "svm"]
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._compile import compiled
-from ._control import ratio
-from ._types import Point, Rows
+from .._base.compile import compiled
+from .._base.control import ratio
+from .._base.types import Point, Rows
 
 _STEPS = 24
 

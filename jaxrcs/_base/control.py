@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._types import Flag, PyTree
+from .types import Flag, PyTree
 
 T = TypeVar("T")
 

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ._checks import require_range
-from ._types import PyTree, Scalar
+from .checks import require_range
+from .types import PyTree, Scalar
 
 
 class Composite(eqx.Module):

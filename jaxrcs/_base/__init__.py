@@ -1,0 +1,1 @@
+"""What every other part builds on: the declared problem, argument checks and control flow."""

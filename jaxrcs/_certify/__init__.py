@@ -1,0 +1,1 @@
+"""Decides what may be claimed about a point."""

@@ -1,0 +1,1 @@
+"""A solve from the call to the `Solution`."""
