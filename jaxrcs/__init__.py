@@ -5,6 +5,7 @@ from types import ModuleType
 
 from . import losses, models, operators, penalties, schedules
 from ._base.problem import Composite
+from ._base.version import __version__ as __version__
 from ._certify.status import Status
 from ._methods.admm import CoordinateADMM
 from ._methods.rcs import RCS

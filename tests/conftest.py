@@ -5,7 +5,7 @@ import os
 import jax
 import pytest
 
-from jaxrcs._base import compile as _compile
+from jaxrcs._run import compile as _compile
 from problems import _data
 
 # The suite's time goes into compiling small programs, so have XLA skip its optimisations.

@@ -14,6 +14,7 @@ def require_range(
     name: str, value: Any, low: float, high: float = np.inf, *, open_below: bool = False
 ) -> Any:
     """Return `value` if it lies between `low` and `high`."""
+    value = unmasked(name, value)
     known = value if is_traced(value) else np.asarray(value)
     valid = ((known > low) if open_below else (known >= low)) & (known <= high)
     if is_traced(value):
@@ -36,6 +37,19 @@ def require_count(name: str, value: Any, low: int) -> int:
     return int(value)
 
 
+def unmasked(name: str, value: Any) -> Any:
+    """Return `value`, unless it hides entries behind a mask that a conversion would drop."""
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} is a masked array with {np.ma.count_masked(value)} hidden entries, and masks "
+            "are not supported. Drop those rows, or fill them (.filled(0)) and give them a "
+            "sample_weight of 0."
+        )
+    return np.ma.getdata(value)
+
+
 def lists_to_arrays(tree: Any) -> Any:
     """Read each (nested) list of plain numbers, and each pandas object, as one array."""
 
@@ -45,6 +59,7 @@ def lists_to_arrays(tree: Any) -> Any:
         )
 
     def convert(node: Any) -> Any:
+        node = unmasked("x0 or a parameter", node)
         return np.asarray(node) if is_numbers(node) or hasattr(node, "to_numpy") else node
 
     return jax.tree.map(convert, tree, is_leaf=is_numbers)

@@ -68,3 +68,13 @@ def ratio(top: Array | float, bottom: Array, default: Array | float = 0.0) -> Ar
     """`top / bottom`, or `default` where `bottom` is zero, with no NaN in the derivative."""
     zero = bottom == 0
     return jnp.where(zero, default, top / jnp.where(zero, 1, bottom))
+
+
+def finite(array: Array) -> Array:
+    """`array`, with zeros in place of NaN and inf."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def irregular(like: Array) -> Array:
+    """A fixed vector between −1 and 1 with no pattern that a problem might share."""
+    return jnp.sin(jnp.arange(1, like.size + 1, dtype=like.dtype) ** 1.5)

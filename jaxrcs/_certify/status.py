@@ -43,8 +43,8 @@ MESSAGES = {
         "optax.safe_norm, or pass subgradient=."
     ),
     Status.INVALID_INPUT: (
-        "The data, x0 or f(x0) holds NaN or inf, or a parameter is out of range. Solve this "
-        "problem outside jit and vmap for an error that says which."
+        "The data, x0 or f(x0) holds NaN or inf, a parameter is out of range, or f is finite on "
+        "separate pieces. Solve this problem outside jit and vmap for an error that says which."
     ),
     Status.INTERRUPTED: (
         "Interrupted after {epochs} epochs; x is the best point so far. Continue with "

@@ -7,57 +7,39 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.types import Count, Point, Scalar
+from .._base.types import Flag, Point, PyTree, Scalar
+from .._certify.evidence import Evidence
 from .._certify.status import RUNNING
+from .._model import Model
+from .._steps.base import Context
 from .._structure.objective import Objective
+
+Parts = dict[str, PyTree]
 
 
 class Report(NamedTuple):
     """What an epoch found out.
 
     Attributes:
-        x: a feasible point.
-        value: the objective there.
-        lower: a proven lower bound on the optimal value, or −inf.
-        noise: the rounding error of `value`.
-        residual: a scale-free distance from stationarity, to be compared with `tol`; or inf.
+        evidence: a point, and what is known about it.
         halt: the status, if the method cannot go on.
+        busy: whether the method is getting on in a way that the evidence does not show.
     """
 
-    x: Point
-    value: Scalar
-    lower: Scalar
-    noise: Scalar
-    residual: Scalar
+    evidence: Evidence
     halt: Array
+    busy: Flag
 
     @classmethod
-    def of(
-        cls,
-        x: Point,
-        value: Any,
-        lower: Any = -jnp.inf,
-        noise: Any = 0.0,
-        residual: Any = jnp.inf,
-        halt: Any = RUNNING,
-    ) -> "Report":
-        numbers = (jnp.asarray(number, x.dtype) for number in (value, lower, noise, residual))
-        value, lower, noise, residual = numbers
-        return cls(x, value, lower, noise, residual, jnp.asarray(halt, jnp.int32))
-
-
-class Context(NamedTuple):
-    """What the driver knows at the start of an epoch. `epoch` and `key` are shared under `vmap`."""
-
-    epoch: Count
-    key: Array
-    tol: Scalar
-    best: Report
-    first: Scalar  # the value at the start
+    def of(cls, evidence: Evidence, halt: Any = RUNNING, busy: Any = False) -> "Report":
+        return cls(evidence, jnp.asarray(halt, jnp.int32), jnp.asarray(busy))
 
 
 class Engine(eqx.Module):
-    """A method bound to a problem's data. Its state is a pytree of arrays with a field `x`."""
+    """A method bound to a problem's data. Its state is a pytree of arrays."""
+
+    model: eqx.AbstractVar[Model | None]  # what its evidence is about, if not f itself
+    eps: eqx.AbstractVar[float]
 
     @abc.abstractmethod
     def start(self, x: Point, nearby: Any) -> tuple[Any, Report]:
@@ -66,9 +48,28 @@ class Engine(eqx.Module):
     @abc.abstractmethod
     def epoch(self, state: Any, context: Context) -> tuple[Any, Report]: ...
 
+    @abc.abstractmethod
+    def review(self, state: Any, stored: Evidence, tol: Scalar | None) -> Evidence:
+        """Evidence made anew from a stored point and its multipliers. A `tol` asks for effort."""
+
+    @abc.abstractmethod
+    def parts(self, state: Any) -> Parts:
+        """What a checkpoint holds of the state. The names are for ever."""
+
+    @abc.abstractmethod
+    def assemble(self, parts: Parts, fresh: Any) -> Any:
+        """The state from those of its parts that a checkpoint has. KeyError if they are too few."""
+
+    @abc.abstractmethod
+    def is_supported(self) -> Flag:
+        """False if the terms that take prox steps are finite on several separate intervals."""
+
     def specialised(self) -> "Engine":
         """The same engine, for the host to call: what the data rules out need not be compiled."""
         return self
+
+    def average(self, state: Any) -> Point | None:
+        return None
 
 
 class Recipe(eqx.Module):
@@ -84,9 +85,6 @@ class Recipe(eqx.Module):
     @abc.abstractmethod
     def epoch_cost(self, objective: Objective) -> float:
         """Roughly the most numbers that one epoch touches."""
-
-    def average(self, state: Any) -> Point | None:
-        return None
 
 
 class Method(eqx.Module):

@@ -5,52 +5,57 @@ touches it. Each stage minimises that majorant, which lowers f. When a dual boun
 majorant has nothing more to give, the point is stationary. A convex f is its own majorant.
 """
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from .._base.control import select
-from .base import Context, Report
-from .certificate import Candidate, duality_gap
-from .form import UNJUDGED, Form, Iterate
-
-Step = Callable[[Form, Iterate, Context], tuple[Iterate, Candidate]]
+from .._base.types import Count, Flag, Point, Rows
+from .._certify import stopping
+from .._certify.assess import bound, measure
+from .._certify.dual_bound import fall
+from .._model import Model, PrimalDual
+from .._steps.base import Context, Step
+from .base import Report
 
 _SHARE = 0.01  # of a stage's possible gain that may be left over
-_LONGEST_STAGE = 50
+_MOST_LEFT = 1e-3  # of f, however much the stage has gained
+_LONGEST_STAGE = 50  # steps, after which any gain will do
+
+
+class Stage(NamedTuple):
+    relaxed: Flag  # whether the convex relaxation is being solved first
+    x: Point  # where the majorant touches f
+    s: Rows
+    age: Count  # steps on this majorant
+
+    @classmethod
+    def at(cls, point: PrimalDual, relaxed: Any = False) -> "Stage":
+        return cls(jnp.asarray(relaxed), point.x, point.s, jnp.int32(0))
 
 
 def majorised_epoch(
-    step: Step, form: Form, state: Iterate, context: Context
-) -> tuple[Iterate, Report]:
-    upper = form.majorant(state)
-    new, (x, s, y) = step(upper, state, context)
-    value, noise, above = form.value(x, s), form.noise(x, s), upper.value(x, s)
-    before = upper.value(*state.touch)
-    enough = jnp.minimum(_SHARE * (before - above), 1e-3 * abs(above))
-    wanted = jnp.where(
-        form.convex,
-        context.tol * abs(value),
-        jnp.maximum(enough, _SHARE * context.tol * abs(value)),
-    )
-    gap = duality_gap(upper, x, s, y, jnp.maximum(wanted, noise))
+    step: Step, model: Model, point: PrimalDual, state: Any, stage: Stage, context: Context
+) -> tuple[PrimalDual, Any, Stage, Report]:
+    upper = model.majorant(stage.x, stage.s, stage.relaxed)
+    point, state, candidate, _ = step.advance(upper, point, state, context)
+    found, gained = measure(model, candidate), fall(upper, stage.x, stage.s, candidate)
+    size, rounding = stopping.yardstick(found), stopping.rounding_gap(found)
+    enough = jnp.maximum(jnp.minimum(_SHARE * gained, _MOST_LEFT * size), rounding)
+    wanted = stopping.wanted_gap(found, jnp.where(model.convex, 1, _SHARE) * context.tol)
+    found = bound(upper, candidate, found, jnp.maximum(wanted, ~model.convex * enough))
 
-    gain = before - above + gap  # the most that this stage can bring
-    beyond_rounding = gain - 6 * noise
-    residual = jnp.maximum(beyond_rounding / _SHARE, gain) / abs(value)
-    residual = jnp.where((beyond_rounding <= 0) & (abs(value) <= 4 * noise), 0, residual)
-    trusted = form.is_continuous() & ~form.convex & ~state.relaxed & ~jnp.isnan(residual)
-    residual = jnp.where(trusted, jnp.maximum(residual, 0), jnp.inf)
-    lower = jnp.where(form.convex & (gap < jnp.inf), value - gap - noise, -jnp.inf)
-    report = Report.of(x, value, lower, noise, residual)
+    most = gained + found.gap  # that this stage can bring
+    residual = stopping.residual_of_gain(found, most, _SHARE)
+    trusted = model.is_continuous() & ~stage.relaxed & ~jnp.isnan(residual)
+    residual = jnp.where(trusted, residual, jnp.inf)
+    evidence = select(model.convex, found, found.without_claims()._replace(residual=residual))
 
-    solved = (gap <= jnp.maximum(enough, noise)) | (residual <= context.tol)
-    solved |= (state.age >= _LONGEST_STAGE) & (above < before)
-    following = new._replace(
-        touch=(x, s),
-        relaxed=jnp.array(False),
-        age=jnp.int32(0),
-        idle=jnp.where(before - above > 10 * noise, 0, new.idle),
-        margin=jnp.full_like(new.margin, UNJUDGED),
+    solved = (found.gap <= enough) | (residual <= context.tol)
+    solved = ~model.convex & (solved | ((stage.age >= _LONGEST_STAGE) & (gained > 0)))
+    state, stage = select(
+        solved,
+        (step.follow(state), Stage.at(candidate)),
+        (state, stage._replace(age=stage.age + 1)),
     )
-    return select(solved & ~form.convex, following, new._replace(age=state.age + 1)), report
+    return point, state, stage, Report.of(evidence, busy=solved & (gained > 2 * rounding))

@@ -12,15 +12,18 @@ from .._base.checks import require_count, require_range
 from .._base.control import ratio, select, when
 from .._base.problem import as_pytree
 from .._base.types import Block, Count, Flag, Point, PyTree, Scalar
+from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
+from .._steps.base import Context
 from .._structure.cache import Cache, Cached
 from .._structure.flow import locate
 from .._structure.objective import Objective
 from .._structure.trace import Lifted, lift
 from .._terms import Terms
 from ..schedules import Polyak
-from .base import Context, Engine, Method, Recipe, Report
+from .base import Engine, Method, Parts, Recipe, Report
 from .step_rule import StepRule, fill_metric, measure_metric
+from .zero_subgradient import best_along, slope_around
 
 
 class RCS(Method):
@@ -109,7 +112,9 @@ class RCSRecipe(Recipe):
         penalty = structure.separable_penalty
         g, constant = penalty.bind(data)[3:] if penalty else (None, 0.0)
         cached = structure.cut.bind(data)
-        return RCSEngine(self, cached, g, constant, objective.is_declared_convex(), structure.eps)
+        declared, given = objective.is_declared_convex(), structure.loss_slope != structure.loss
+        convex = jnp.array(False) if declared is None else declared
+        return RCSEngine(self, cached, g, constant, convex, given, structure.eps)
 
     def describe(self, objective: Objective) -> dict[str, str]:
         structure, width = objective.structure, self.partition.width
@@ -138,9 +143,6 @@ class RCSRecipe(Recipe):
         cut = objective.structure.cut
         return 4 * cut.source_cost + self.partition.count * (4 * cut.tail_cost + 2000)
 
-    def average(self, state: "RCSState") -> Point | None:
-        return None if state.mean is None else state.mean[0]
-
 
 class RCSState(NamedTuple):
     x: Point
@@ -164,7 +166,9 @@ class RCSEngine(Engine):
     g: Terms | None
     g_constant: Scalar | float
     convex: Flag
+    given: bool = eqx.field(static=True)  # whether the subgradient is the user's, not autodiff's
     eps: float = eqx.field(static=True)
+    model: None = None
 
     def start(self, x: Point, nearby: Any) -> tuple[RCSState, Report]:
         recipe = self.recipe
@@ -182,7 +186,8 @@ class RCSEngine(Engine):
             optimizer = jax.vmap(recipe.optimizer[0])(blocks)
         mean = (x, jnp.zeros_like(value)) if recipe.averages else None
         state = RCSState(x, cache, value, rule, optimizer, mean)
-        return state, self._inspect(state, subgradient)
+        halt = jnp.where(jnp.isfinite(subgradient).all(), RUNNING, Status.NAN_SUBGRADIENT)
+        return state, Report.of(Evidence.of(x, None, value), halt)
 
     def epoch(self, state: RCSState, context: Context) -> tuple[RCSState, Report]:
         partition = self.recipe.partition
@@ -228,14 +233,33 @@ class RCSEngine(Engine):
         halt = jnp.where(broken, Status.DIVERGED, RUNNING)
         if state.rule:
             new, halt = self._steer(state, new, carry.predicted, context)
-        report = Report.of(new.x, new.value, halt=halt)
+        report = Report.of(Evidence.of(new.x, None, new.value), halt, busy=True)
 
-        def inspect() -> Report:
+        def inspect() -> tuple[RCSState, Report]:
             """A NaN subgradient and a zero one both show at the point where the epoch began."""
-            found = self._inspect(state, self._subgradient(state.x, state.cache))
-            return select(found.halt == RUNNING, report._replace(lower=found.lower), found)
+            found, slope = self._inspect(state.x, state.cache, state.value)
+            outcome = new, select(found.halt == RUNNING, report, found)
+            return when((slope != 0).any(), lambda: self._escape(new, slope, found), outcome)
 
-        return new, when(broken | (x == state.x).all(), inspect, report)
+        return when(broken | (x == state.x).all(), inspect, (new, report))
+
+    def review(self, state: RCSState, stored: Evidence, tol: Scalar | None) -> Evidence:
+        return self._inspect(stored.x, *self._evaluate(stored.x))[0].evidence
+
+    def parts(self, state: RCSState) -> Parts:
+        kept = {"rule": state.rule, "optimizer": (state.optimizer,), "average": state.mean}
+        return {"iterate": {"x": state.x, "value": state.value}, **kept}
+
+    def assemble(self, parts: Parts, fresh: RCSState) -> RCSState:
+        x, value = parts["iterate"]["x"], parts["iterate"]["value"]
+        kept = parts["rule"], parts["optimizer"][0], parts["average"]
+        return RCSState(x, self.cached.read(x), value, *kept)
+
+    def is_supported(self) -> Flag:
+        return jnp.array(True) if self.g is None else self.g.domain_parts() <= 1
+
+    def average(self, state: RCSState) -> Point | None:
+        return None if state.mean is None else state.mean[0]
 
     def _move(
         self, i: Count, window: Window, old: Block, r: Block, alpha: Array, optimizer: PyTree
@@ -289,13 +313,40 @@ class RCSEngine(Engine):
         halt = jnp.where(spent & (context.tol > 0), Status.STALLED, RUNNING)
         return new._replace(rule=rule), halt
 
-    def _inspect(self, state: RCSState, subgradient: Point) -> Report:
-        """A zero subgradient proves optimality if f is convex. Otherwise RCS is only stuck."""
-        zero = (subgradient == 0).all()
+    def _inspect(self, x: Point, cache: Cache, value: Scalar) -> tuple[Report, Point]:
+        """A zero subgradient proves optimality if f is convex. Otherwise RCS is only stuck.
+
+        Also returns the slope that points around `x` show where autodiff's is zero.
+        """
+        subgradient = self._subgradient(x, cache)
+        zero, slope = (subgradient == 0).all(), jnp.zeros_like(x)
+        if not self.given:
+            slope = when(zero, lambda: self._slope_around(x), slope)
         halt = jnp.where(zero, Status.STALLED, RUNNING)
         halt = jnp.where(jnp.isfinite(subgradient).all(), halt, Status.NAN_SUBGRADIENT)
-        lower = jnp.where(zero & self.convex, state.value, -jnp.inf)
-        return Report.of(state.x, state.value, lower, halt=halt)
+        gap = jnp.where(zero & (slope == 0).all() & self.convex, 0, jnp.inf).astype(x.dtype)
+        return Report.of(Evidence.of(x, None, value).with_gap(gap), halt, busy=True), slope
+
+    def _slope_around(self, x: Point) -> Point:
+        def gradient(x: Point) -> Point:
+            return self.cached.pull_all(x, self._zeta(self.cached.read(x)))
+
+        mean, error = slope_around(gradient, x, self.eps)
+        slope = mean + _penalty_slope(self.g, x, -mean)
+        return jnp.where(abs(slope) <= error, 0, slope)
+
+    def _escape(self, state: RCSState, slope: Point, stuck: Report) -> tuple[RCSState, Report]:
+        """Go down the `slope` that autodiff missed, if that leads lower."""
+
+        def project(x: Point) -> Point:
+            return x if self.g is None else self.g.project(x)
+
+        x = project(best_along(lambda x: self._evaluate(project(x))[1], state.x, -slope, self.eps))
+        cache, value = self._evaluate(x)
+        rule = state.rule and StepRule.start(value, slope, state.rule.metric)
+        moved = state._replace(x=x, cache=cache, value=value, rule=rule)
+        report = Report.of(Evidence.of(x, None, value), busy=True)
+        return select(value < state.value, (moved, report), (state, stuck))
 
     def _evaluate(self, x: Point) -> tuple[Cache, Scalar]:
         cache = self.cached.read(x)

@@ -1,10 +1,5 @@
-"""A run's state in a file: a numpy `.npz` archive, with no pickle.
+"""A run's state in a file: a numpy `.npz` archive, with no pickle. `formats` says what is in it."""
 
-Format 1 holds `format`, `method`, `writer` (the versions of jaxrcs and JAX), `probes` (the
-objective at fixed points), `history.<field>`, and `state<path>` for each array of the state.
-"""
-
-import importlib.metadata
 import os
 import time
 import zipfile
@@ -14,81 +9,107 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from .._base.types import PyTree
+from .._base.version import __version__
+from .._methods.base import Engine, Parts
+from .._structure.fingerprint import probes
 from .._structure.objective import Objective
-from .driver import State
+from .driver import State, restore
+from .formats import FORMAT, Arrays, upgrade
 from .solution import History
 
-FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 1.0
+_WORK_PER_SAVE = 20  # at least, in units of the time that a save takes
+_PROBE_ROUNDINGS = 1e3  # by which other versions of JAX may differ in the objective's values
+_HEADER = "format", "method", "writer", "probes", *(f"history.{name}" for name in History._fields)
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], objective: Objective, method: str) -> None:
+    """Reads the file, if there is one, when it is made."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
         if jax.process_count() > 1:
             raise ValueError("checkpoint= works in one process. Across hosts, save solution.state.")
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise ValueError(f"Cannot save to {self.path}. Name a file in a folder that exists.")
-        self.eps = objective.structure.eps
-        self.header = {
+        self._saved = self._read() if self.path.exists() else None
+        self._header: Arrays = {}
+        self._due = 0.0
+
+    @property
+    def picked_method(self) -> str | None:
+        """The name of the method that `method=None` gave the saved run."""
+        return str(self._saved["method"]) if self._saved and self._saved["picked"] else None
+
+    def open(
+        self,
+        objective: Objective,
+        engine: Engine,
+        method: str,
+        picked: bool,
+        fresh: State,
+        tol: float,
+    ) -> tuple[State, list[History]]:
+        """The saved run if there is one, and else `fresh`."""
+        self._header = header = {
             "format": np.array(FORMAT),
             "method": np.array(method),
-            "writer": np.array(f"jaxrcs {_version()}, jax {jax.__version__}"),
-            "probes": np.asarray(_probe(objective)),
+            "picked": np.array(picked or self.picked_method == method),
+            "writer": np.array(f"jaxrcs {__version__}, jax {jax.__version__}"),
+            "probes": np.asarray(probes(objective)),
         }
-        self.due = 0.0
-
-    def load(self, fresh: State) -> tuple[State, list[History]]:
-        """The saved run if there is one, and else `fresh`."""
-        if not self.path.exists():
+        saved, self._saved = self._saved, None
+        if saved is None:
             return fresh, []
-        saved = self._read()
-        names, tree = _names(fresh)
-        fits = saved["method"] == self.header["method"] and all(
-            name in saved and (saved[name].shape, saved[name].dtype) == (leaf.shape, leaf.dtype)
-            for name, leaf in names.items()
-        )
+        foreign = self._refusal("is from another problem, method or dtype")
         # The checksum depends on how JAX traces; across versions the objective's values decide.
-        if fits and saved["writer"] == self.header["writer"]:
-            fits = saved["state.checksum"] == np.asarray(fresh.checksum)
-        elif fits:
-            fits = np.allclose(saved["probes"], self.header["probes"], 1e3 * self.eps, 0, True)
-        if not fits:
-            raise self._refusal("is from another problem, method or dtype")
-        state = tree.unflatten(jnp.asarray(saved[name]) for name in names)
-        history = History(*(saved[f"history.{field}"] for field in History._fields))
-        return state._replace(checksum=fresh.checksum), [history]
+        verbatim, rtol = bool(saved["writer"] == header["writer"]), _PROBE_ROUNDINGS * engine.eps
+        if (
+            saved["method"] != header["method"]
+            or (verbatim and saved.get("run.checksum") != np.asarray(fresh.checksum))
+            or not np.allclose(saved["probes"], header["probes"], rtol, 0, equal_nan=True)
+        ):
+            raise foreign
+        parts = _read_parts(saved, _parts(engine, fresh))
+        try:
+            method_state = engine.assemble(parts, fresh.method)
+            state = fresh._replace(method=method_state, best=parts["best"], **parts["run"])
+        except KeyError:
+            raise foreign from None
+        same, state = restore(engine, state._replace(checksum=fresh.checksum), tol, verbatim)
+        if not same:
+            raise foreign
+        return state, [History(*(saved[f"history.{name}"] for name in History._fields))]
 
-    def save_if_due(self, state: State, history: History) -> None:
-        if time.monotonic() >= self.due:
-            self.save(state, history)
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
 
-    def save(self, state: State, history: History) -> None:
+    def save(self, engine: Engine, state: State, history: History) -> None:
         """Write beside the file and rename, so that a kill leaves the old file or the new one."""
-        began = time.monotonic()
-        arrays = {f"history.{name}": column for name, column in history._asdict().items()}
+        began, arrays = time.monotonic(), dict(self._header)
+        for name, part in (_parts(engine, state) | {"history": history}).items():
+            arrays |= _named(name, part)
         partial = self.path.with_name(self.path.name + ".partial")
         with partial.open("wb") as file:
-            np.savez(file, allow_pickle=False, **self.header, **arrays, **_names(state)[0])
+            np.savez(file, allow_pickle=False, **arrays)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(self.path)
         now = time.monotonic()
-        self.due = now + max(_SECONDS_BETWEEN_SAVES, 20 * (now - began))
+        self._due = now + max(_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - began))
 
-    def _read(self) -> dict[str, np.ndarray]:
+    def _read(self) -> Arrays:
         try:
             with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                saved = dict(archive)
-            version = int(saved["format"])
-            complete = saved.keys() >= {*self.header, *(f"history.{f}" for f in History._fields)}
+                saved = upgrade(dict(archive))
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
             raise self._refusal("is cut short, damaged or not a checkpoint") from error
-        if version > FORMAT:
-            raise self._refusal(f"has format {version}, which needs a newer jaxrcs")
-        if not complete:
+        if saved["format"] > FORMAT:
+            raise self._refusal(f"has format {saved['format']}, which needs a newer jaxrcs")
+        if not saved.keys() >= {*_HEADER, "picked"}:
             raise self._refusal("is not a checkpoint")
         return saved
 
@@ -98,27 +119,26 @@ class Checkpoint:
         )
 
 
-def _names(state: State) -> tuple[dict[str, Array], jax.tree_util.PyTreeDef]:
-    leaves, tree = jax.tree.flatten_with_path(state)
-    return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}, tree
+def _parts(engine: Engine, state: State) -> Parts:
+    run = {name: value for name, value in state._asdict().items() if name not in ("method", "best")}
+    return {"run": run, "best": state.best, **engine.parts(state.method)}
 
 
-def _version() -> str:
-    try:
-        return importlib.metadata.version("jaxrcs")
-    except importlib.metadata.PackageNotFoundError:
-        return "uninstalled"
+def _named(name: str, part: PyTree) -> Arrays:
+    """A part that is a dict has its keys as field names."""
+    if isinstance(part, dict):
+        return {f"{name}.{key}": part[key] for key in sorted(part)}
+    return {name + jax.tree_util.keystr(path): a for path, a in jax.tree.leaves_with_path(part)}
 
 
-@jax.jit
-def _probe(objective: Objective) -> Array:
-    structure, layout = objective.structure, objective.layout
-    wave = (jnp.arange(layout.size) % 17 - 7).astype(layout.dtype) / 8
-
-    def values(scale: Array) -> Array:
-        known = {structure.flow.x: scale * wave}
-        return jnp.stack(
-            structure.flow.evaluate(objective.data, [structure.loss, structure.penalty], known)
-        )
-
-    return jax.lax.map(values, jnp.array([0, 1 / 64, 1, -64], layout.dtype))
+def _read_parts(saved: Arrays, like: Parts) -> Parts:
+    """Those of the parts whose arrays the file has, in the same shapes and dtypes."""
+    found = {}
+    for name, part in like.items():
+        wanted = _named(name, part)
+        if all(
+            key in saved and (saved[key].shape, saved[key].dtype) == (leaf.shape, leaf.dtype)
+            for key, leaf in wanted.items()
+        ):
+            found[name] = jax.tree.structure(part).unflatten(jnp.asarray(saved[k]) for k in wanted)
+    return found

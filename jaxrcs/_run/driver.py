@@ -1,4 +1,4 @@
-"""The one loop over epochs: the best point, the history, and the decision to stop."""
+"""The one loop over epochs, with what comes before and after it."""
 
 from typing import Any, NamedTuple
 
@@ -6,22 +6,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.compile import compiled
-from .._base.control import any_in_batch, keep, select
-from .._base.types import Count, PyTree, Scalar
+from .._base.control import any_in_batch, keep, select, when
+from .._base.types import Count, Flag, PyTree, Scalar
+from .._certify import stopping
+from .._certify.audit import Doubt, audit, same_value
+from .._certify.evidence import Evidence, absorb
 from .._certify.status import RUNNING, Status
-from .._methods.base import Context, Engine, Recipe, Report
+from .._methods.base import Engine, Recipe
+from .._steps.base import Context
+from .._structure.fingerprint import checksum
 from .._structure.objective import Objective
+from .compile import compiled
 from .solution import History
 
 HISTORY_LENGTH = 1000
+_LAST_BITS = 16  # a method's value within so many roundings of the user's is left as in `history`
 
 
 class State(NamedTuple):
-    """All that a run needs to go on. `best.lower` is the best bound of any epoch so far."""
+    """All that a run needs to go on."""
 
     method: Any
-    best: Report
+    best: Evidence
+    halt: Array  # the method's status, if it cannot go on
+    idle: Count  # epochs without progress
     last: Array
     last_value: Scalar
     first_value: Scalar
@@ -33,6 +41,12 @@ class State(NamedTuple):
 _Loop = tuple[Count, State, History, Array]  # the epochs run, …, the status
 
 
+class Validity(NamedTuple):
+    data: Array  # a flag for each of `structure.inputs`
+    start: Flag
+    domain: Flag
+
+
 class Outcome(NamedTuple):
     x: PyTree
     last: PyTree
@@ -40,36 +54,60 @@ class Outcome(NamedTuple):
     value: Scalar
     gap: Scalar
     status: Array
+    doubt: Array
 
 
 @compiled()
 def begin(
     objective: Objective, recipe: Recipe, x0: PyTree, key: Array | None, previous: State | None
-) -> tuple[Engine, State, Array]:
-    """Bind the method to the data. Also returns which of the data, and whether x0, are valid."""
-    engine, checksum = recipe.bind(objective), objective.checksum()
-    x = objective.layout.flatten(x0)
+) -> tuple[Engine, State, Validity]:
+    """Bind the method to the data, and go on from `previous` if that is of this very problem."""
+    engine, x = recipe.bind(objective), objective.layout.flatten(x0)
     if previous is not None:
         x = jnp.where(jnp.isfinite(previous.best.x).all(), previous.best.x, x)
-    inner, report = engine.start(x, previous and previous.method)
-    valid = jnp.append(objective.valid_inputs(), jnp.isfinite(x).all())
-    sound = valid.all() & jnp.isfinite(report.value)
-    report = select(sound, report, Report.of(x, report.value, halt=Status.INVALID_INPUT))
+    inner, (best, halt, _) = engine.start(x, previous and previous.method)
+    valid = Validity(objective.valid_inputs(), jnp.isfinite(x).all(), engine.is_supported())
+    sound = valid.data.all() & valid.start & valid.domain & jnp.isfinite(best.value)
+    best = select(sound, best, Evidence.of(x, best.y, best.value))
+    halt = jnp.where(sound, halt, jnp.int32(Status.INVALID_INPUT))
     if key is None:
-        key = (
-            jax.random.key_data(jax.random.key(0, impl="threefry2x32"))
-            if previous is None
-            else previous.key
-        )
-    state = State(inner, report, report.x, report.value, report.value, jnp.int32(0), key, checksum)
-    if previous is not None:
-        require_like(previous, state)
-        resumes = (previous.checksum == checksum) & (previous.best.halt != Status.INVALID_INPUT)
-        state = select(resumes, previous._replace(key=key), state)
-    return engine, state, valid
+        seed = jax.random.key(0, impl="threefry2x32")
+        key = jax.random.key_data(seed) if previous is None else previous.key
+    zero, value = jnp.int32(0), best.value
+    state = State(inner, best, halt, zero, best.x, value, value, zero, key, checksum(objective))
+    if previous is None:
+        return engine, state, valid
+
+    def resume() -> State:
+        same, confirmed = _confirm(engine, previous, None)
+        return select(same, previous._replace(best=confirmed, key=key), state)
+
+    _require_like(previous, state)
+    hint = (previous.checksum == state.checksum) & (previous.halt != Status.INVALID_INPUT)
+    return engine, when(hint & sound, resume, state), valid
 
 
-def require_like(state: Any, expected: State) -> None:
+@compiled()
+def restore(engine: Engine, state: State, tol: Any, verbatim: Any) -> tuple[Flag, State]:
+    """Whether a state from a file is of this problem, and the state with only what is confirmed.
+
+    Unless this very release wrote it for these very bits (`verbatim`), all its evidence is renewed.
+    """
+    same, best = _confirm(engine, state, jnp.asarray(tol, state.last.dtype), verbatim)
+    return same, state._replace(best=best)
+
+
+def _confirm(
+    engine: Engine, state: State, tol: Scalar | None, verbatim: Any = True
+) -> tuple[Flag, Evidence]:
+    """Whether the stored value is f's, and the stored evidence if its bound can be proved again."""
+    stored = state.best
+    found = engine.review(state.method, stored, tol)
+    proved = found.gap <= stored.gap + 2 * (found.noise + stopping.rounding_gap(found))
+    return same_value(found, stored.value, engine.eps), select(proved & verbatim, stored, found)
+
+
+def _require_like(state: Any, expected: State) -> None:
     def outline(tree: PyTree) -> Any:
         return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
@@ -83,35 +121,8 @@ STATE_MISMATCH = (
 )
 
 
-def gap_of(best: Report) -> Scalar:
-    gap = jnp.maximum(best.value - best.lower, 0) + best.noise
-    return jnp.where(jnp.isnan(gap), jnp.inf, gap)
-
-
-def judge(best: Report, tol: Scalar) -> Array:
-    """The status that the run would end with now."""
-    gap, size = gap_of(best), abs(best.value)
-    rounding = gap <= 6 * best.noise
-    # A relative gap means nothing where f* is zero; there, rounding is the measure.
-    passed = (gap <= tol * jnp.minimum(size, abs(best.lower))) | (
-        rounding & (size <= 4 * best.noise)
-    )
-    passed = (passed & (gap < jnp.inf)) | (best.residual <= tol)
-    limited = rounding | (best.residual <= 100 * jnp.finfo(size.dtype).eps)
-    status = jnp.where(
-        passed, Status.CONVERGED, jnp.where(limited, Status.PRECISION_LIMIT, best.halt)
-    )
-    spend = jnp.where(best.halt == Status.STALLED, RUNNING, best.halt)
-    return jnp.where(tol > 0, status, spend).astype(jnp.int32)
-
-
-def _absorb(best: Report, report: Report, tol: Scalar) -> Report:
-    """Keep the better point; among equals the newer, and a stationary one over one that is not."""
-    stationary = report.residual <= tol
-    slack = jnp.where(stationary, tol * abs(best.value) + report.noise, 0)
-    better = (report.value <= best.value + slack) & jnp.isfinite(report.value + report.noise)
-    chosen = select(better & jnp.isfinite(report.x).all(), report, best)
-    return chosen._replace(lower=jnp.fmax(best.lower, report.lower), halt=report.halt)
+def status_of(engine: Engine, state: State, tol: Scalar) -> Array:
+    return stopping.judge(state.best, state.halt, state.idle, tol, engine.eps)
 
 
 @compiled("length")
@@ -123,15 +134,21 @@ def advance(
     key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
 
     def row(state: State) -> History:
-        return History(state.epochs, state.last_value, gap_of(state.best))
+        return History(state.epochs, state.last_value, state.best.reported_gap)
 
     def epoch(carry: _Loop) -> _Loop:
         i, state, history, status = carry
-        context = Context(start + i, key, tol, state.best, state.first_value)
-        inner, report = engine.epoch(state.method, context)
-        best = _absorb(state.best, report, tol)
+        context = Context(start + i, key, tol, state.best, state.first_value, state.idle)
+        inner, (found, halt, busy) = engine.epoch(state.method, context)
+        best = absorb(state.best, found, tol)
         new = state._replace(
-            method=inner, best=best, last=report.x, last_value=report.value, epochs=state.epochs + 1
+            method=inner,
+            best=best,
+            halt=halt,
+            idle=jnp.where(busy, 0, stopping.count_idle(state.idle, state.best, best)),
+            last=found.x,
+            last_value=found.value,
+            epochs=state.epochs + 1,
         )
         slot = jnp.minimum(i + 1, length)
         longer = jax.tree.map(
@@ -140,7 +157,9 @@ def advance(
             row(new),
         )
         # Under vmap, this problem may have stopped while others go on.
-        return i + 1, *keep(status == RUNNING, (new, longer, judge(best, tol)), carry[1:])
+        return i + 1, *keep(
+            status == RUNNING, (new, longer, status_of(engine, new, tol)), carry[1:]
+        )
 
     def goes_on(carry: _Loop) -> Array:
         return (carry[0] < count) & any_in_batch(carry[3] == RUNNING)
@@ -150,20 +169,25 @@ def advance(
         row(state),
         History(-1, jnp.nan, jnp.nan),
     )
-    first = jnp.int32(0), state, history, judge(state.best, tol)
+    first = jnp.int32(0), state, history, status_of(engine, state, tol)
     return lax.while_loop(goes_on, epoch, first)[1:]
 
 
-@compiled("layout")
-def conclude(layout: Any, recipe: Recipe, state: State, status: Array) -> Outcome:
-    best, average = state.best, recipe.average(state.method)
-    scale = abs(state.first_value) + abs(best.value)
-    blown_up = (status == RUNNING) & (state.last_value > best.value + 1e6 * scale) & (scale > 0)
+@compiled()
+def conclude(objective: Objective, engine: Engine, state: State, status: Array) -> Outcome:
+    """The result, with only those claims that the user's own function bears out."""
+    best, average, layout = state.best, engine.average(state.method), objective.layout
+    value, doubt = audit(objective, engine.model, best)
+    status = stopping.final_status(status, best, state.first_value, state.last_value)
+    claims = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
+    gap = best.reported_gap + jnp.fmax(value - best.value - best.noise, 0)
+    alike = abs(value - best.value) <= _LAST_BITS * jnp.finfo(value.dtype).eps * abs(value)
     return Outcome(
         layout.unflatten(best.x),
         layout.unflatten(state.last),
         None if average is None else layout.unflatten(average),
-        best.value,
-        gap_of(best),
-        jnp.where(blown_up, jnp.int32(Status.DIVERGED), status),
+        jnp.where(alike, best.value, value),
+        jnp.where((doubt == Doubt.NONE) & (gap < jnp.inf), gap, jnp.inf),
+        jnp.where((doubt != Doubt.NONE) & claims, jnp.int32(Status.STALLED), status),
+        doubt,
     )

@@ -23,16 +23,16 @@ _NUMBERS_PER_SECOND = 2e9
 
 def run_on_host(
     engine: Engine,
-    state: State,
+    done: tuple[State, list[History]],
     tol: float,
     budget: int,
     epoch_cost: float,
     progress: bool,
     checkpoint: Checkpoint | None,
 ) -> tuple[State, History, Status]:
+    """Go on from `done`: a state, and the history of a saved run or none."""
     count = int(np.clip(_CALL_SECONDS * _NUMBERS_PER_SECOND / epoch_cost, 1, HISTORY_LENGTH))
     most = min(4 * count, HISTORY_LENGTH)  # later epochs may cost far more than the early ones
-    done: tuple[State, list[History]] = checkpoint.load(state) if checkpoint else (state, [])
     spent = int(done[0].epochs) if done[1] else 0
     try:
         with _bar(progress, spent, budget) as show:
@@ -50,13 +50,13 @@ def run_on_host(
                 if jax.process_count() == 1:  # processes must agree on the cuts; clocks do not
                     pace = _CALL_SECONDS / (time.perf_counter() - began)
                     count = int(np.clip(count * pace, 1, most))
-                if checkpoint:
-                    checkpoint.save_if_due(state, _join(*done))
+                if checkpoint and checkpoint.is_due:
+                    checkpoint.save(engine, state, _join(*done))
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
     history = _join(*done)
     if checkpoint:
-        checkpoint.save(done[0], history)
+        checkpoint.save(engine, done[0], history)
     return done[0], history, status
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.control import is_traced
 from .._base.types import PyTree
+from .._certify.audit import DOUBTS, Doubt
 from .._certify.status import MESSAGES, Status
 
 
@@ -28,7 +29,7 @@ class Solution(eqx.Module):
 
     Attributes:
         x: the best point found, shaped like `x0`.
-        value: `f(x)`.
+        value: `f(x)`, by the problem's own functions.
         status: why the run ended; `message` puts it in words.
         converged: whether the status is `Status.CONVERGED`.
         gap: a proven upper bound on `f(x) − f*`, or inf.
@@ -53,6 +54,7 @@ class Solution(eqx.Module):
     average: PyTree
     method: str = eqx.field(static=True)
     reason: str = eqx.field(static=True)
+    _doubt: Any = Doubt.NONE
 
     @property
     def message(self) -> str:
@@ -69,6 +71,9 @@ class Solution(eqx.Module):
             evidence = (
                 "x is stationary; f is not known to be convex, so there may be a better point"
             )
+        if self._doubt:
+            cause = DOUBTS[Doubt(int(self._doubt))]
+            return f"Stopped after {int(self.epochs)} epochs, with no claim about x: {cause}."
         template = MESSAGES[Status(int(self.status))]
         if self.status == Status.STALLED and self.gap < np.inf and self.value.dtype == np.float32:
             template += " float64 (jax_enable_x64) may get further."

@@ -1,5 +1,6 @@
 """`solve`: check the arguments, pick a method, and run the driver."""
 
+import functools
 import os
 from typing import Any
 
@@ -11,18 +12,23 @@ from jax import Array
 from .._base.checks import lists_to_arrays, require_count, require_range
 from .._base.control import is_traced
 from .._base.problem import Composite
-from .._base.types import PyTree
+from .._base.types import PyTree, Scalar
+from .._certify import stopping
+from .._certify.audit import Doubt
 from .._certify.status import Status
+from .._derivatives import Optimum, differentiable
 from .._methods.admm import CoordinateADMM
-from .._methods.base import Method
+from .._methods.base import Engine, Method
 from .._methods.rcs import RCS
 from .._structure.flow import locate
 from .._structure.objective import Objective, trace
 from . import driver
 from .checkpoint import Checkpoint
-from .derivatives import differentiable
 from .host_loop import run_on_host
 from .solution import Solution
+
+_SHARPENING_EPOCHS = 1000
+_DRIFT = 100  # times tol, by which sharpening may change the value of a nonconvex solution
 
 
 def solve(
@@ -61,9 +67,10 @@ def solve(
     """
     x0 = starting_point(problem, x0, method)
     objective = trace(problem, x0)
-    chosen, reason = choose(objective, method)
+    file = None if checkpoint is None else Checkpoint(checkpoint)
+    chosen, reason = choose(objective, method, file and file.picked_method)
     recipe = chosen._recipe(objective)
-    usual_tol = 1e-6 if objective.structure.eps < 1e-10 else 1e-4
+    usual_tol = stopping.usual_tol(objective.structure.eps)
     tol = require_range("tol", usual_tol if tol is None else tol, 0)
     tol = tol if is_traced(tol) else float(tol)
     budget = chosen._default_epochs if max_epochs is None else max_epochs
@@ -85,26 +92,52 @@ def solve(
         state, history, status = driver.advance(engine, state, tol, budget, length)
     else:
         _require_valid(problem, x0, state, valid)
-        engine, cost = engine.specialised(), recipe.epoch_cost(objective)
-        file = None if checkpoint is None else Checkpoint(checkpoint, fixed[0], name)
-        state, history, code = run_on_host(engine, state, float(tol), budget, cost, progress, file)
+        engine, cost, tol = engine.specialised(), recipe.epoch_cost(objective), float(tol)
+        done = (
+            file.open(fixed[0], engine, name, method is None, state, tol) if file else (state, [])
+        )
+        state, history, code = run_on_host(engine, done, tol, budget, cost, progress, file)
         status = np.int32(code)
-    outcome = driver.conclude(objective.layout, fixed[1], state, status)
-    x, last, average, value, gap, status = outcome
+    x, last, average, value, gap, status, doubt = driver.conclude(fixed[0], engine, state, status)
     if transformed:
-        tol = jnp.where(tol > 0, tol, usual_tol)
-        flat, value, undefined = differentiable(objective, x0, engine, state, tol, reason)
+        run = engine, state, jnp.where(tol > 0, tol, usual_tol), doubt
+        flat, value, undefined = differentiable(
+            objective,
+            objective.layout.flatten(x0),
+            (state.best.x, value),
+            functools.partial(_sharpen, reason),
+            run,
+        )
         x = objective.layout.unflatten(flat)
         last, average, gap = jax.tree.map(
             lambda a: a + undefined.astype(a.dtype), (last, average, gap)
         )
     epochs: Any = state.epochs
     if not is_traced(status):
-        status, epochs = Status(int(status)), int(epochs)
+        status, epochs, doubt = Status(int(status)), int(epochs), int(doubt)
     converged = status == Status.CONVERGED
     return Solution(
-        x, value, status, converged, gap, epochs, history, state, last, average, name, reason
+        x, value, status, converged, gap, epochs, history, state, last, average, name, reason, doubt
     )
+
+
+def _sharpen(
+    reason: str, engine: Engine, state: driver.State, tol: Scalar, doubt: Array
+) -> Optimum:
+    """Go on to near rounding: the active set takes more digits than the caller asked for."""
+    if engine.model is None:
+        raise TypeError(
+            f"This solve ran RCS ({reason}), and differentiating subgradient steps gives wrong "
+            "answers. Write f so that CoordinateADMM applies, or put jax.lax.stop_gradient "
+            "around the data and x0."
+        )
+    before, sharp_tol = state.best, stopping.sharp_tol(engine.eps)
+    solved = (driver.status_of(engine, state, tol) == Status.CONVERGED) & (doubt == Doubt.NONE)
+    best = driver.advance(engine, state, sharp_tol, _SHARPENING_EPOCHS)[0].best
+    # On a nonconvex problem that may lead on to another point, whose derivative is not x's.
+    near = abs(best.value - before.value) <= _DRIFT * (tol * before.size + before.noise)
+    assert best.y is not None
+    return Optimum(engine.model, best.x, best.y, solved & (engine.model.convex | near))
 
 
 def starting_point(problem: Composite, x0: PyTree, method: Method | None) -> PyTree:
@@ -117,8 +150,10 @@ def starting_point(problem: Composite, x0: PyTree, method: Method | None) -> PyT
     return x0 if isinstance(method, RCS) and x0 is not None else problem._start(x0)
 
 
-def choose(objective: Objective, method: Method | None) -> tuple[Method, str]:
-    """The method to run, and why."""
+def choose(
+    objective: Objective, method: Method | None, saved: str | None = None
+) -> tuple[Method, str]:
+    """The method to run, and why. A `saved` run goes on with the one that was picked for it."""
     if isinstance(method, Method):
         return method, "as requested"
     if method is not None:
@@ -126,6 +161,8 @@ def choose(objective: Objective, method: Method | None) -> tuple[Method, str]:
     splitting = objective.structure.splitting
     if isinstance(splitting, str):
         return RCS(), f"CoordinateADMM does not apply, since {splitting}"
+    if saved == RCS.__name__:
+        return RCS(), "the checkpoint's run began with it"
     return CoordinateADMM(), "f is a sum of elementwise terms of affine images of x"
 
 
@@ -138,20 +175,27 @@ def _key_data(key: Array | None) -> Array | None:
     return jax.random.key_data(key)[:2] if typed else key
 
 
-def _require_valid(problem: Composite, x0: PyTree, state: driver.State, valid: Array) -> None:
-    if int(state.best.halt) != Status.INVALID_INPUT:
+def _require_valid(
+    problem: Composite, x0: PyTree, state: driver.State, valid: driver.Validity
+) -> None:
+    if int(state.halt) != Status.INVALID_INPUT:
         return
-    *data_valid, start_valid = np.asarray(valid)
-    if not start_valid:
+    if not valid.start:
         raise ValueError("x0 holds NaN or inf. Start from a finite point, such as zeros.")
     structure = trace(problem, x0, shared=False).structure
-    for ok, (var, eqn) in zip(data_valid, structure.inputs, strict=True):
+    for ok, (var, eqn) in zip(np.asarray(valid.data), structure.inputs, strict=True):
         if not ok:
             raise ValueError(
                 f"The data of shape {structure.flow.avals[var].shape} that enters {locate(eqn)} "
                 f"holds NaN or inf (as {structure.flow.avals[var].dtype}). Drop or fill those "
                 "entries; masked ones too must be finite (jnp.nan_to_num)."
             )
+    if not valid.domain:
+        raise ValueError(
+            "A term of f is finite on separate pieces, as for an amount that is either 0 or at "
+            "least 1. Such a choice is not supported: each term must be finite on one interval. "
+            "Solve each case with penalties.bounds(...), or use a mixed-integer solver."
+        )
     raise ValueError(
         f"f(x0) is {float(state.best.value)}. Check the data for NaN, inf and overflow, and start "
         "where f is finite. Constraints go in penalty=penalties.bounds(...)."

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.blocks import Window
+from .._base.control import finite, irregular, ratio
+from .._base.sampling import usual
 from .._base.types import Block, Count, Point, Rows
 from ..operators import Operator
 from ..operators._dense import Dense
@@ -14,6 +16,7 @@ from .cache import Cache, Cached, Cut
 from .sources import Product
 
 _PROBES = 16
+_OVERSIZED = 32  # times the usual row; beyond what the luck of two probes makes of equal rows
 
 
 def stack(cached: Cached, cache: Cache) -> Rows:
@@ -38,6 +41,7 @@ class Stacked(Operator):
     """The linear part of a cut whose tail is affine. It never forms a matrix."""
 
     cached: Cached
+    divisors: Rows | None = None  # of the rows
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -94,6 +98,22 @@ class Stacked(Operator):
         keys = jax.random.split(jax.random.key(0), _PROBES)
         return jax.lax.scan(probe, self.cached.zeros(), keys)[0]
 
+    def rows(self, cache: Cache) -> Rows:
+        """The affine values themselves."""
+        values = stack(self.cached, cache)
+        return values if self.divisors is None else values / self.divisors
+
+    def balanced(self) -> "Stacked":
+        """With each row that is far larger than most divided by a power of two, to their size.
+
+        Such a row would decide the norm of every column that it touches.
+        """
+        wave = irregular(jnp.zeros(2 * self.shape[1], self.cached.cut.flow.dtype)).reshape(2, -1)
+        sizes = jax.lax.stop_gradient(abs(jax.lax.map(self._mv, wave)).max(0))
+        excess = finite(ratio(sizes, usual(sizes)))
+        powers = jnp.where(excess > _OVERSIZED, jnp.frexp(excess)[1], 0)
+        return Stacked(self.cached, jnp.ldexp(jnp.ones_like(sizes), powers))
+
     def formed(self) -> Dense:
         """The same operator as one dense matrix, the only copy of the data that a solve keeps."""
         parts = [self._columns_of(i) for i in range(len(self.cached.sources))]
@@ -120,7 +140,7 @@ class Stacked(Operator):
         return jax.vmap(placement.scatter, 1, 1)(images)
 
     def _forward(self, cache: Cache) -> Rows:
-        return jax.jvp(lambda c: stack(self.cached, c), (self.cached.zeros(),), (cache,))[1]
+        return jax.jvp(self.rows, (self.cached.zeros(),), (cache,))[1]
 
     def _backward(self, y: Rows) -> Cache:
-        return jax.vjp(lambda c: stack(self.cached, c), self.cached.zeros())[1](y)[0]
+        return jax.vjp(self.rows, self.cached.zeros())[1](y)[0]

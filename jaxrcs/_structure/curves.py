@@ -18,8 +18,9 @@ from . import program
 from .program import CUSTOM, Eqn, split_inputs
 from .rules import COMPARISONS, RESHAPES
 
-_MOST_KNOTS = 12
+MOST_KNOTS = 12  # of one entry; sorting them takes a number of operations that grows as the square
 Polynomial = list[Array]  # the coefficients of 1, t and t², up to the degree
+Expansion = Callable[[Array, Array | None], Polynomial]
 
 
 class NotPiecewise(Exception):
@@ -27,27 +28,28 @@ class NotPiecewise(Exception):
 
 
 class Curve:
-    """`at(t)` is the polynomial that holds around `t`. Arrays are (points, entries or 1).
+    """`at(t, origin)` is the polynomial that holds around `t`, in powers of `t − origin`.
 
-    A knot that an entry does not have is inf.
+    With no origin it is the value alone, by the function's own arithmetic. Arrays are (points,
+    entries or 1). A knot that an entry does not have is inf.
     """
 
-    def __init__(
-        self, degree: int, knots: Sequence[Array], at: Callable[[Array], Polynomial], dtype: Any
-    ) -> None:
+    def __init__(self, degree: int, knots: Sequence[Array], at: Expansion, dtype: Any) -> None:
         self.degree, self.dtype, self._at = degree, dtype, at
         self.knots = list({id(knot): knot for knot in knots}.values())
-        self._seen: dict[int, tuple[Array, Polynomial]] = {}
-        if degree > 2 or len(self.knots) > _MOST_KNOTS:
+        self._seen: dict[tuple[int, int], tuple[Any, Polynomial]] = {}
+        if degree > 2 or len(self.knots) > MOST_KNOTS:
             raise NotPiecewise
 
-    def at(self, t: Array) -> Polynomial:
-        if id(t) not in self._seen:
-            self._seen[id(t)] = t, self._at(t)
-        return self._seen[id(t)][1]
+    def at(self, t: Array, origin: Array | None) -> Polynomial:
+        origin = origin if self.degree else None
+        key = id(t), id(origin)
+        if key not in self._seen:
+            self._seen[key] = (t, origin), self._at(t, origin)
+        return self._seen[key][1]
 
     def value(self, t: Array) -> Array:
-        return functools.reduce(lambda total, c: total * t + c, self.at(t)[::-1])
+        return self.at(t, None)[0]
 
     @functools.cached_property
     def roots(self) -> list[Array]:
@@ -56,49 +58,61 @@ class Curve:
             return []
         knots = _sorted(self.knots)
         t = _probes(knots, self.dtype)
+        origin = jnp.zeros((1, 1), self.dtype)
+        if self.degree == 2:
+            # Around zero, roots that lie close together far away are lost to rounding.
+            a, b, c = self.at(t, origin)
+            origin = jnp.where(8 * a * c > b * b, ratio(-b, 2 * c), 0)
         edges = [-jnp.inf, *knots, jnp.inf]
         return [
             jnp.where((root > edges[k]) & (root < edges[k + 1]), root, jnp.inf)
-            for roots in _roots(self.at(t))
-            for k, root in enumerate(jnp.broadcast_arrays(roots, t)[0][:, None])
+            for roots in _roots(self.at(t, origin))
+            for k, root in enumerate(jnp.broadcast_arrays(origin + roots, t)[0][:, None])
         ]
 
 
 def constant(value: Array, dtype: Any) -> Curve:
     value = value.astype(dtype) if jnp.issubdtype(value.dtype, jnp.floating) else value
-    return Curve(0, [], lambda t: [value.reshape(1, -1)], dtype)
+    return Curve(0, [], lambda t, origin: [value.reshape(1, -1)], dtype)
 
 
 def identity(dtype: Any) -> Curve:
-    return Curve(1, [], lambda t: [jnp.zeros((1, 1), dtype), jnp.ones((1, 1), dtype)], dtype)
+    def at(t: Array, origin: Array | None) -> Polynomial:
+        return [t] if origin is None else [origin, jnp.ones((1, 1), dtype)]
+
+    return Curve(1, [], at, dtype)
 
 
-def _derive(
-    degree: int, curves: Sequence[Curve], at: Callable[[Array], Polynomial], *roots: Array
-) -> Curve:
+def _derive(degree: int, curves: Sequence[Curve], at: Expansion, *roots: Array) -> Curve:
     knots = [*(knot for curve in curves for knot in curve.knots), *roots]
     return Curve(degree, knots, at, curves[0].dtype)
 
 
-def _pairs(a: Polynomial, b: Polynomial) -> Any:
-    return itertools.zip_longest(a, b, fillvalue=0)
+def total(curves: Sequence[Curve], knots: Sequence[Array]) -> Curve:
+    """The sum of `curves`, all of whose knots are among `knots`."""
+
+    def at(t: Array, origin: Array | None) -> Polynomial:
+        columns = itertools.zip_longest(*(curve.at(t, origin) for curve in curves), fillvalue=0)
+        return [sum(column[1:], column[0]) for column in columns]
+
+    return Curve(max(curve.degree for curve in curves), knots, at, curves[0].dtype)
 
 
 def add(a: Curve, b: Curve) -> Curve:
-    degree = max(a.degree, b.degree)
-    return _derive(degree, [a, b], lambda t: [p + q for p, q in _pairs(a.at(t), b.at(t))])
+    return total([a, b], a.knots + b.knots)
 
 
 def _negate(a: Curve) -> Curve:
-    return _derive(a.degree, [a], lambda t: [-p for p in a.at(t)])
+    return _derive(a.degree, [a], lambda *where: [-p for p in a.at(*where)])
 
 
 def multiply(a: Curve, b: Curve) -> Curve:
-    def at(t: Array) -> Polynomial:
-        total: list[Any] = [0] * (a.degree + b.degree + 1)
-        for (i, p), (j, q) in itertools.product(enumerate(a.at(t)), enumerate(b.at(t))):
-            total[i + j] += p * q
-        return total
+    def at(t: Array, origin: Array | None) -> Polynomial:
+        first, second = a.at(t, origin), b.at(t, origin)
+        product: list[Any] = [0] * (len(first) + len(second) - 1)
+        for (i, p), (j, q) in itertools.product(enumerate(first), enumerate(second)):
+            product[i + j] += p * q
+        return product
 
     return _derive(a.degree + b.degree, [a, b], at)
 
@@ -106,12 +120,12 @@ def multiply(a: Curve, b: Curve) -> Curve:
 def _divide(a: Curve, b: Curve) -> Curve:
     if b.degree:
         raise NotPiecewise
-    return _derive(a.degree, [a, b], lambda t: [p / b.value(t) for p in a.at(t)])
+    return _derive(a.degree, [a, b], lambda t, origin: [p / b.value(t) for p in a.at(t, origin)])
 
 
 def _select(condition: Curve, if_false: Curve, if_true: Curve) -> Curve:
-    def at(t: Array) -> Polynomial:
-        pairs = _pairs(if_true.at(t), if_false.at(t))
+    def at(t: Array, origin: Array | None) -> Polynomial:
+        pairs = itertools.zip_longest(if_true.at(t, origin), if_false.at(t, origin), fillvalue=0)
         return [jnp.where(condition.value(t), p, q) for p, q in pairs]
 
     return _derive(max(if_false.degree, if_true.degree), [condition, if_false, if_true], at)
@@ -119,7 +133,7 @@ def _select(condition: Curve, if_false: Curve, if_true: Curve) -> Curve:
 
 def _switch(function: Callable[[Array], Array], a: Curve) -> Curve:
     """A function of the sign of `a`."""
-    return _derive(0, [a], lambda t: [function(a.value(t))], *a.roots)
+    return _derive(0, [a], lambda t, origin: [function(a.value(t))], *a.roots)
 
 
 def _compare(op: str, a: Curve, b: Curve) -> Curve:
@@ -134,11 +148,10 @@ def _min(a: Curve, b: Curve) -> Curve:
     return _select(_compare("lt", a, b), b, a)
 
 
-def restrict(a: Curve, inside: Array) -> Curve:
+def mask(a: Curve, inside: Array) -> Curve:
     """`a` on the entries that are `inside`, and zero on the others."""
-    knots = [jnp.where(inside[None], knot, jnp.inf) for knot in a.knots]
-    return Curve(
-        a.degree, knots, lambda t: [jnp.where(inside[None], p, 0) for p in a.at(t)], a.dtype
+    return _derive(
+        a.degree, [a], lambda *where: [jnp.where(inside[None], p, 0) for p in a.at(*where)]
     )
 
 
@@ -169,10 +182,10 @@ def rule(eqn: Eqn, curves: Sequence[Curve]) -> Sequence[Curve]:
         return [constant(jnp.asarray(program.apply(eqn, [])[0]), float)]
     if eqn.op == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.floating):
         (a,) = curves
-        return [_derive(a.degree, [a], lambda t: [p.astype(t.dtype) for p in a.at(t)])]
+        return [_derive(a.degree, [a], lambda t, o: [p.astype(t.dtype) for p in a.at(t, o)])]
     if not any(curve.degree for curve in curves):
 
-        def at(t: Array) -> Polynomial:
+        def at(t: Array, origin: Array | None) -> Polynomial:
             return [*program.apply(eqn, jnp.broadcast_arrays(*(c.value(t) for c in curves)))]
 
         return [_derive(0, curves, at)]
@@ -191,7 +204,9 @@ def tabulate(curve: Curve, count: int, dtype: Any) -> tuple[Array, Polynomial, A
     t = _probes(knots, dtype)
     points = jnp.concatenate(jnp.broadcast_arrays(*knots)) if knots else t[:0]
     t = jnp.concatenate([t, jnp.where(jnp.isfinite(points), points, 0)])
-    table = [jnp.broadcast_to(p, (len(t), p.shape[1])) for p in curve.at(t)]
+    table = [
+        jnp.broadcast_to(p, (len(t), p.shape[1])) for p in curve.at(t, jnp.zeros((1, 1), dtype))
+    ]
     return points, [p[: count + 1] for p in table], (curve.value(t) + 0 * t)[count + 1 :]
 
 

@@ -1,7 +1,6 @@
 """A problem, traced: its structure, which is compiled once, and its data."""
 
 import functools
-import zlib
 from typing import Any
 
 import equinox as eqx
@@ -17,8 +16,8 @@ from ..operators._disk import refuse_casts, refuse_loading
 from .cache import Cut
 from .flow import Flow, locate
 from .layout import Layout
-from .program import Eqn, Program, Var, apply
-from .rules import COMPARISONS, PRODUCT
+from .program import Eqn, Program, Var
+from .rules import COMPARISONS
 from .split import NoSplit, Splitting
 from .trace import lift
 
@@ -28,16 +27,16 @@ _TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp"}
 class Structure:
     """What the methods need to know about a program, each part worked out on first use.
 
-    The program's outputs are `f`, `h(phi(x))`, the penalty, and two functions whose gradients are
-    the user's choice of subgradient, without and with the penalty.
+    The program's outputs are `f`, `h(phi(x))`, the penalty, two functions whose gradients are the
+    user's choice of subgradient, without and with the penalty, and `f` again as it was written.
     """
 
     def __init__(self, program: Program) -> None:
         self.flow = flow = Flow(program)
-        self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = program.outs
+        self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = program.outs[:-1]
+        self.verbatim = program.outs[-1]
         floats = (flow.avals[var] for var in flow.varying if flow.avals[var].is_real)
         self.eps = max(float(jnp.finfo(aval.dtype).eps) for aval in floats)
-        self.digest = zlib.crc32(repr(_outline(program)).encode())
         for eqn in flow.eqns:
             for aval in (flow.avals[var] for var in eqn.outs if flow.avals[var].size > 1 << 28):
                 require_memory(
@@ -78,8 +77,7 @@ class Structure:
         flow = self.flow
         return [
             (var, eqn)
-            for eqn in flow.eqns
-            if flow.operands(eqn)
+            for eqn in flow.between([], flow.program.outs[:-1])
             for var in flow.data_of([eqn])
             if flow.avals[var].is_real and (flow.avals[var].shape or eqn.op != "select_n")
             if eqn.primitive is not None or var in eqn.ins[: len(eqn.params["function"].args)]
@@ -94,11 +92,13 @@ class Objective(eqx.Module):
     weak_convexity: Any
 
     def __call__(self, x: Point) -> Scalar:
+        """The user's own function, with none of our rewrites."""
         flow = self.structure.flow
-        return flow.evaluate(self.data, [self.structure.value], {flow.x: x})[0]
+        return flow.evaluate(self.data, [self.structure.verbatim], {flow.x: x})[0]
 
-    def is_declared_convex(self) -> Flag:
-        return jnp.asarray(self.weak_convexity is not None and self.weak_convexity == 0)
+    def is_declared_convex(self) -> Flag | None:
+        """None if nothing was declared, so that what a declaration needs is not compiled."""
+        return None if self.weak_convexity is None else jnp.asarray(self.weak_convexity == 0)
 
     def valid_inputs(self) -> Array:
         """For each of `structure.inputs`, whether it is free of NaN and of misplaced inf."""
@@ -110,48 +110,11 @@ class Objective(eqx.Module):
         ]
         return jnp.array(flags, bool)
 
-    def checksum(self) -> Array:
-        """Tells a state of this very problem from the state of a nearby one."""
-        flow, total = self.structure.flow, jnp.uint32(self.structure.digest)
-        on_disk = [
-            apply(eqn, [jnp.sin(jnp.arange(1, aval.size + 1, dtype=aval.dtype))])[0]
-            for eqn in flow.eqns
-            if eqn.op == PRODUCT and len(eqn.ins) == 1 and (aval := flow.avals[eqn.ins[0]])
-        ]
-        declared = [] if self.weak_convexity is None else [self.is_declared_convex()]
-        for array in (*self.data, *on_disk, *declared):
-            if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-                array = jax.random.key_data(array)
-            for part in (array.real, array.imag) if jnp.iscomplexobj(array) else (array,):
-                total = total * np.uint32(0x01000193) + _hash(part)
-        return total
-
 
 def _is_finite(array: Array) -> Flag:
     if array.ndim > 1 and array.size:  # half a row's mean cannot overflow, and needs no mask
         array = array @ jnp.full(array.shape[-1], 0.5 / array.shape[-1], array.dtype)
     return jnp.isfinite(array).all()
-
-
-def _outline(value: Any) -> Any:
-    """The parts of a program that print alike in every process."""
-    if isinstance(value, Program):
-        eqns = [(eqn.op, eqn.ins, _outline(list(eqn.params.values()))) for eqn in value.eqns]
-        return eqns, value.avals, value.outs
-    if isinstance(value, tuple | list):
-        return [_outline(item) for item in value]
-    return value if isinstance(value, int | str) else None
-
-
-def _hash(array: Array) -> Array:
-    array = array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
-    bits = jax.lax.bitcast_convert_type(array, np.dtype(f"u{array.dtype.itemsize}"))
-    if array.dtype.itemsize == 8:
-        bits = (bits ^ (bits >> 32) * np.uint64(0x9E3779B1)).astype(jnp.uint32)
-    for axis in range(bits.ndim):
-        bits += jax.lax.broadcasted_iota(jnp.uint32, bits.shape, axis) * np.uint32(0x2545F491)
-        bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
-    return bits.sum(dtype=jnp.uint32)
 
 
 _shared_structure = functools.lru_cache(maxsize=128)(Structure)
@@ -166,6 +129,7 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
             lifted = lift(
                 lambda flat: _outputs(problem, layout.unflatten(flat)),
                 jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+                twin=True,
             )
     except (TypeError, ValueError, IndexError) as error:
         error.add_note(

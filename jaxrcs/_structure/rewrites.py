@@ -18,20 +18,28 @@ class Graph(Protocol):
     avals: dict[Var, Aval]
     data: dict[Var, Any]
     varying: set[Var]
+    rewritten: bool
     producer: dict[Var, Eqn]
 
     def call(self, function: Callable[..., Array], ins: Sequence[Var], source: Any) -> list[Var]:
         """Append the equations of `function(*ins)`."""
 
 
-def rewrite(graph: Graph, eqn: Eqn, outs: Sequence[Aval]) -> Eqn | Sequence[Var]:
-    """The equation to append, or the variables that stand for its outputs."""
+def rewrite(graph: Graph, eqn: Eqn, outs: Sequence[Aval], verbatim: bool) -> Eqn | Sequence[Var]:
+    """The equation to append, or the variables that stand for its outputs.
+
+    If `verbatim`, the arithmetic stays as the user wrote it.
+    """
     unchanged = [graph.avals[var] for var in eqn.ins] == list(outs)
     if unchanged and (is_reshape(eqn) or eqn.op == "convert_element_type"):
         return eqn.ins
     if graph.varying.isdisjoint(eqn.ins):
         return eqn
-    if eqn.op in _REWRITES and (result := _REWRITES[eqn.op](graph, eqn)) is not None:
+    if eqn.op == "dot_general" and (result := _stream(graph, eqn)) is not None:
+        return result
+    rule = None if verbatim else _REWRITES.get(eqn.op)
+    if rule and (result := rule(graph, eqn)) is not None:
+        graph.rewritten = True
         return result
     if not is_elementwise(eqn):
         return eqn
@@ -64,13 +72,19 @@ def _square(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
 
 
 def _dot(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
-    """An inner product is a sum; a product with a mapped file is streamed."""
+    """An inner product is a sum."""
     contracted, batch = eqn.params["dimension_numbers"]
     a, b = (graph.avals[var] for var in eqn.ins)
     paired = tuple(contracted[0]) == tuple(contracted[1]) and tuple(batch[0]) == tuple(batch[1])
     no_free = len(contracted[0]) + len(batch[0]) == len(a.shape)
     if a == b and paired and no_free and list(batch[0]) == sorted(batch[0]):
         return graph.call(lambda a, b: (a * b).sum(tuple(contracted[0])), eqn.ins, eqn.source)
+    return None
+
+
+def _stream(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """A product with a mapped file reads it piece by piece."""
+    contracted = eqn.params["dimension_numbers"][0]
     for side, (matrix, vector) in enumerate([eqn.ins, eqn.ins[::-1]]):
         array: Any = graph.data.get(matrix)
         if mapping_of(array) and np.ndim(array) == 2 and len(graph.avals[vector].shape) == 1:
@@ -84,6 +98,8 @@ def _sparse_dot(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     values, indices, vector = (graph.avals[var].shape for var in eqn.ins)
     (contracted, _), batch = eqn.params["dimension_numbers"]
     if len(values) != 1 or indices[1:] != (2,) or len(vector) != 1 or batch[0] or not contracted:
+        return None
+    if not all(graph.avals[var].is_real for var in eqn.ins[::2]):
         return None
     flip = 1 if contracted[0] == 1 else -1
     shape = tuple(eqn.params["lhs_spinfo"].shape)[::flip]
@@ -120,7 +136,20 @@ def _sum(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     return graph.call(product, [matrix, spread], eqn.source)
 
 
+def _broadcast(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """One that also permutes the axes is a transpose first: JAX's reverse mode misses the order."""
+    axes, shape = eqn.params["broadcast_dimensions"], eqn.params["shape"]
+    if is_reshape(eqn):
+        return None
+
+    def ordered(a: Array) -> Array:
+        return lax.broadcast_in_dim(a.transpose(np.argsort(axes)), shape, sorted(axes))
+
+    return graph.call(ordered, eqn.ins, eqn.source)
+
+
 _REWRITES: dict[str, Callable[[Graph, Eqn], Sequence[Var] | None]] = {
+    "broadcast_in_dim": _broadcast,
     "pow": _power,
     "integer_pow": _square,
     "square": _square,

@@ -10,6 +10,7 @@ from .program import CUSTOM, Eqn
 PRODUCT = "jaxrcs_product"
 COMPARISONS = frozenset(["eq", "ne", "lt", "le", "gt", "ge"])
 RESHAPES = frozenset(["reshape", "squeeze", "broadcast_in_dim"])
+_AXIS_ORDERS = {"reshape": "dimensions", "broadcast_in_dim": "broadcast_dimensions"}  # may permute
 
 ELEMENTWISE = COMPARISONS | frozenset(
     """
@@ -59,7 +60,8 @@ REARRANGING = RESHAPES | {*MOVES, "concatenate", "reduce_sum", "reduce_max", "re
 
 def is_reshape(eqn: Eqn) -> bool:
     """Whether `eqn` keeps the flat order of the entries, if it keeps their number."""
-    return eqn.op in RESHAPES and not (eqn.op == "reshape" and eqn.params["dimensions"])
+    order = list(eqn.params.get(_AXIS_ORDERS.get(eqn.op, "")) or ())
+    return eqn.op in RESHAPES and order == sorted(order)
 
 
 def is_affine(eqn: Eqn, varying: Sequence[int]) -> bool:
@@ -81,9 +83,6 @@ def is_elementwise(eqn: Eqn) -> bool:
     shape = programs[0].avals[programs[0].outs[0]].shape
     return len(eqn.outs) == 1 and all(
         all(aval.shape in ((), shape) for aval in program.avals.values())
-        and all(
-            is_elementwise(inner) or inner.op in ("literal", "broadcast_in_dim")
-            for inner in program.eqns
-        )
+        and all(is_elementwise(e) or is_reshape(e) or e.op == "literal" for e in program.eqns)
         for program in programs
     )

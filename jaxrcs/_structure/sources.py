@@ -57,6 +57,8 @@ class Entries(eqx.Module):
         placement = self.plan.placement
         if placement.whole:
             return window.write(cache, new)
+        if window.width == placement.length:
+            return placement.gather(new)
         position, inside = placement.find(window)
         if placement.size == 1:
             return jnp.where(inside.any(), jnp.where(inside, new, 0).sum(), cache)
@@ -237,8 +239,7 @@ def find_sources(flow: Flow, targets: Sequence[Var], sums: bool) -> list[Plan]:
         if not reached:
             continue
         if reached[0] in flow.views:
-            plans += [Plan(flow, v, flow.coordinates[v]) for v in reached if flow.avals[v].size]
-            wanted.update(() if all(flow.avals[v].size for v in reached) else flow.operands(eqn))
+            plans += [Plan(flow, v, flow.coordinates[v]) for v in reached]
         elif plan := _plan(flow, eqn, sums):
             plans.append(plan)
         else:
@@ -250,7 +251,7 @@ def find_sources(flow: Flow, targets: Sequence[Var], sums: bool) -> list[Plan]:
 
 def _plan(flow: Flow, eqn: Eqn, sums: bool) -> Plan | None:
     (operand, *others), out = flow.operands(eqn), flow.avals[eqn.outs[0]]
-    if others or not out.is_real or not out.size or not flow.avals[operand].size:
+    if others or not out.is_real:
         return None
     if eqn.op == "reduce_sum" and sums and out.size == 1 and flow.root.get(operand) in flow.views:
         return SumPlan(flow, eqn)

@@ -1,5 +1,6 @@
 """Read `f(x) = Σⱼ Hⱼ((M x + c)ⱼ) + Σᵢ gᵢ(xᵢ) + constant` off a program, where it has that form."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array
 from .._base.types import Rows, Scalar
 from .._terms import Terms
 from ..operators import Operator
-from .affine import Stacked, count_rows, is_dense, stack
+from .affine import Stacked, count_rows, is_dense
 from .cache import Cut
 from .entrywise import Formula, Placement
 from .flow import Flow, downstream, locate
@@ -20,6 +21,7 @@ from .program import Var
 from .rules import RESHAPES
 
 _UNIFORM = RESHAPES | {"reduce_sum", "add", "sub", "neg", "mul", "div", "convert_element_type"}
+_KEEPING = _UNIFORM | {"dot_general", "concatenate", "stack", "transpose"}
 
 
 class NoSplit(Exception):
@@ -44,6 +46,7 @@ class Splitting:
     def __init__(self, flow: Flow, output: Var) -> None:
         self.flow, self.output = flow, output
         self.leaves = self._find_leaves()
+        self.head = flow.between(self.leaves, [output])
         groups: dict[Var, list[Var]] = {}
         for leaf in self.leaves:
             groups.setdefault(flow.root[leaf], []).append(leaf)
@@ -76,26 +79,36 @@ class Splitting:
         def head(leaves: dict[Var, Array]) -> Scalar:
             return jnp.asarray(flow.evaluate(data, [self.output], leaves)[0], flow.dtype)
 
-        constant, weights = jax.value_and_grad(head)(
-            {leaf: jnp.zeros(*flow.avals[leaf]) for leaf in self.leaves}
-        )
+        constant, pull = jax.vjp(head, {leaf: jnp.zeros(*flow.avals[leaf]) for leaf in self.leaves})
+        (weights,) = pull(jnp.ones_like(constant))
+        # NaN passes a weight of zero, and stops where an entry is dropped.
+        traces = functools.cache(lambda: pull(jnp.full_like(constant, jnp.nan))[0])
 
-        def part(formula: Formula, placement: Placement) -> Part:
+        def part(formula: Formula, placement: Placement, unit: Array | None) -> Part:
             flat = [weights[end].ravel().astype(flow.dtype) for end in formula.ends]
             flat = [
                 weight[0] if self._is_uniform(end) else placement.pick(weight)
                 for weight, end in zip(flat, formula.ends, strict=True)
             ]
             inside = None if placement.whole else placement.find()[1]
-            return Part(formula.bind(data).pick(placement), flat, inside)
+            kept = None
+            if not all(map(self._keeps_all, formula.ends)):
+                kept = [placement.pick(jnp.isnan(traces()[end]).ravel()) for end in formula.ends]
+                kept = kept if inside is None else [each & inside for each in kept]
+            return Part(formula.bind(data).pick(placement), flat, inside, kept, unit)
 
-        def terms(planned: list[tuple[Formula, Placement]]) -> Terms:
-            return combine([part(*each) for each in planned], [p for _, p in planned], flow.dtype)
+        def terms(planned: list[tuple[Formula, Placement]], unit: Array | None = None) -> Terms:
+            parts = [part(*each, unit) for each in planned]
+            return combine(parts, [placement for _, placement in planned], flow.dtype)
 
         cached = self.cut.bind(data)
-        M = Stacked(cached)
-        c = stack(cached, cached.read(jnp.zeros(flow.size, flow.dtype)))
-        H, g = terms(self.rows), terms(self.separable)
+        # Units give each row a table of its own, which costs time where one table serves all.
+        alike = len(self.rows) < 2 and all(
+            self._is_uniform(e) for f, _ in self.rows for e in f.ends
+        )
+        M = Stacked(cached) if alike else Stacked(cached).balanced()
+        c = M.rows(cached.read(jnp.zeros(flow.size, flow.dtype)))
+        H, g = terms(self.rows, M.divisors), terms(self.separable)
         return Split(M.formed() if self.is_dense else M, c, H, g, constant)
 
     def _find_leaves(self) -> list[Var]:
@@ -106,7 +119,7 @@ class Splitting:
             roots = {flow.root[leaf] for leaf in leaves if leaf not in flow.affine}
             wanted, leaves = {self.output} & flow.varying, []
             for eqn in reversed(flow.eqns):
-                for var in (var for var in eqn.outs if var in wanted and flow.avals[var].size):
+                for var in (var for var in eqn.outs if var in wanted):
                     joins = var in flow.affine and flow.root[var] in roots
                     if flow.is_linear(eqn) and not joins and self._passes(eqn.ins):
                         wanted.update(flow.operands(eqn))
@@ -141,10 +154,14 @@ class Splitting:
                 return var
         return root
 
+    def _keeps_all(self, leaf: Var) -> bool:
+        """Whether every entry of `leaf` is sure to reach the output."""
+        return all(eqn.op in _KEEPING for eqn in downstream(leaf, self.head))
+
     def _is_uniform(self, leaf: Var) -> bool:
         """Whether the head gives all entries of `leaf` one weight."""
         flow = self.flow
-        for eqn in downstream(leaf, flow.between(self.leaves, [self.output])):
+        for eqn in downstream(leaf, self.head):
             factors = flow.data_of([eqn]) if eqn.op in ("mul", "div") else []
             if eqn.op not in _UNIFORM or any(
                 flow.avals[flow.unbroadcast(v)].size > 1 for v in factors

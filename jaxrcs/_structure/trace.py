@@ -30,10 +30,15 @@ class Lifted(eqx.Module):
         return self.tree.unflatten(self.program(jax.tree.leaves(args), self.data))
 
 
-def lift(function: Callable[..., PyTree], *args: PyTree, keep_custom: bool = True) -> Lifted:
-    """Trace `function` afresh: JAX's own cache would miss a change in what it closes over."""
+def lift(
+    function: Callable[..., PyTree], *args: PyTree, keep_custom: bool = True, twin: bool = False
+) -> Lifted:
+    """Trace `function` afresh: JAX's own cache would miss a change in what it closes over.
+
+    With `twin`, the program has one more output: its first again, with no rewrites.
+    """
     jaxpr, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    program, data = Builder(keep_custom).build(jaxpr)
+    program, data = Builder(keep_custom).build(jaxpr, twin)
     return Lifted(program, jax.tree.structure(shapes), data)
 
 
@@ -41,18 +46,22 @@ class Builder:
     """Flattens nested jaxprs, merges repeated equations and makes every number an input."""
 
     def __init__(self, keep_custom: bool) -> None:
-        self.keep_custom = keep_custom
+        self.keep_custom, self.verbatim, self.rewritten = keep_custom, False, False
         self.avals: dict[Var, Aval] = {}
         self.data: dict[Var, Any] = {}
         self.varying: set[Var] = set()
         self.producer: dict[Var, Eqn] = {}
         self._eqns: dict[Hashable, Eqn] = {}
         self._arrays: dict[int, Var] = {}
+        self._numbers: dict[int, tuple[Any, np.ndarray]] = {}
 
-    def build(self, jaxpr: Any) -> tuple[Program, list[Any]]:
+    def build(self, jaxpr: Any, twin: bool = False) -> tuple[Program, list[Any]]:
         args = [self._var(var.aval) for var in _open(jaxpr)[0].invars]
         self.varying.update(args)
         outs = self._inline(jaxpr, args)
+        if twin:
+            self.verbatim = True
+            outs.append((self._inline(jaxpr, args) if self.rewritten else outs)[0])
         eqns = needed(list(self._eqns.values()), outs)
         used = {*outs, *(var for eqn in eqns for var in eqn.ins)}
         consts = [var for var in self.data if var in used]
@@ -73,7 +82,7 @@ class Builder:
 
         for eqn in jaxpr.eqns:
             outs = self._equation(eqn, [read(atom) for atom in eqn.invars], source)
-            names.update(zip(eqn.outvars, outs, strict=True))
+            names.update(zip(eqn.outvars, map(self._unless_empty, outs), strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
     def _equation(self, original: Any, ins: list[Var], source: Any) -> Sequence[Var]:
@@ -88,15 +97,21 @@ class Builder:
         params = {k: None if k in ("sharding", "out_sharding") else v for k, v in params.items()}
         eqn = Eqn(op, original.primitive, params, tuple(ins), (), source)
         if op in ("custom_jvp_call", "custom_vjp_call"):
-            if not self.keep_custom:
+            if self.verbatim or not self.keep_custom:
                 return self._inline(params["call_jaxpr"], ins, source)
             eqn = self._custom(eqn)
         avals = [Aval(var.aval.shape, var.aval.dtype) for var in original.outvars]
-        result = rewrite(self, eqn, avals)
+        result = rewrite(self, eqn, avals, self.verbatim)
         return self._emit(result, avals) if isinstance(result, Eqn) else result
 
+    def _unless_empty(self, var: Var) -> Var:
+        """A value with no entries depends on nothing, so no later pass need know of it."""
+        if self.avals[var].size or var not in self.varying:
+            return var
+        return self._const(np.zeros(*self.avals[var]))
+
     def _emit(self, eqn: Eqn, avals: Sequence[Aval]) -> Sequence[Var]:
-        key = eqn.op, _freeze(eqn.params), eqn.ins
+        key = eqn.op, freeze(eqn.params), eqn.ins
         if key not in self._eqns:
             eqn = self._eqns[key] = eqn._replace(outs=tuple(map(self._var, avals)))
             self.producer.update(dict.fromkeys(eqn.outs, eqn))
@@ -147,7 +162,9 @@ class Builder:
 
     def _literal(self, literal: Any) -> Var:
         """Floats are data, so a new weight compiles nothing; integers are structure."""
-        value = np.array(literal.val, literal.aval.dtype)
+        if not (self.verbatim and id(literal) in self._numbers):  # the twin adds no data
+            self._numbers[id(literal)] = literal, np.array(literal.val, literal.aval.dtype)
+        value = self._numbers[id(literal)][1]
         if value.ndim or jnp.issubdtype(value.dtype, jnp.inexact):
             return self._const(value)
         eqn = Eqn("literal", None, {"value": value.item(), "dtype": value.dtype}, (), ())
@@ -170,12 +187,12 @@ def _inexact(arrays: Sequence[Any]) -> list[Any]:
     return [array for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)]
 
 
-def _freeze(value: Any) -> Hashable:
+def freeze(value: Any) -> Hashable:
     """A key that is equal only for parameters that mean the same."""
     if isinstance(value, dict):
-        return tuple((name, _freeze(item)) for name, item in value.items())
+        return tuple((name, freeze(item)) for name, item in value.items())
     if isinstance(value, tuple | list):
-        return tuple(map(_freeze, value))
+        return tuple(map(freeze, value))
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         program, data = Builder(keep_custom=True).build(value)
         if is_traced(data) or any(

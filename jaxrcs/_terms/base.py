@@ -61,10 +61,24 @@ class Terms(eqx.Module):
         """`t`, which lies on a kink, with the derivative of that kink's position in the data."""
 
     @abc.abstractmethod
-    def is_convex(self, declared: Flag) -> Flag: ...
+    def is_convex(self, declared: Flag | None) -> Flag:
+        """Whether every term is convex. `declared` says that their sum, f, is."""
 
     @abc.abstractmethod
     def is_continuous(self) -> Flag: ...
+
+    @abc.abstractmethod
+    def domain_parts(self) -> Array:
+        """On how many separate intervals H is finite: 1, unless some entry has none or several."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the prox and the conjugate have closed forms."""
+        return False
+
+    def height(self, t: Array) -> Array:
+        """How much of `H(t)` is not known to be a constant."""
+        return abs(self.value(t))
 
     def can_relax(self) -> Flag:
         return jnp.array(False)

@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.control import ratio
+from .._base.control import finite, ratio, when
 from .._base.types import Flag
 from .base import Function, Prox, Terms, total
 from .piecewise import Piecewise
+
+# Where convexity is tested: two points an octave, over the sizes that data has. The audit of a
+# result tests it again around the point itself.
+_MAGNITUDES = 2.0 ** np.arange(-30, 40, 0.5)
 
 
 class Numerical(Terms):
@@ -23,7 +27,10 @@ class Numerical(Terms):
         return total(self.functions, t) + self.closed.value(t)
 
     def slope(self, t: Array) -> Array:
-        return jax.grad(lambda t: total(self.functions, t).sum())(t) + self.closed.slope(t)
+        """Autodiff on a kink need not give any slope of H, so it is asked one float further on."""
+        info = jnp.finfo(t.dtype)
+        beside = t + lax.stop_gradient(info.eps * abs(t) + float(info.tiny) ** 0.5 / 2)
+        return jax.grad(lambda t: total(self.functions, t).sum())(beside) + self.closed.slope(t)
 
     def prox(self, t: Array, y: Array, sigma: Array) -> Prox:
         low, high = self._meet(t, lambda u: y + sigma * (t - u))
@@ -71,11 +78,31 @@ class Numerical(Terms):
         moved = t - ratio(step - lax.stop_gradient(step), jump)
         return jnp.where((self.closed.knots == t[None]).any(0), self.closed.kink(t), moved)
 
-    def is_convex(self, declared: Flag) -> Flag:
-        return declared & self.closed.convex
+    def is_convex(self, declared: Flag | None) -> Flag:
+        """A convex sum can hold terms that are not. So their slopes must also be seen to rise."""
+        if declared is None:
+            return jnp.array(False)
+        return when(declared & self.closed.convex, self._slopes_rise, jnp.array(False))
+
+    def domain_parts(self) -> Array:
+        return self.closed.domain_parts()
 
     def is_continuous(self) -> Flag:
         return self.closed.continuous
+
+    def _slopes_rise(self) -> Flag:
+        dtype = self.closed.knots.dtype
+        zero = jnp.zeros(max(leaf.shape[-1] for leaf in jax.tree.leaves(self) if leaf.ndim), dtype)
+        usual = abs(finite(self.slope(zero - 1))) + abs(finite(self.slope(zero + 1)))
+
+        def visit(carry: tuple[Array, Flag], at: Array) -> tuple[tuple[Array, Flag], None]:
+            highest, rising = carry
+            slope = jnp.where(jnp.isfinite(self.value(zero + at)), self.slope(zero + at), jnp.nan)
+            rounding = jnp.finfo(dtype).eps ** 0.5 * (abs(slope) + usual)
+            return (jnp.fmax(highest, slope), rising & ~(slope < highest - rounding).any()), None
+
+        grid = np.concatenate([-_MAGNITUDES[::-1], _MAGNITUDES]).astype(dtype)
+        return lax.scan(visit, (zero - jnp.inf, jnp.array(True)), grid)[0][1]
 
     def _curvature(self, t: Array) -> Array:
         c = jax.grad(lambda t: self.slope(t).sum())(t)

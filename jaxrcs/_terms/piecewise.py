@@ -1,5 +1,6 @@
 """Closed forms for piecewise quadratic terms."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -26,6 +27,7 @@ class Piecewise(Terms):
     quadratic: Array | None
     convex: Flag
     continuous: Flag
+    intervals: Array
     tilt: Array | None = None
 
     @classmethod
@@ -47,6 +49,10 @@ class Piecewise(Terms):
         left, right, error = sides(a, b, c)
         joined = [(abs(v - at_knots) <= error) | jnp.isinf(v + at_knots) for v in (left, right)]
         continuous = ((joined[0] & joined[1]) | ~real).all()
+        # Each piece or knot that is finite, after one that is not, starts a part of the domain.
+        holes = at_knots == jnp.inf
+        starts = (wall[:-1] & ~holes) | (holes & ~wall[1:])
+        intervals = ~wall[0] + (starts & real).sum(0, dtype=jnp.int32)
         if len(knots):
             seen = jnp.stack([(~wall[: k + 1]).any(0) for k in range(len(wall))])
             before = ~seen & (seen[-1:] | (jnp.arange(len(wall))[:, None] == 0))
@@ -54,7 +60,8 @@ class Piecewise(Terms):
             c = jnp.where(wall, 0, c) if len(pieces) > 2 else c
         left, right, error = sides(b, 2 * c)
         convex = continuous & ((left <= right + error) | ~real).all() & (c >= 0).all()
-        return cls(functions, knots, b, 2 * c if len(pieces) > 2 else None, convex, continuous)
+        quadratic = 2 * c if len(pieces) > 2 else None
+        return cls(functions, knots, b, quadratic, convex, continuous, _extreme(intervals))
 
     def _pieces(self) -> Iterator[tuple[Any, Any, Array, Any]]:
         """Each piece's two ends and two coefficients."""
@@ -137,11 +144,22 @@ class Piecewise(Terms):
             found = jnp.where(t == knot, knot, found)
         return found
 
-    def is_convex(self, declared: Flag) -> Flag:
+    def is_convex(self, declared: Flag | None) -> Flag:
         return self.convex
 
     def is_continuous(self) -> Flag:
         return self.continuous
+
+    def domain_parts(self) -> Array:
+        return self.intervals
+
+    @property
+    def is_exact(self) -> bool:
+        return True
+
+    def height(self, t: Array) -> Array:
+        above_least = jnp.where(self.convex, self.gap(t, jnp.zeros_like(t)), jnp.inf)
+        return jnp.minimum(abs(self.value(t)), above_least)
 
     def majorant(self, t: Array, relaxed: Flag) -> "Piecewise":
         """The convex term that touches this one at `t`, or at zero if that is where it relaxes.
@@ -158,13 +176,14 @@ class Piecewise(Terms):
         rises = jnp.where(real, drops + (down[:-1] - down[1:]) * knots, 0)
         offsets = jnp.cumsum(jnp.pad(rises, ((1, 0), (0, 0))), 0)
         curved, true = self.quadratic is not None, jnp.array(True)
-        Q = Piecewise((), self.knots, offsets, down if curved else None, true, true)
+        Q = Piecewise((), self.knots, offsets, down if curved else None, true, true, self.intervals)
         if len(self.knots) >= 3:
             t = jnp.where(relaxed & self._vee()[2], 0, t)
         tilt = Q.slope(t)
         functions: list[Function] = [*self.functions, Partial(Piecewise.gap, Q, y=tilt)]
         bent = c + down if curved else None
-        return Piecewise(functions, self.knots, self.linear + offsets, bent, true, true, tilt)
+        linear = self.linear + offsets
+        return Piecewise(functions, self.knots, linear, bent, true, true, self.intervals, tilt)
 
     def _vee(self) -> tuple[Array, Array, Array]:
         """The slopes left and right of zero, and which terms a V with them can replace."""
@@ -183,6 +202,9 @@ class Piecewise(Terms):
         starts = jnp.concatenate([jnp.full_like(self.knots[:1], -jnp.inf), self.knots])
         linear = jnp.where(swap, jnp.where(starts >= 0, right[None], left[None]), self.linear)
         quadratic = None if self.quadratic is None else jnp.where(swap, 0, self.quadratic)
-        return type(self)(
-            self.functions, self.knots, linear, quadratic, self.convex, self.continuous
-        )
+        return dataclasses.replace(self, linear=linear, quadratic=quadratic)
+
+
+def _extreme(counts: Array) -> Array:
+    """0 if any entry has that count, and else the greatest."""
+    return jnp.where(counts.min() == 0, 0, counts.max())

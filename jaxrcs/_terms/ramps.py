@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import ratio
-from .._base.types import Scalar
+from .._base.types import Flag, Scalar
 from .piecewise import Piecewise
 
 
@@ -100,6 +100,28 @@ class Ramps(NamedTuple):
             jnp.where(has_high, jnp.maximum(self.high - Y, keep), 1),
             jnp.where(has_low, jnp.maximum(-excess, 0), 0),
             jnp.where(has_high, jnp.maximum(excess, 0), 0),
+        )
+
+    def holds(self, point: Inside) -> Flag:
+        """Whether the point's rooms are its distances from the ends of these ramps."""
+        sides = zip(self.ends, (point.Y - self.low, self.high - point.Y), point[1:3], strict=True)
+        slack = jnp.finfo(point.Y.dtype).eps ** 0.5 * (
+            abs(point.Y) + point.room_low + point.room_high
+        )
+        return ~jnp.stack(
+            [(has & (abs(gap - room) > slack)).any() for has, gap, room in sides]
+        ).any()
+
+    def rein(self, point: Inside, most: Scalar, mu: Scalar) -> Inside:
+        """Where room times price exceeds `most`, move Y towards that end until it is `mu`."""
+        has_low, has_high = self.ends
+        down, up = point.room_low * point.alpha > most, point.room_high * point.beta > most
+        near = ratio(mu, point.alpha + point.beta)  # only one of the two is positive so far
+        far = self.high - self.low - near
+        return point._replace(
+            Y=jnp.where(down, self.low + near, jnp.where(up, self.high - near, point.Y)),
+            room_low=jnp.where(down, near, jnp.where(up & has_low, far, point.room_low)),
+            room_high=jnp.where(up, near, jnp.where(down & has_high, far, point.room_high)),
         )
 
     def centre(self, point: Inside, mu: Scalar) -> Inside:

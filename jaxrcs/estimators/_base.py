@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import losses, models
-from .._base.checks import require_count, require_range
+from .._base.checks import require_count, require_range, unmasked
 from .._base.types import Rows
 from .._certify.status import Status
 from .._run.solve import solve
@@ -64,7 +64,8 @@ class LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, reset=False, **FEATURES) @ self.coef_.T + self.intercept_
+        X = validate_data(self, unmasked("X", X), reset=False, **FEATURES)
+        return X @ self.coef_.T + self.intercept_
 
 
 class LinearRegressor(RegressorMixin, LinearModel):
@@ -74,7 +75,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`. A weight of k is the same as k copies of the row."""
-        X, y = validate_data(self, X, y, y_numeric=True, **FEATURES)
+        X, y = validate_data(self, unmasked("X", X), unmasked("y", y), y_numeric=True, **FEATURES)
         X, y, weights = distinct(X, y.astype(np.float64), check_weights(sample_weight, len(y)))
         with jax.enable_x64(True):
             design = self._design(X)

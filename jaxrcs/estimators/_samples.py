@@ -6,6 +6,8 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils import check_array
 
+from .._base.checks import unmasked
+
 
 class Samples(NamedTuple):
     X: Any  # float64, dense or CSR
@@ -17,6 +19,7 @@ def check_weights(sample_weight: Any, count: int) -> np.ndarray:
     """One nonnegative weight for each of `count` rows."""
     if sample_weight is None or np.isscalar(sample_weight):
         sample_weight = np.full(count, 1.0 if sample_weight is None else sample_weight)
+    sample_weight = unmasked("sample_weight", sample_weight)
     weights = check_array(
         sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
     )

@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from .. import penalties
+from .._base.checks import unmasked
 from ._base import FEATURES, LinearModel, number, pinball
 from ._samples import check_weights, distinct
 
@@ -62,7 +63,7 @@ class LinearSVC(ClassifierMixin, LinearModel):
         C = number("C", self.C, 0, open_below=True)
         if self.penalty not in ("l1", "l2"):
             raise ValueError(f'penalty must be "l1" or "l2", got {self.penalty!r}.')
-        X, y = validate_data(self, X, y, **FEATURES)
+        X, y = validate_data(self, unmasked("X", X), unmasked("y", y), **FEATURES)
         check_classification_targets(y)
         labels, codes = np.unique(y, return_inverse=True)
         X, codes, weights = distinct(X, codes, check_weights(sample_weight, len(y)))

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .. import losses, penalties
+from .._base.checks import unmasked
 from .._base.control import is_traced, when
 from .._base.problem import Composite, as_pytree
 from .._base.types import Point, PyTree, Rows, Scalar
@@ -151,12 +152,12 @@ def _mean_of(loss: Callable[[Array], Array], weights: ArrayLike | None, A: Any) 
 
 
 def _per_row(name: str, values: Any, A: Any) -> Any:
-    values = values if isinstance(values, jax.Array) else np.asarray(values)
+    values = values if isinstance(values, jax.Array) else np.asarray(unmasked(name, values))
     if values.shape != A.shape[:1] or values.dtype.kind not in "fiub":
         raise ValueError(
             f"{name} must hold one real number for each of the {A.shape[0]} rows of A, but has "
             f"shape {values.shape} and dtype {values.dtype}. Flatten a column with .ravel()."
         )
     dtype = values.dtype if values.dtype.kind == "f" else getattr(A, "dtype", float)
-    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, jnp.float32))
     return values if values.dtype == dtype else values.astype(dtype)

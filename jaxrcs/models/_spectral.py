@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.compile import compiled
 from .._base.control import ratio
 from .._base.types import Point, Rows
+from .._run.compile import compiled
 
 _STEPS = 24
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.checks import unmasked
 from .._base.limits import require_memory
 from ._base import Operator
 from ._disk import File, OnDisk, mapping_of
@@ -31,6 +32,7 @@ def as_operator(A: Any) -> Operator | jax.Array:
     """
     if isinstance(A, Operator):
         return A
+    A = unmasked("The matrix", A)
     scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds such a matrix has imported it
     jax_sparse = sys.modules.get("jax.experimental.sparse")
     if not hasattr(A, "dtype"):

@@ -101,7 +101,9 @@ class OnDisk(Operator):
     def _block_rmv(self, start: Count | int, width: int, y: Rows, power: int = 1) -> Block:
         def stream(start: int, y: np.ndarray, total: np.ndarray) -> None:
             for rows, columns, tile in self.file.tiles(start, width):
-                total[..., columns] += y[..., rows] @ (tile if power == 1 else tile**2.0)
+                total[..., columns] += y[..., rows] @ (
+                    tile if power == 1 else np.square(tile, dtype=y.dtype)
+                )
 
         return _on_host(stream, start, y, width)
 

@@ -53,10 +53,16 @@ class Sparse(Operator):
 
     @classmethod
     def from_entries(cls, values: Array, indices: Array, shape: tuple[int, int]) -> "Sparse":
-        """From BCOO's arrays, which may be traced, unsorted, and padded with outside indices."""
-        rows, columns = jnp.pad(indices.astype(jnp.int32), ((0, 1), (0, 0))).T
-        values = jnp.where((rows < shape[0]) & (columns < shape[1]), jnp.pad(values, (0, 1)), 0)
-        rows, columns = jnp.minimum(rows, shape[0] - 1), jnp.minimum(columns, shape[1] - 1)
+        """From BCOO's arrays, which may be traced and unsorted.
+
+        As in BCOO, a negative index counts from the end, and one outside the matrix is padding.
+        """
+        indices = jnp.pad(indices.astype(jnp.int32), ((0, 1), (0, 0)))
+        extent = np.array([shape], np.int32)
+        indices = jnp.where(indices < 0, indices + extent, indices)
+        inside = ((indices >= 0) & (indices < extent)).all(1)
+        values = jnp.where(inside, jnp.pad(values, (0, 1)), 0)
+        rows, columns = indices.clip(0, extent - 1).T
         columns, rows, values = lax.sort((columns, rows, values), num_keys=1)
         starts = jnp.searchsorted(columns, jnp.arange(shape[1] + 1, dtype=jnp.int32))
         return cls(values, rows, columns, starts.astype(jnp.int32), shape)
@@ -86,7 +92,8 @@ class Sparse(Operator):
         return self._fold(start, width, add, jnp.zeros(width, y.dtype))
 
     def _squared_norms(self, weights: Rows) -> Point:
-        return eqx.tree_at(lambda A: A.values, self, self.values**2)._rmv(weights)
+        squares = self.values.astype(weights.dtype) ** 2
+        return eqx.tree_at(lambda A: A.values, self, squares)._rmv(weights)
 
     def _fold(self, start: Count, width: int, add: Callable[..., Array], total: Array) -> Array:
         """Visit a block's entries in equal chunks: a full column takes more of them, no other."""

@@ -8,8 +8,8 @@ import jax
 import jaxlib.version
 import numpy as np
 
+from .._base.control import is_traced
 from ..operators._sparse import Sparse
-from .control import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 

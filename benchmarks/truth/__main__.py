@@ -1,0 +1,70 @@
+"""Solve random objectives, and fail if any claim about them is false or too few converge."""
+
+import argparse
+import collections
+import functools
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+
+from . import checks
+from .checks import Result
+
+_LEAST_CONVERGED = 0.99  # in float64
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.truth", description=__doc__)
+    add = parser.add_argument
+    add("--cases", type=int, default=2000, help="default: %(default)s")
+    add("--seed", type=int, default=0, help="of the first family")
+    add("--jobs", type=int, default=2, help="processes; default: %(default)s")
+    add("--no-derivatives", action="store_true", help="takes a third of the time")
+    add("--quick", action="store_true", help="one family, to check that it runs")
+    options = parser.parse_args()
+    count = 1 if options.quick else -(-options.cases // checks.CASES_PER_FAMILY)
+    work = functools.partial(checks.run_family, derivatives=not options.no_derivatives)
+    results: list[Result] = []
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+        for found in pool.map(work, range(options.seed, options.seed + count)):
+            _show_trouble(found)
+            results += found
+    _summarise(results)
+    double = [r.status == "CONVERGED" for r in results if r.family.dtype == "float64"]
+    too_few = not options.quick and sum(double) < _LEAST_CONVERGED * len(double)
+    if too_few or any(result.faults for result in results):
+        sys.exit("Some claims are false, or too few cases converged.")
+
+
+def _show_trouble(results: list[Result]) -> None:
+    family = results[0].family
+    failed = family.dtype == "float64"
+    trouble = [r for r in results if r.faults or (failed and r.status != "CONVERGED")]
+    if trouble:
+        print(family, flush=True)
+    for r in trouble:
+        print(f"  case {r.index} ({', '.join(r.traits)}): {r.status} after {r.epochs} epochs")
+        print("".join(f"    {fault}\n" for fault in r.faults), end="", flush=True)
+
+
+def _summarise(results: list[Result]) -> None:
+    print(f"\nRandom objectives (JAX {jax.__version__})\n")
+    print("| dtype | Cases | With an oracle | Statuses | Finite derivatives | False claims |")
+    print("|---|--:|--:|---|--:|--:|")
+    for dtype in ("float64", "float32"):
+        mine = [r for r in results if r.family.dtype == dtype]
+        statuses = collections.Counter(r.status for r in mine).most_common()
+        cells = (
+            len(mine),
+            sum(r.judged for r in mine),
+            ", ".join(f"{count} {status}" for status, count in statuses),
+            f"{sum(r.derivatives for r in mine)} of {2 * len(mine)}",
+            sum(len(r.faults) for r in mine),
+        )
+        print(f"| {dtype} | {' | '.join(map(str, cells))} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""Solve one case in every way, and list what is false about the results."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxrcs import Solution, Status, solve
+
+from . import cases, oracle
+from .cases import Case
+from .family import Data, Family
+from .oracle import Optimum
+
+CASES_PER_FAMILY = 25  # a family costs seconds to compile, and a case a tenth of one to check
+_STEPS = 1e-4, 1e-3, 1e-5, 1e-6  # of the differences; a kink may lie within the longer ones
+_TOL = {"float64": 1e-6, "float32": 1e-4}
+_DERIVATIVE_TOL = {"float64": 1e-3, "float32": 2e-2}
+_ROUNDINGS = 16
+
+
+class Result(NamedTuple):
+    """`faults` holds a sentence for each false claim. A case with no oracle is not `judged`."""
+
+    family: Family
+    index: int
+    traits: tuple[str, ...]
+    status: str
+    epochs: int
+    judged: bool
+    derivatives: int  # how many of the two, of x and of the value, were finite
+    faults: list[str]
+
+
+def run_family(seed: int, derivatives: bool) -> list[Result]:
+    family = Family.draw(seed)
+    results = [run(family, index, derivatives) for index in range(CASES_PER_FAMILY)]
+    jax.clear_caches()  # or the compiled programs of all families would pile up
+    return results
+
+
+def run(family: Family, index: int, derivatives: bool = True) -> Result:
+    case = cases.draw(family, index)
+    best = oracle.optimum(family, case.data, case.offset)
+    problem, x0, finite = family.problem(case.data), family.tree(case.x0), 0
+    with jax.enable_x64(family.dtype == "float64"):
+        state = None if case.warm_from is None else solve(family.problem(case.warm_from), x0).state
+        solution = solve(problem, x0, state=state)
+        early = solve(problem, x0, state=state, max_epochs=index % 9)
+        results = {"whole": solution, "early": early}
+        faults = []
+        if derivatives:
+            direction = _direction(family, case, index)
+            results["jitted"], (dx, d_value) = _differentiator(family)(case.data, direction, x0)
+            finite = int(np.isfinite(dx).all()) + int(np.isfinite(d_value))
+            faults += _derivative_faults(family, case, best, direction, dx, d_value) if best else []
+        for name, result in results.items():
+            faults += [f"{name}: {fault}" for fault in _faults(family, case, best, result)]
+    status = Status(solution.status).name
+    return Result(family, index, case.traits, status, solution.epochs, bool(best), finite, faults)
+
+
+def _faults(family: Family, case: Case, best: Optimum | None, solution: Solution) -> Iterator[str]:
+    data, x = case.data, np.asarray(ravel_pytree(solution.x)[0], float)
+    value, own = float(solution.value), float(family.problem(data)(solution.x))
+    eps = _ROUNDINGS * float(np.finfo(family.dtype).eps)
+    # What rounding the rows, and x itself, does to f.
+    steepest = 1 + 2 * abs(data.b - data.A @ x) * (family.loss == "square")
+    blur = data.weights @ (steepest * (abs(data.A) @ abs(x)))
+    blur = eps * (blur + (family.rule != "none") * data.weight * (abs(data.C) @ abs(x)).sum())
+    if not abs(value - own) <= blur + eps * abs(own):
+        yield f"value is {value!r}, but problem(x) is {own!r}"
+    if best is None:
+        return
+    centred = x.astype(np.longdouble) - case.offset * (np.arange(x.size) == 0)
+    excess = float(oracle.exact_value(family, data, centred, case.offset) - best.value) - best.error
+    if not solution.gap >= excess:
+        yield f"gap is {float(solution.gap):.3g}, but f(x) − f* is at least {excess:.3g}"
+    if solution.converged and excess > _TOL[family.dtype] * (best.size + excess) + blur:
+        yield f"converged, but f(x) − f* is at least {excess:.3g} of {best.size:.3g}"
+
+
+def _direction(family: Family, case: Case, index: int) -> Data:
+    """A random change of one kind of data, or of all."""
+    rng, data = np.random.default_rng([family.seed, 2, index]), case.data
+    changes = {
+        "A": rng.normal(size=data.A.shape) * abs(data.A).mean(0) * (np.arange(family.size) > 0),
+        "b": rng.normal(size=family.rows),
+        "weights": data.weights * rng.normal(size=family.rows),
+        "strength": data.strength,
+        "e": rng.normal(size=2),
+    }
+    chosen = rng.choice([*changes, "all"])
+    moved = {name: change for name, change in changes.items() if chosen in (name, "all")}
+    still = Data(*map(np.zeros_like, data))
+    return still._replace(**{name: np.asarray(a, family.dtype) for name, a in moved.items()})
+
+
+@functools.lru_cache(maxsize=1)
+def _differentiator(family: Family) -> Callable[..., Any]:
+    def along(data: Data, direction: Data, x0: Any) -> Any:
+        def results(data: Data) -> Any:
+            solution = solve(family.problem(data), x0)
+            return (ravel_pytree(solution.x)[0], solution.value), solution
+
+        _, tangents, solution = jax.jvp(results, (data,), (direction,), has_aux=True)
+        return solution, tangents
+
+    return jax.jit(along)
+
+
+def _derivative_faults(
+    family: Family, case: Case, best: Optimum, direction: Data, dx: Any, d_value: Any
+) -> Iterator[str]:
+    """A derivative passes if some difference of the oracle, central or from one side, bears it out."""
+    scales = abs(case.data.A).mean(0)
+    # The oracle moves the data without its offset, in which a small step would be lost.
+    data = Data(*(np.asarray(a, float) for a in case.data))
+    data = data._replace(b=data.b - case.offset)
+    direction = direction._replace(b=np.where(abs(data.b) < cases.WILD, direction.b, 0))
+    lost = np.asarray(_differentiator(family)(case.data, direction, family.tree(case.x0))[1][1])
+    d_value = lost if np.isfinite(d_value) else d_value
+
+    def differences() -> Iterator[tuple[np.ndarray, float]]:
+        for step in _STEPS:
+            moved = [
+                jax.tree.map(lambda a, b, h=h: a + h * np.float64(b), data, direction)
+                for h in (step, -step)
+            ]
+            up, down = (oracle.optimum(family, each, 0.0) for each in moved)
+            for high, low, width in ((up, down, 2 * step), (up, best, step), (best, down, step)):
+                if high and low:
+                    yield (high.x - low.x) / width, float(high.value - low.value) / width
+
+    unconfirmed = {"x": np.asarray(dx) * scales, "the value": np.asarray(d_value)}
+    unconfirmed = {name: got for name, got in unconfirmed.items() if np.isfinite(got).all()}
+    units, first = {"x": 1.0, "the value": 0.1 * float(data.weights.sum())}, None
+    for x, value in differences() if unconfirmed else ():
+        expected = {"x": x * scales, "the value": value}
+        first = first or expected
+        for name, got in list(unconfirmed.items()):
+            allowed = _DERIVATIVE_TOL[family.dtype] * (abs(got).max() + 0.1 * units[name])
+            if abs(got - expected[name]).max() <= allowed:
+                del unconfirmed[name]
+        if not unconfirmed:
+            return
+    for name, got in unconfirmed.items() if first else ():
+        yield f"the derivative of {name} is {np.round(got, 5)}, not {np.round(first[name], 5)}"

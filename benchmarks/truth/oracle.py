@@ -1,0 +1,83 @@
+"""The optimum of a case, from Clarabel, and values of f in exact arithmetic.
+
+No solver in floating point can be trusted on offsets of 1e9 or rows of 1e12. So Clarabel gets a tame
+twin with the same minimiser: the offset is taken out of the intercept, a wild row is replaced by the
+line that it lies on, and a large exact penalty by its constraint. Each replacement is then checked.
+"""
+
+import warnings
+from fractions import Fraction
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from .cases import WILD
+from .family import Data, Family
+from .terms import LOSSES, PENALTIES, RULES, exact
+
+_TOLERANCES = 1e-12, 1e-10, 1e-8
+_CONSTRAINT = 1e3  # a rule with a greater weight is first tried as a constraint
+
+
+class Optimum(NamedTuple):
+    x: np.ndarray  # less the offset
+    value: Fraction  # no less than f*, up to `error`
+    size: float  # the part of the value that is not constant or wild
+    error: float
+
+
+def exact_value(
+    family: Family, data: Data, x: np.ndarray, offset: float, ruled: bool = True
+) -> Fraction:
+    """f at `x`, whose intercept lacks the `offset`. Only tame products are rounded, to 64 bits."""
+    x, kept = x.astype(np.longdouble), family.kept
+    weights, strength, weight = map(exact, (data.weights[kept], data.strength, data.weight))
+    residuals = exact(data.b[kept]) - Fraction(offset) - exact(data.A[kept] @ x)
+    rule = weight * RULES[family.rule].exact(exact(data.C @ x - data.e)).sum() if ruled else 0
+    penalty = strength * PENALTIES[family.penalty].exact(exact(x[1:]))
+    return exact(data.constant) + weights @ LOSSES[family.loss].exact(residuals) + penalty + rule
+
+
+def optimum(family: Family, data: Data, offset: float) -> Optimum | None:
+    """None if Clarabel fails, or if the twin turns out to have another minimiser."""
+    data = Data(*(np.asarray(array, float) for array in data))
+    constrained = family.rule != "none" and data.weight > _CONSTRAINT
+    found = _solve(family, data, offset, True) if constrained else None
+    return found or _solve(family, data, offset, False)
+
+
+def _solve(family: Family, data: Data, offset: float, constrained: bool) -> Optimum | None:
+    loss, penalty, rule = LOSSES[family.loss], PENALTIES[family.penalty], RULES[family.rule]
+    A, b, weights = data.A[family.kept], (data.b - offset)[family.kept], data.weights[family.kept]
+    wild = (abs(b) >= WILD / 100) & bool(loss.tails)
+    scales, unit = abs(A).max(0), weights.sum()
+    scaled = cp.Variable(family.size)
+    x = scaled / scales
+    tame = weights[~wild] @ loss.cvx(b[~wild] - A[~wild] @ x) + data.strength * penalty.cvx(x[1:])
+    pull = (weights * np.where(b < 0, *(loss.tails or (0, 0))))[wild] @ A[wild]
+    misses = data.C @ x - data.e
+    rules = [rule.constraint(misses)] if constrained else []
+    if not constrained:
+        tame += data.weight * cp.sum(rule.cvx(misses))
+    bounds = [x[1:] >= penalty.lower] if penalty.lower > -np.inf else []
+    twin = cp.Problem(cp.Minimize((tame - pull @ x) / unit), rules + bounds)
+    tol = next((tol for tol in _TOLERANCES if _is_solved(twin, tol)), None)
+    if tol is None or (rules and abs(rules[0].dual_value).max() * unit > data.weight):
+        return None
+    if (abs(A @ x.value) > abs(b) / 2)[wild].any():
+        return None
+    point = np.r_[x.value[0], np.maximum(x.value[1:], penalty.lower)]
+    size = tame.value + weights[wild] @ np.where(abs(b) < WILD, abs(b), 0)[wild]
+    error = constrained * 100 * tol * (unit + abs(tame.value))
+    return Optimum(point, exact_value(family, data, point, offset, not constrained), size, error)
+
+
+def _is_solved(problem: cp.Problem, tol: float) -> bool:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the status says the same
+        try:
+            problem.solve(solver="CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+        except cp.SolverError:
+            return False
+    return problem.status == "optimal"

@@ -1,0 +1,127 @@
+"""The user's own function has the last word on a result.
+
+It is evaluated at `x` and at points around `x` on several scales. Those values must not undercut the
+bound, the model must give the same ones, and the slopes that the model's terms state must fit their
+values. Nothing here shares arithmetic with the certificate.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.control import finite, irregular, when
+from .._base.types import Flag, Point, Scalar
+from .._model import Model, PrimalDual, rounding
+from .._structure.objective import Objective
+from .._terms import Terms
+from .evidence import Evidence
+
+_SCALES = np.array([0.75, 0.5, 0.25, 0])  # the steps are eps to these powers, times the size of x
+_ROUNDINGS = 32  # two ways to compute one number may differ by so many rounding errors
+
+
+class Doubt(enum.IntEnum):
+    """Why the claims about a result were withdrawn."""
+
+    NONE = 0
+    MISREAD = 1
+    UNDERCUT = 2
+
+
+DOUBTS = {
+    Doubt.MISREAD: (
+        "near x, your function or its slopes differ from the terms that jaxrcs read in it. A custom "
+        "derivative that is not the true slope, a jump, a term that is not convex under "
+        "weak_convexity=0, or rounding inside a term can do that. Mend that, or use method=RCS()"
+    ),
+    Doubt.UNDERCUT: (
+        "your function is lower near x than the bound allows, so it is not convex or its "
+        "subgradient is wrong. Check weak_convexity= and subgradient="
+    ),
+}
+
+
+class Verdict(NamedTuple):
+    value: Scalar  # the user's function at x
+    doubt: Array
+
+
+def audit(objective: Objective, model: Model | None, best: Evidence) -> Verdict:
+    """`model` is what the claims of `best` rest on, if they rest on one."""
+    value = objective(best.x).astype(best.x.dtype)
+    claimed = (best.gap < jnp.inf) | (best.residual < jnp.inf)
+    doubt = when(claimed, lambda: _doubt(objective, model, best, value), jnp.int32(Doubt.NONE))
+    return Verdict(value, doubt)
+
+
+def same_value(evidence: Evidence, value: Scalar, eps: float) -> Flag:
+    """Whether another computation of `evidence.value` agrees with it."""
+    error = _ROUNDINGS * (evidence.noise + evidence.floor) + eps**0.5 * evidence.size
+    return abs(value - evidence.value) <= error
+
+
+def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Scalar) -> Array:
+    x, eps = best.x, objective.structure.eps
+    direction = _direction(model, x)
+    steps = jnp.asarray(eps**_SCALES, x.dtype)
+    if model is not None:
+        s, image = model.rows(x), model.M._mv(direction)
+
+    def look(step: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+        """The user's value, its rounding error, and how much of it the model does not explain."""
+        if model is None:
+            seen = objective(x + step * direction).astype(x.dtype)
+            return seen, eps**0.5 * abs(seen), jnp.zeros_like(seen)
+        near, rows = model.g.project(x + step * direction), s + step * image
+        seen, point = objective(near).astype(x.dtype), PrimalDual(near, rows, s, x)
+        error = rounding.of_rows(model, near, rows, thorough=False)
+        error = rounding.of_value(model, point, rounding.Effects.of(model, point, error))
+        error = _ROUNDINGS * (error + best.noise + best.floor)
+        # Between two points, only a convex term's slope is sure to stay between those at the ends.
+        tested = model.convex | (step == steps[0])
+        stray = _stray(model.H, s, rows, eps) + _stray(model.g, x, near, eps)
+        unexplained = jnp.fmax(abs(seen - model.value(near, rows)) - error, tested * stray)
+        return seen, error, finite(unexplained) - eps**0.5 * abs(seen - value)
+
+    seen, errors, unexplained = jax.lax.map(look, steps)
+    slack = eps**0.5 * best.size
+    if model is not None and not (model.H.is_exact and model.g.is_exact):
+        slack += _ROUNDINGS * eps * abs(finite(seen[-1]))  # sqrt(1 + t²) − 1 cancels unseen
+    misread = ~same_value(best, value, eps) | (unexplained > slack).any()
+    undercut = (seen < value - best.reported_gap - errors - slack).any()
+    return jnp.select([misread, undercut], [Doubt.MISREAD, Doubt.UNDERCUT]).astype(jnp.int32)
+
+
+def _direction(model: Model | None, x: Point) -> Point:
+    """An irregular step as large as `x`, or as the rows' offsets, that stays within the bounds."""
+    weights = jnp.ones_like(x) if model is None else jnp.sqrt(model.norms)
+    usual = abs(weights * x).mean()
+    if model is not None:
+        usual = jnp.where(usual > 0, usual, jnp.linalg.norm(model.c) / x.size)
+    step = irregular(x) * (abs(x) + jnp.where(usual > 0, usual, 1) / weights)
+    if model is None:
+        return step
+    forward, back = (model.g.project(x + sign * step) - x for sign in (1, -1))
+    return jnp.where(abs(forward) >= abs(back) / 2, forward, back)
+
+
+def _stray(terms: Terms, start: Array, end: Array, eps: float) -> Scalar:
+    """By how much the terms' values change more, or less, than their slopes at the two ends allow."""
+    step, before, after = end - start, terms.value(start), terms.value(end)
+    size = abs(start) + abs(end)
+    # A knot is known to a few floats, so the slopes are taken that far outside the step.
+    margin = _ROUNDINGS * eps * size + jnp.finfo(step.dtype).tiny ** 0.5
+    first = terms.slope(jnp.minimum(start, end) - margin)
+    last = terms.slope(jnp.maximum(start, end) + margin)
+    middle, width = (first + last) / 2 * step, abs((last - first) * step) / 2
+    bending = sum(terms.curvatures(start)) * step**2 * _is_bent(terms)
+    error = _ROUNDINGS * eps * (abs(before) + abs(after)) + (abs(first) + abs(last)) * margin
+    return finite(jnp.maximum(abs(after - before - middle) - width - bending - error, 0)).sum()
+
+
+def _is_bent(terms: Terms) -> Flag:
+    return ~terms.is_convex(None)

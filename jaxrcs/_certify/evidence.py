@@ -1,0 +1,80 @@
+"""What is known about a point, and how the knowledge of two epochs combines."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._base.control import select
+from .._base.types import Point, Rows, Scalar
+
+
+class Evidence(NamedTuple):
+    """A feasible point, and how near optimal it is.
+
+    Attributes:
+        x: the point.
+        y: the multipliers behind `gap` or `residual`; None if the method has none.
+        value: the objective at `x`.
+        noise: the rounding error of `value`.
+        size: the part of `value` that is neither constant nor from wild terms.
+        gap: a proven bound on `f(x) − f*`, or inf. It may be far below `noise`.
+        floor: the part of `gap` that allows for rounding.
+        lower: a proven bound on `f*`, or −inf.
+        residual: a scale-free distance from stationarity, to be compared with `tol`; or inf.
+    """
+
+    x: Point
+    y: Rows | None
+    value: Scalar
+    noise: Scalar
+    size: Scalar
+    gap: Scalar
+    floor: Scalar
+    lower: Scalar
+    residual: Scalar
+
+    @classmethod
+    def of(cls, x: Point, y: Rows | None, value: Scalar, **known: Any) -> "Evidence":
+        """Nothing but the value, and the fields that are `known`."""
+        unknown = {"noise": 0, "size": abs(value), "gap": jnp.inf, "floor": 0}
+        numbers = {"value": value, **unknown, "lower": -jnp.inf, "residual": jnp.inf, **known}
+        return cls(x, y, **{name: jnp.asarray(v, x.dtype) for name, v in numbers.items()})
+
+    def with_gap(self, gap: Scalar) -> "Evidence":
+        gap = jnp.where(jnp.isnan(gap + self.value + self.noise), jnp.inf, gap)
+        lower = jnp.where(gap < jnp.inf, self.value - gap - self.noise, -jnp.inf)
+        return self._replace(gap=gap, lower=lower)
+
+    def with_lower(self, lower: Scalar) -> "Evidence":
+        """With a bound on `f*` that was found at another point."""
+        gap = jnp.maximum(self.value - lower, 0) + self.noise
+        return self._replace(gap=jnp.fmin(self.gap, gap), lower=jnp.fmax(self.lower, lower))
+
+    def without_claims(self) -> "Evidence":
+        infinite = jnp.full_like(self.gap, jnp.inf)
+        return self._replace(gap=infinite, lower=-infinite, residual=infinite)
+
+    @property
+    def reported_gap(self) -> Scalar:
+        """Also a bound on `value − f*`, for all the rounding in `value`."""
+        more = jnp.maximum(self.noise - self.floor, 0)
+        return jnp.where(self.gap < jnp.inf, self.gap + more, jnp.inf)
+
+
+def absorb(best: Evidence, new: Evidence, tol: Scalar) -> Evidence:
+    """The better point with the better bound.
+
+    Where rounding hides which value is lower, the smaller gap decides, and then the newer point.
+    A stationary point is preferred to a slightly lower one that is not.
+    """
+    old, young = best.with_lower(new.lower), new.with_lower(best.lower)
+    tie, alike = jnp.minimum(new.noise, best.noise), 1 + jnp.finfo(new.x.dtype).eps ** 0.5
+    better = new.value < best.value - tie
+    closer = (young.gap <= alike * old.gap) | ((young.gap <= new.floor) & (new.size < best.size))
+    better |= (new.value <= best.value + tie) & closer
+    better |= (new.residual <= tol) & (new.value <= best.value + tol * best.size + new.noise)
+    usable = jnp.isfinite(new.value + new.noise) & jnp.isfinite(new.x).all()
+    better &= usable
+    chosen = select(better, young._replace(y=None), old._replace(y=None))
+    newer_bound = jnp.where(better, young.gap == new.gap, old.gap < best.gap)
+    return chosen._replace(y=select(newer_bound, new.y, best.y))

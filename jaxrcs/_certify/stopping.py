@@ -1,0 +1,98 @@
+"""The stopping rule. Methods bring evidence; only this file turns it into a status."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import finite
+from .._base.types import Count, Flag, Scalar
+from .._model.rounding import ZERO
+from .evidence import Evidence
+from .status import RUNNING, Status
+
+_PATIENCE = 100  # epochs without progress before a run counts as stalled
+_PROGRESS = 1e-3  # the share of the gap that an epoch must close to count as progress
+_ROUNDINGS = 6  # a gap within so many of its own rounding errors cannot be expected to shrink
+_RESIDUAL_FLOOR = 100  # in units of eps
+_BLOWN_UP = 1e6  # times the size of f, by which the last iterate may exceed the best
+
+
+def usual_tol(eps: float) -> float:
+    return 1e-6 if eps < 1e-10 else 1e-4
+
+
+def sharp_tol(eps: float) -> float:
+    """About the least tolerance that a well-scaled problem reaches."""
+    return eps**0.75
+
+
+def yardstick(evidence: Evidence) -> Scalar:
+    """What `tol` is relative to."""
+    return jnp.minimum(evidence.size, abs(evidence.value))
+
+
+def wanted_gap(evidence: Evidence, tol: Scalar) -> Scalar:
+    """The gap at which this point could end the run."""
+    return jnp.maximum(tol * yardstick(evidence), rounding_gap(evidence))
+
+
+def rounding_gap(evidence: Evidence) -> Scalar:
+    """The gap below which rounding may hide all progress."""
+    return _ROUNDINGS * evidence.floor
+
+
+def residual_of_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:
+    """The residual that passes once a `gain` still to be had is below that `share` of `tol`."""
+    beyond_rounding = gain - rounding_gap(evidence)
+    strict = jnp.maximum(beyond_rounding / share, gain) / yardstick(evidence)
+    rounded = jnp.where(is_exact_fit(evidence), 0, gain / abs(evidence.value))
+    return jnp.maximum(jnp.where(beyond_rounding <= 0, rounded, strict), 0)
+
+
+def is_exact_fit(evidence: Evidence) -> Flag:
+    """Whether f is zero to rounding, and each of its terms too. A relative gap then means nothing."""
+    return _is_zero(evidence.value, evidence) & (evidence.size == 0)
+
+
+def _is_zero(number: Scalar, evidence: Evidence) -> Flag:
+    return abs(number) <= ZERO * (evidence.floor + evidence.noise)
+
+
+def count_idle(idle: Count, before: Evidence, after: Evidence) -> Count:
+    """The epochs since the value or the gap last fell."""
+    margin = jnp.maximum(before.noise, _PROGRESS * finite(before.gap))
+    progress = (after.value < before.value - margin) | (after.gap < (1 - _PROGRESS) * before.gap)
+    return jnp.where(progress, 0, idle + 1)
+
+
+def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> Array:
+    """The status that the run would end with now. `halt` is the method's own, if it cannot go on."""
+    allowed = tol * jnp.minimum(abs(best.value), abs(best.lower))
+    limited = best.gap <= rounding_gap(best)
+    # The gap must be small beside the part of f that x decides, as far as rounding can show.
+    passed = (best.reported_gap <= allowed) & ((best.gap <= tol * best.size) | limited)
+    vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)
+    passed |= vanishes & ((best.gap <= tol * best.size) | (best.size == 0))
+    passed = (passed & (best.gap < jnp.inf)) | (best.residual <= tol)
+
+    spent = idle >= _PATIENCE
+    hopeless = (jnp.maximum(best.floor, best.noise) > allowed) | (best.gap <= 2 * best.floor)
+    unresolved = (best.gap <= _ROUNDINGS * jnp.maximum(best.floor, best.noise)) & spent
+    unresolved |= (limited & hopeless & ~vanishes) | (spent & (tol < sharp_tol(eps)))
+    unresolved |= best.residual <= _RESIDUAL_FLOOR * eps
+
+    halt = jnp.where(best.value < -(eps**-4), Status.DIVERGED, halt)
+    status = jnp.select(
+        [halt == Status.INVALID_INPUT, passed, unresolved, spent & (halt == RUNNING)],
+        [halt, Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED],
+        halt,
+    )
+    whole_budget = jnp.where(halt == Status.STALLED, RUNNING, halt)
+    return jnp.where(tol > 0, status, whole_budget).astype(jnp.int32)
+
+
+def final_status(status: Array, best: Evidence, first: Scalar, last: Scalar) -> Array:
+    """A run that ends on its budget, far above its best value and with no bound, has diverged."""
+    scale = abs(first) + abs(best.value)
+    blown_up = (status == RUNNING) & (last > best.value + _BLOWN_UP * scale) & (scale > 0)
+    blown_up &= best.gap == jnp.inf
+    return jnp.where(blown_up, jnp.int32(Status.DIVERGED), status)

@@ -1,0 +1,11 @@
+"""Derivatives of a solution, from the problem and a primal-dual point alone.
+
+At a solution each row, and each entry of x, either sits on a kink or has the slope of its piece.
+As the data move, the first kind follow their kinks, the second keep their slopes, and `Mᵀy + z`
+stays zero. That is a linear system for the tangent of x. No iteration of a solver enters it.
+"""
+
+from .attach import differentiable
+from .tangents import Optimum
+
+__all__ = ["Optimum", "differentiable"]

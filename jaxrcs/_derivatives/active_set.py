@@ -1,0 +1,59 @@
+"""Which terms sit on kinks at a solution, and the conditions that keep the solution optimal."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import finite
+from .._base.types import Flag, Scalar
+from .._terms import Terms
+
+
+class Side(NamedTuple):
+    """The rows, or the entries of x, at the solution."""
+
+    t: Array
+    multiplier: Array
+    on_kink: Array
+    curvature: Array
+
+    @classmethod
+    def of(cls, terms: Terms, t: Array, y: Array, sigma: Array, margin: Array) -> "Side":
+        """A multiplier within `margin` of the end of its kink's slopes holds nothing in place."""
+        prox = terms.prox(t, y, sigma)
+        on_kink = prox.stiffness == sigma
+        for shift in (-margin, margin):
+            on_kink &= terms.prox(t, y + shift, sigma).stiffness == sigma
+        curvature = finite(jax.grad(lambda t: terms.slope(t).sum())(prox.u))
+        return cls(prox.u, prox.y, on_kink, curvature)
+
+    def misfit(self, t: Array) -> Array:
+        """The condition at `t`, less the multiplier that a term off its kink has been given."""
+        return self.response(t - self.t)
+
+    def response(self, dt: Array) -> Array:
+        """What a move `dt` does to `condition`."""
+        return jnp.where(self.on_kink, dt, self.curvature * dt)
+
+    def corrected(self, t: Array, dy: Array) -> "Side":
+        return self._replace(t=jnp.where(self.on_kink, self.t, t), multiplier=self.multiplier + dy)
+
+    def holds(self, terms: Terms, t: Array, sigma: Array, error: Array) -> Flag:
+        """Whether each multiplier is a slope of its term at `t`, as a prox step would show."""
+        return (abs(terms.prox(t, self.multiplier, sigma).y - self.multiplier) <= error).all()
+
+    def condition(self, terms: Terms, t: Array) -> Array:
+        """The distance from the kink, or else the slope."""
+        t = self._moving(t)
+        return jnp.where(self.on_kink, t - terms.kink(self.t), terms.slope(t))
+
+    def lagrangian(self, terms: Terms, t: Array) -> Scalar:
+        """Its derivative in the data is the value's."""
+        at = jnp.where(self.on_kink, terms.kink(self.t), self.t)
+        return (terms.value(at) + self.multiplier * (self._moving(t) - at)).sum()
+
+    def _moving(self, t: Array) -> Array:
+        """The solution's own position, with the derivative of `t`."""
+        return self.t + (t - jax.lax.stop_gradient(t))

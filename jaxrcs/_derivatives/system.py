@@ -1,0 +1,67 @@
+"""The linear system that restores the optimality conditions after a small change."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._base.control import ratio
+from .._base.types import Point, Rows, Scalar
+from .._model import Model
+from .active_set import Side
+
+_REFINEMENTS = 12
+# How much stiffer than σ a kink is made: as a power of eps, and for conjugate gradients.
+_SHARPNESS, _ITERATIVE_SHARPNESS = -0.35, 1e3
+
+
+class Change(NamedTuple):
+    """Of the rows' condition, of the entries' condition, and of `Mᵀy`."""
+
+    rows: Rows
+    entries: Point
+    balance: Point
+
+
+class Reply(NamedTuple):
+    dx: Point
+    dy: Rows
+    dz: Point
+    error: Scalar  # what it leaves of the change, relatively
+
+
+def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[Change], Reply]:
+    """The method of multipliers, in which kinks become very stiff springs. It is linear."""
+    M, eps = model.M, model.eps
+    sharp = sigma * (eps**_SHARPNESS if model.solver.is_direct else _ITERATIVE_SHARPNESS)
+    W = jnp.where(rows.on_kink, sharp, jnp.maximum(rows.curvature, 0))
+    D = jnp.where(entries.on_kink, sharp * model.norms, entries.curvature)
+    D = jnp.where(D > 0, D, max(model.solver.floor(eps), eps) * sharp * model.norms)
+    normal = model.solver.factor(M, W, D)
+
+    def solve(change: Change) -> Reply:
+        def misfits(dx: Point) -> tuple[Rows, Point]:
+            return rows.response(M._mv(dx)) + change.rows, entries.response(dx) + change.entries
+
+        def refine(carry: tuple[Rows, Point, Point], _: None) -> tuple[tuple, None]:
+            dy, dz, dx = carry
+            left, right = misfits(dx)
+            dy = jnp.where(rows.on_kink, dy + W * left, left)
+            dz = jnp.where(entries.on_kink, dz + D * right, right)
+            step, image = normal(-M._rmv(dy) - dz - change.balance)
+            return (dy + image, dz + D * step, dx + step), None
+
+        def settle(dy: Rows, dz: Point, dx: Point) -> tuple[Rows, Point, Scalar]:
+            left, right = misfits(dx)
+            off = model.norm(left * rows.on_kink, right * entries.on_kink * model.norms)
+            dy, dz = jnp.where(rows.on_kink, dy, left), jnp.where(entries.on_kink, dz, right)
+            return dy, dz, sigma * off + model.norm(0.0, M._rmv(dy) + dz + change.balance)
+
+        zeros = tuple(map(jnp.zeros_like, change))
+        (dy, dz, dx), _ = jax.lax.scan(refine, zeros, length=_REFINEMENTS)
+        dy, dz, error = settle(dy, dz, dx)
+        dx = jnp.where(entries.on_kink, -change.entries, dx)
+        return Reply(dx, dy, dz, ratio(error, settle(*zeros)[2]))
+
+    return solve

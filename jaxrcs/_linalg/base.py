@@ -1,0 +1,46 @@
+"""What the steps, the certificate and the derivatives ask of a linear solver."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+from .._base.types import Point, Rows
+from ..operators import Operator
+
+Solve = Callable[[Point], Point]
+Factored = Callable[..., tuple[Point, Rows]]
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearSolver(abc.ABC):
+    """A static choice that holds no data. `cost` is that of one solve, in products with M."""
+
+    cost: int
+    is_direct: ClassVar[bool] = True  # whether it stays accurate when W spans many decades
+    needs_diagonal: ClassVar[bool] = True  # whether it fails as D goes to zero
+
+    @abc.abstractmethod
+    def factor(self, M: Operator, W: Rows, D: Point) -> Factored:
+        """A function from `b` and `p` to `Δ` and `v = W (M Δ + p)`, such that `Mᵀv + D Δ = b`.
+
+        `p` may be left out. Taking it apart from `b` lets a solver avoid subtracting large numbers.
+        """
+
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """A phrase for `explain`."""
+
+    def floor(self, eps: float) -> float:
+        """The least D, relative to `diag(MᵀWM)`, that this solver can work with."""
+        return eps**0.55 if self.needs_diagonal else eps**2
+
+
+def with_image(M: Operator, W: Rows, solve: Solve) -> Factored:
+    """The result of `factor`, from a function that solves for `Δ` alone."""
+
+    def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
+        step = solve(b if p is None else b - M._rmv(W * p))
+        return step, W * (M._mv(step) if p is None else M._mv(step) + p)
+
+    return both

@@ -1,0 +1,116 @@
+"""Cholesky factorisations of a dense matrix, in d or in n dimensions."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import any_in_batch
+from .._base.types import Point, Rows
+from ..operators import Operator
+from ..operators._dense import Dense
+from .base import Factored, LinearSolver, Solve, with_image
+
+_FIRST_SHIFT = 4  # times the rounding error of an entry, times the root of their number in a row
+_MORE_SHIFT, _MOST_SHIFT = 10, 1e-3  # a matrix that needs more than that holds NaN
+_WHITE_SHIFT = 1e-3  # keeps x from drifting along dependent columns
+
+
+@dataclasses.dataclass(frozen=True)
+class _Factoring(LinearSolver):
+    size: int
+
+    def describe(self) -> str:
+        return f"a {self.size} × {self.size} factorisation"
+
+
+class ByColumns(_Factoring):
+    """Factors `MᵀWM + D` itself."""
+
+    needs_diagonal: ClassVar[bool] = False
+
+    def factor(self, M: Operator, W: Rows, D: Point) -> Factored:
+        if D.dtype != jnp.float32:
+            return with_image(M, W, _cholesky(_gram(M, W), D))
+        once = with_image(M, W, _whitened(M, W, D))
+
+        def refined(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
+            step, image = once(b, p)
+            more = once(b - M._rmv(image) - D * step)
+            return step + more[0], image + more[1]
+
+        return refined
+
+
+class ByRows(_Factoring):
+    """Woodbury's identity: solves for `v`, in n dimensions."""
+
+    def factor(self, M: Operator, W: Rows, D: Point) -> Factored:
+        if isinstance(M, Dense):
+            gram = jnp.tensordot(M.columns / D[:, None], M.columns, (0, 0))
+        else:
+            gram = _matrix_of(lambda y: M._mv(M._rmv(y) / D), W)
+        root = jnp.sqrt(W)
+        inner = _cholesky(root[:, None] * gram * root[None], jnp.ones_like(W))
+
+        def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
+            image = root * inner(root * (M._mv(b / D) if p is None else M._mv(b / D) + p))
+            return (b - M._rmv(image)) / D, image
+
+        return both
+
+
+def _gram(M: Operator, W: Rows, T: Array | None = None) -> Array:
+    """`MᵀWM`, or that of `M Tᵀ`."""
+    if isinstance(M, Dense):
+        return M._gram(W, T)
+    if T is None:
+        return _matrix_of(lambda v: M._rmv(W * M._mv(v)), jnp.zeros(M.shape[1], W.dtype))
+    return _matrix_of(lambda v: T @ M._rmv(W * M._mv(v @ T)), T[0])
+
+
+def _whitened(M: Operator, W: Rows, D: Point) -> Solve:
+    """A Gram matrix squares the condition number, which float32 cannot afford. So factor twice:
+    the first factor only serves to make the columns nearly orthogonal."""
+    scale, factor = _factor(_gram(M, W), D)
+    T = jax.scipy.linalg.solve_triangular(factor, jnp.diag(scale), lower=True)
+    solve = _cholesky(_gram(M, W, T) + (T * D[None]) @ T.T, jnp.full_like(D, _WHITE_SHIFT))
+    return lambda b: solve(T @ b) @ T
+
+
+def _matrix_of(function: Solve, like: Array) -> Array:
+    """A symmetric map's matrix, from a few products at a time so that M is never formed."""
+    units = jnp.eye(like.size, dtype=like.dtype)
+    batch = max(size for size in range(1, 17) if size == 1 or size <= like.size // 16)
+    units = jnp.pad(units, ((0, -like.size % batch), (0, 0))).reshape(-1, batch, like.size)
+    return jax.lax.map(jax.vmap(function), units).reshape(-1, like.size)[: like.size]
+
+
+def _factor(gram: Array, diagonal: Array) -> tuple[Array, Array]:
+    """A scale that makes the diagonal 1, and the Cholesky factor of the scaled matrix.
+
+    Rounding leaves a singular matrix indefinite, so it is shifted until it has a factor. Repeated
+    rows err alike, and can need far more than the first shift.
+    """
+    scale = jax.lax.rsqrt(jnp.diag(gram) + diagonal)
+    on_diagonal = jnp.eye(diagonal.size, dtype=bool)
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = last[0] * _MORE_SHIFT
+        matrix = jnp.where(on_diagonal, 1 + shift, scale[:, None] * gram * scale[None])
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jnp.where(jnp.isnan(factor[-1, -1]), shift, last[0]), factor
+
+    def failed(last: tuple[Array, Array]) -> Array:
+        return any_in_batch(jnp.isnan(last[1][-1, -1]) & (last[0] < _MOST_SHIFT))
+
+    least = _FIRST_SHIFT * diagonal.size**0.5 * jnp.finfo(gram.dtype).eps
+    start = jnp.asarray(least / _MORE_SHIFT, gram.dtype), jnp.full_like(gram, jnp.nan)
+    return scale, jax.lax.while_loop(failed, attempt, start)[1]
+
+
+def _cholesky(gram: Array, diagonal: Array) -> Solve:
+    scale, factor = _factor(gram, diagonal)
+    return lambda b: scale * jax.scipy.linalg.cho_solve((factor, True), scale * b)

@@ -1,0 +1,195 @@
+"""Run a schedule of steps on the model problem, and gather the evidence for the driver."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import irregular, ratio, select, when
+from .._base.types import Flag, Point, Scalar
+from .._certify.assess import assess, measure
+from .._certify.dual_bound import least_value
+from .._certify.evidence import Evidence
+from .._model import Model, PrimalDual, scales
+from .._steps.base import Context, Origin, Step
+from .base import Engine, Parts, Report
+from .majorise import Stage, majorised_epoch
+
+_MOST_INHERITED = 100  # times the base σ, for Newton steps on a changed problem; sweeps take 1
+_RELAXATION_TOL, _RELAXATION_PATIENCE = 1e-3, 20  # it is only a start, so it is solved roughly
+_STIFFER = 10  # times σ, after a stationary point that is worse than one seen before
+_STEP_OFF = 0.01  # of the distance over which the terms would bend down by all of f
+
+
+class ADMMState(NamedTuple):
+    point: PrimalDual
+    steps: tuple[Any, ...]  # the state of each
+    stage: Stage
+    base_sigma: Scalar  # the ratio of slopes to distances at the start
+
+
+class ADMMEngine(Engine):
+    model: Model
+    steps: tuple[Step, ...]
+    first_epochs: tuple[int, ...] = eqx.field(static=True)  # of each step
+
+    @property
+    def eps(self) -> float:
+        return self.model.eps
+
+    def is_supported(self) -> Flag:
+        return (self.model.H.domain_parts() <= 1) & (self.model.g.domain_parts() <= 1)
+
+    def specialised(self) -> "ADMMEngine":
+        model = dataclasses.replace(self.model, known_convex=bool(self.model.convex))
+        return dataclasses.replace(self, model=model)
+
+    def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Report]:
+        model, first = self.model, self.steps[0]
+        point = model.point(model.g.project(x))
+        found = measure(model, point)
+        base = sigma = scales.natural_sigma(model, point.x, point.s, found.size)
+        found = found.with_lower(least_value(model, point.x, point.s, sigma))
+        origin: Any = Origin.COLD
+        if nearby is not None:
+            warm = point._replace(y=nearby.point.y, z=-model.M._rmv(nearby.point.y))
+            most = (1 if first.is_local else _MOST_INHERITED) * nearby.base_sigma
+            inherited = jnp.minimum(nearby.steps[0].sigma, most)
+            usable = jnp.isfinite(model.norm(warm.y, warm.z) * inherited)
+            point, origin, sigma, base = select(
+                usable,
+                (warm, Origin.WARM, inherited, nearby.base_sigma),
+                (point, origin, sigma, base),
+            )
+        elif first.can_probe:  # x may be the optimum already
+            promising = model.convex & (point.x != 0).any()
+            probe = self._with_slopes(point, sigma), Origin.SLOPES
+            point, origin = select(promising, probe, (point, origin))
+        # Zero says nothing about where the minimum is, so a nonconvex problem starts from ℓ1.
+        relaxed = (model.H.can_relax() | model.g.can_relax()) & (point.x == 0).all()
+        point = self._leave_saddle(point, found.value, relaxed)
+        sigma = jnp.maximum(sigma, model.relaxed(relaxed).least_sigma(point.s))
+        states = tuple(step.enter(model, point, origin, sigma) for step in self.steps)
+        return ADMMState(point, states, Stage.at(point, relaxed), base), Report.of(found)
+
+    def epoch(self, state: ADMMState, context: Context) -> tuple[ADMMState, Report]:
+        index = sum(context.epoch >= first for first in self.first_epochs[1:])
+        branches = [functools.partial(self._take, i) for i in range(len(self.steps))]
+        state, report = jax.lax.switch(index, branches, state, context)
+        if self.model.known_convex:
+            return state, report
+        return self._next_stage(state, report, context)
+
+    def review(self, state: ADMMState, stored: Evidence, tol: Scalar | None) -> Evidence:
+        model, sigma = self.model, state.base_sigma
+        point = model.point(stored.x, stored.y)
+        found = assess(model, point, measure(model, point), tol, sigma, sigma)
+        return found.with_lower(least_value(model, point.x, point.s, sigma))
+
+    def parts(self, state: ADMMState) -> Parts:
+        steps = {step.name: own for step, own in zip(self.steps, state.steps, strict=True)}
+        return {"point": state.point, "stage": state.stage, "base_sigma": state.base_sigma, **steps}
+
+    def assemble(self, parts: Parts, fresh: ADMMState) -> ADMMState:
+        """A step that the file does not have, as another release chose otherwise, starts warm."""
+        point, base = parts["point"], parts["base_sigma"]
+        point = point._replace(s=self.model.rows(point.x))
+        states = tuple(
+            step.resume(self.model, parts[step.name])
+            if step.name in parts
+            else step.enter(self.model, point, Origin.WARM, base)
+            for step in self.steps
+        )
+        return ADMMState(point, states, parts["stage"], base)
+
+    def _take(self, i: int, state: ADMMState, context: Context) -> tuple[ADMMState, Report]:
+        """An epoch of step `i`."""
+        model, step = self.model, self.steps[i]
+        point, own, stage = state.point, state.steps[i], state.stage
+        if i:
+
+            def hand_over() -> tuple[PrimalDual, Any, Stage]:
+                handed = point._replace(z=-model.M._rmv(point.y))
+                entered = step.enter(model, handed, Origin.WARM, state.steps[i - 1].sigma)
+                return handed, entered, Stage.at(handed, stage.relaxed)
+
+            arriving = context.epoch == self.first_epochs[i]
+            point, own, stage = when(arriving, hand_over, (point, own, stage))
+        if model.is_piecewise and not model.known_convex and not step.is_local:
+            point, own, stage, report = majorised_epoch(step, model, point, own, stage, context)
+        else:
+            model, sigma = model.relaxed(stage.relaxed), own.sigma
+            point, own, candidate, due = step.advance(model, point, own, context)
+            # Leave the certificate's linear solve to a later step that will do better for it.
+            patient = any(later.proves_quickly for later in self.steps[i + 1 :])
+            tol = None if patient else context.tol
+
+            def certify() -> Evidence:
+                found = measure(model, candidate, thorough=not step.is_local)
+                return assess(model, candidate, found, tol, sigma, state.base_sigma)
+
+            evidence = (
+                certify()
+                if due is None
+                else when(due, certify, _unchecked(model, candidate, context.best))
+            )
+            report = Report.of(evidence, busy=step.is_local)
+        states = (*state.steps[:i], own, *state.steps[i + 1 :])
+        return ADMMState(point, states, stage, state.base_sigma), report
+
+    def _next_stage(
+        self, state: ADMMState, report: Report, context: Context
+    ) -> tuple[ADMMState, Report]:
+        """End the relaxation once it is solved; leave a stationary point worse than the best."""
+        model, best, found, relaxed = self.model, context.best, report.evidence, state.stage.relaxed
+        solved = (found.residual <= _RELAXATION_TOL) | (context.idle >= _RELAXATION_PATIENCE)
+        solved &= relaxed
+        worse = found.value > best.value + found.noise + context.tol * best.size
+        worse &= (found.residual <= context.tol) & ~relaxed
+
+        def restart() -> ADMMState:
+            y = jnp.where(solved, state.point.y, 0)
+            point = model.point(jnp.where(solved, state.point.x, best.x), y)
+
+            def enter(step: Step, own: Any) -> Any:
+                capped = jnp.minimum(own.sigma, _MOST_INHERITED * state.base_sigma)
+                sigma = jnp.where(solved, capped, _STIFFER * own.sigma)
+                sigma = jnp.maximum(sigma, model.least_sigma(point.s))
+                return step.enter(model, point, Origin.WARM, sigma)
+
+            states = tuple(map(enter, self.steps, state.steps))
+            return ADMMState(point, states, Stage.at(point), state.base_sigma)
+
+        found = found._replace(residual=jnp.where(relaxed, jnp.inf, found.residual))
+        return when(solved | worse, restart, state), Report(
+            found, report.halt, report.busy | solved
+        )
+
+    def _with_slopes(self, point: PrimalDual, sigma: Scalar) -> PrimalDual:
+        """The multipliers of a very stiff prox: the slopes, or something between them on a kink."""
+        model, sharp = self.model, sigma * self.eps**-0.4
+        y = model.H.prox(point.s, point.y, sharp).y
+        return point._replace(y=y, z=model.g.prox(point.x, point.z, model.tau(point.x, sharp)).y)
+
+    def _leave_saddle(self, point: PrimalDual, value: Array, relaxed: Flag) -> PrimalDual:
+        """Where all slopes vanish and the terms bend down, as at 0 in phase retrieval, step off."""
+        model = self.model
+        down = model.H.curvatures(point.s)[0].max() * model.norms + model.g.curvatures(point.x)[0]
+        flat = (model.H.slope(point.s) == 0).all() & (down > 0).any() & ~model.convex & ~relaxed
+
+        def step_off() -> PrimalDual:
+            length = _STEP_OFF * jnp.sqrt(ratio(abs(value), down * down.size))
+            x = model.g.project(point.x + length * irregular(point.x))
+            return point._replace(x=x, s=model.rows(x))
+
+        return when(flat, step_off, point)
+
+
+def _unchecked(model: Model, point: PrimalDual, best: Evidence) -> Evidence:
+    """The value alone, with the scales of the best point."""
+    found = best._replace(x=point.x, y=point.y, value=model.value(point.x, point.s))
+    return found.without_claims()

@@ -1,0 +1,5 @@
+"""The one problem that every accurate method solves, and the sizes by which it is judged."""
+
+from .model import Model, PrimalDual
+
+__all__ = ["Model", "PrimalDual"]

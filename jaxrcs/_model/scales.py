@@ -1,0 +1,68 @@
+"""Sizes at a point that neither a constant in f nor a few wild terms can spoil.
+
+A term is *wild* if it lies much further from its minimum than `x` moves it, and than the other terms
+lie from theirs. Making it wilder changes nothing about the minimiser, only the value.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import finite, ratio
+from .._base.sampling import median, sample, usual
+from .._base.types import Point, Rows, Scalar
+from .model import Model
+from .rounding import ZERO, Effects
+
+_WILD = 100  # times the usual distance; heavy-tailed noise seldom gets there
+_FINEST = 0.75  # as a power of eps, the share of the wild terms that then stands for the size
+_HEAVY = 100  # times the usual slope: such a term is a constraint in all but name
+
+
+class Scales(NamedTuple):
+    size: Scalar  # the part of f that is not constant, wild or the effect of rounding
+    reach: Array  # the usual distance between values of `s`, and between entries of `x`
+
+
+def measure(model: Model, x: Point, s: Rows, effects: Effects) -> Scales:
+    moves, sides = (s - model.c, x), ((model.H, s), (model.g, x))
+    heights = [terms.height(t) for terms, t in sides]
+    slopes = [abs(terms.slope(t)) for terms, t in sides]
+    move, height, slope, blur = (
+        jnp.stack(list(map(sample, both))) for both in (moves, heights, slopes, effects)
+    )
+    distance = jnp.where(height > 0, height / slope, 0)
+    idle = (move == 0) & (distance == 0)  # padding, masked rows and zeros of x
+    centre, blur = median(jnp.stack([move, blur]), jnp.stack([idle, idle]))
+    reach = median(_spread(move, centre[:, None]) + distance, idle)
+    size = jnp.zeros((), x.dtype)
+    for i in range(2):
+        wild = heights[i] > _WILD * slopes[i] * (_spread(moves[i], centre[i]) + reach[i])
+        size += jnp.where(wild, 0, jnp.maximum(heights[i] - ZERO * effects[i], 0)).sum()
+    size = jnp.where(size > ZERO * s.size * blur[0], size, 0)  # some rows err more than others
+    # If most rows pass through zero, so may the solution. Then only the wild terms have a scale.
+    through_zero = 2 * ((sample(model.c) == 0) & ~idle[0]).sum() >= (~idle[0]).sum()
+    least = jnp.where(
+        through_zero, model.eps**_FINEST * (heights[0].sum() - ZERO * effects.rows.sum()), 0
+    )
+    return Scales(jnp.maximum(size, least), reach)
+
+
+def natural_sigma(model: Model, x: Point, s: Rows, size: Scalar) -> Scalar:
+    """Squared slopes over `size`: for the absolute loss, the slope over the mean residual.
+
+    Heavy terms count as if they were not, since their multipliers stay far below their slopes.
+    """
+    y, z = finite(model.H.slope(s)), finite(model.g.slope(x))
+    most = _HEAVY * usual(y)
+    heavy = (abs(y) > most) & (most > 0)
+    light = size - jnp.where(heavy, model.H.height(s), 0).sum()
+    slopes = jnp.where((y != 0).any(), jnp.where(heavy, 0, y**2).sum(), model.norm(0.0, z) ** 2)
+    sigma = ratio(slopes, jnp.where(light > model.eps * size, light, size))
+    return jnp.where(jnp.isfinite(sigma) & (sigma > 0), sigma, 1 / s.size)
+
+
+def _spread(move: Array, centre: Array) -> Array:
+    """How far `x` has moved a term, not counting an offset that it gives to most of them."""
+    return jnp.minimum(abs(move), abs(move - centre))

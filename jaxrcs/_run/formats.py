@@ -1,0 +1,98 @@
+"""The arrays of a checkpoint, and how those of older formats become today's.
+
+Every format has `format`, `method`, `writer` (the versions of jaxrcs and JAX), `probes` (the
+objective at fixed points) and `history.<field>`.
+
+Format 2 adds `picked`, which says that `method=None` chose the method; `run.<field>` and
+`best.<field>` for the driver; and `<part>.<field>` for each of the method's `parts`. A part that a
+file lacks is made anew where the method can, and an array that nobody asks for is ignored.
+
+Format 1 named each array by its path in the state of release 0.1.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._certify.status import RUNNING, Status
+from .._steps.interior import Phase
+
+FORMAT = 2
+Arrays = dict[str, np.ndarray]
+
+# From format 1 to 2. Each key is the start of a name.
+_RUN = {f"state.{name}": f"run.{name}" for name in ("last", "first_value", "epochs", "key")}
+_RUN |= {
+    "state.best.x": "best.x",
+    "state.best.value": "best.value",
+    "state.checksum": "run.checksum",
+}
+_RCS = {
+    "x": "iterate.x",
+    "value": "iterate.value",
+    "rule": "rule",
+    "optimizer": "optimizer[0]",
+    "mean[": "average[",
+}
+_ADMM = {
+    "base_sigma": "base_sigma",
+    "relaxed": "stage.relaxed",
+    "touch[0]": "stage.x",
+    "touch[1]": "stage.s",
+    "age": "stage.age",
+    "anchor[0]": "sweep.anchor_x",
+    "anchor[1]": "sweep.anchor_y",
+    "steps": "newton.steps",
+    "inside[0]": "interior.rows",
+    "inside[1]": "interior.entries",
+}
+
+
+def upgrade(saved: Arrays) -> Arrays:
+    """The same run in the newest format."""
+    while (version := int(saved["format"])) < FORMAT:
+        saved = _MIGRATIONS[version](saved) | {"format": np.array(version + 1)}
+    return saved
+
+
+def _from_1(old: Arrays) -> Arrays:
+    """Its bounds are dropped, to be proved again: that release could store a false one."""
+    is_rcs, value, halt = old["method"] == "RCS", old["state.best.value"], old["state.best.halt"]
+    own = {f"state.method.{k}": v for k, v in (_RCS if is_rcs else _ADMM).items()}
+    new = {name: array for name, array in old.items() if not name.startswith("state.")}
+    for start, renamed in (_RUN | own).items():
+        new |= {renamed + k[len(start) :]: v for k, v in old.items() if k.startswith(start)}
+    new |= {f"best.{k}": np.zeros_like(value) for k in ("noise", "size", "floor")}
+    new |= {f"best.{k}": np.full_like(value, np.inf) for k in ("gap", "residual")}
+    new["best.lower"] = np.full_like(value, -np.inf)
+    new["run.idle"] = old.get("state.method.idle", np.int32(0))
+    # A verdict is the stopping rule's to give again; only a breakdown of RCS is the method's.
+    new["run.halt"] = halt if is_rcs and halt != Status.STALLED else np.int32(RUNNING)
+    new["picked"] = np.array(True)  # it may have been, and the file does not say
+    return new if is_rcs else new | _steps_from_1(old)
+
+
+def _steps_from_1(old: Arrays) -> Arrays:
+    """One state served all steps, and some of its fields meant something else to each."""
+
+    def field(name: str) -> np.ndarray:
+        return old[f"state.method.{name}"]
+
+    sigma, damping, margin = field("sigma"), field("damping"), field("margin")
+    least = np.finfo(sigma.dtype).eps * field("base_sigma")
+    # `margin` was 0 inside, inf for a warm start, below 1e-5 for a probe, and else cold.
+    phases = [Phase.INSIDE, Phase.WARM, Phase.PROBE]
+    phase = np.select([margin == 0, margin == np.inf, margin < 1e-5], phases, Phase.COLD)
+    return {
+        **{f"point.{name}": field(name) for name in "xsyz"},
+        **{f"{step}.sigma": sigma for step in ("sweep", "newton", "interior")},
+        **{f"{step}.least_sigma": least for step in ("sweep", "newton")},
+        "best.y": field("y"),
+        "sweep.caution": np.maximum(damping, 1),
+        "newton.damping": np.minimum(damping, 1),
+        "interior.phase": phase.astype(np.int32),
+        "interior.short_steps": np.int32(0),
+    }
+
+
+_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _from_1}

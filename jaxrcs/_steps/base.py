@@ -1,0 +1,83 @@
+"""What a method asks of a step.
+
+A step is an `eqx.Module` of static options and fixed data. What changes as it runs is its own state:
+a NamedTuple of arrays with a field `sigma`, the ratio of slopes to distances that it works with.
+Steps share nothing but the `PrimalDual` point. A checkpoint stores each array of a state under the
+step's `name` and the field's.
+"""
+
+import abc
+import enum
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.types import Count, Flag, Rows, Scalar
+from .._certify.evidence import Evidence
+from .._model import Model, PrimalDual
+
+
+class Origin(enum.IntEnum):
+    """Where the multipliers of a point came from, and so how far a step may trust them."""
+
+    COLD = 0  # there are none
+    WARM = 1  # from another step, or a nearby problem
+    SLOPES = 2  # the slopes at a start that may be optimal already
+
+
+class Context(NamedTuple):
+    """What the driver knows at the start of an epoch. `epoch` and `key` are shared under `vmap`."""
+
+    epoch: Count
+    key: Array
+    tol: Scalar
+    best: Evidence
+    first: Scalar  # the value at the start
+    idle: Count  # epochs without progress
+
+
+class Move(NamedTuple):
+    """The result of an epoch.
+
+    Attributes:
+        point: where the next epoch starts.
+        state: the step's own.
+        candidate: a feasible point with multipliers, for the certificate.
+        due: whether the candidate is worth a certificate; None if it always is.
+    """
+
+    point: PrimalDual
+    state: Any
+    candidate: PrimalDual
+    due: Flag | None = None
+
+
+class Step(eqx.Module):
+    name: eqx.AbstractClassVar[str]
+    is_local: ClassVar[bool] = False  # true if it takes no linear solve, and so many epochs
+    can_probe: ClassVar[bool] = False  # whether it makes use of `Origin.SLOPES`
+    proves_quickly: ClassVar[bool] = False  # whether a few of its epochs give a tight bound
+
+    @abc.abstractmethod
+    def enter(self, model: Model, point: PrimalDual, origin: Array | Origin, sigma: Scalar) -> Any:
+        """The state to begin at `point` with. It is compiled several times, so it must be cheap."""
+
+    @abc.abstractmethod
+    def advance(self, model: Model, point: PrimalDual, state: Any, context: Context) -> Move:
+        """One epoch."""
+
+    def follow(self, state: Any) -> Any:
+        """The state to go on with, after the model has changed a little."""
+        return state
+
+    def resume(self, model: Model, state: Any) -> Any:
+        """The state to go on with from a checkpoint, whose release may have scaled the model otherwise."""
+        return state
+
+
+def next_sigma(model: Model, s: Rows, state: Any, factor: Scalar, limit: Scalar) -> Scalar:
+    """`factor` times σ, but not grown past `limit`, nor less than the terms and the state need."""
+    sigma = jnp.minimum(state.sigma * factor, jnp.maximum(limit, state.sigma))
+    return jnp.maximum(sigma, jnp.maximum(model.least_sigma(s), state.least_sigma))

@@ -1,0 +1,246 @@
+"""An epoch that treats all of `x` as one block, and takes an interior-point Newton step.
+
+Where ADMM gives every row the stiffness σ, here each row's follows from how near it is to a kink,
+so the active set emerges in some fifteen steps whatever the scaling. The step is Mehrotra's
+predictor-corrector, and needs terms that are convex and piecewise quadratic.
+"""
+
+import enum
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.control import ratio, select, when
+from .._base.sampling import usual
+from .._base.types import Count, Point, Scalar
+from .._certify import stopping
+from .._model import Model, PrimalDual
+from .._terms import Piecewise
+from .._terms.ramps import Inside, Ramps, count_ramps
+from .base import Context, Move, Origin, Step
+
+Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
+
+# How far from the ends of their ranges the multipliers begin, as a share of the range.
+_COLD_MARGIN, _LEAST_MARGIN = 0.4, 1e-3
+_FIRST_MU = 0.1  # at least, of the margin times each end's share of f
+_LEAST_MU = 1e-3  # of a rounding error of each end's share of f
+_OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
+_TO_BOUNDARY = 0.995  # the share of the way that a step may go
+_JAMMED = 0.1  # a shorter first step shows that a start trusted the multipliers too much
+_SHORT, _MOST_SHORT = 0.03, 6  # so do that many steps in a row that are shorter than this
+_STIFFEST = 300  # for one row, in units of all ordinary rows together: μ falls no faster than that
+_FRUITLESS = 10  # epochs without progress between attempts to go inside afresh
+_SNAP = 10  # times σ: the stiffness of the prox step that puts entries of x on their kinks
+
+
+class Phase(enum.IntEnum):
+    """What the next step begins with. The first three are the origins of the multipliers."""
+
+    COLD = Origin.COLD
+    WARM = Origin.WARM
+    PROBE = Origin.SLOPES  # one full step, whose end need not be inside, to see if x is optimal
+    WIDE = 3  # like COLD, but ready to travel as far as the wild terms lie
+    INSIDE = 4
+
+
+class InteriorState(NamedTuple):
+    sigma: Scalar
+    phase: Array
+    short_steps: Count
+    rows: Inside
+    entries: Inside
+
+
+class Interior(Step):
+    name: ClassVar[str] = "interior"
+    can_probe: ClassVar[bool] = True
+    proves_quickly: ClassVar[bool] = True
+
+    def enter(
+        self, model: Model, point: PrimalDual, origin: Array | Origin, sigma: Scalar
+    ) -> InteriorState:
+        def blank(terms: Any, like: Array) -> Inside:
+            return Inside(*[jnp.zeros((count_ramps(terms), like.size), like.dtype)] * 5)
+
+        rows, entries = blank(model.H, point.s), blank(model.g, point.x)
+        return InteriorState(sigma, jnp.asarray(origin, jnp.int32), jnp.int32(0), rows, entries)
+
+    def follow(self, state: InteriorState) -> InteriorState:
+        return state._replace(phase=jnp.int32(Phase.WARM))
+
+    def resume(self, model: Model, state: InteriorState) -> InteriorState:
+        assert isinstance(model.H, Piecewise) and isinstance(model.g, Piecewise)
+        fits = Ramps.of(model.H).holds(state.rows) & Ramps.of(model.g).holds(state.entries)
+        return select(fits | (state.phase != Phase.INSIDE), state, self.follow(state))
+
+    def advance(
+        self, model: Model, point: PrimalDual, state: InteriorState, context: Context
+    ) -> Move:
+        assert isinstance(model.H, Piecewise) and isinstance(model.g, Piecewise)
+        ramps, phase = (Ramps.of(model.H), Ramps.of(model.g)), state.phase
+        inside = when(
+            phase != Phase.INSIDE,
+            lambda: _go_inside(model, ramps, point, state, context),
+            (state.rows, state.entries),
+        )
+        sigma = _sigma(model, point, state, context)
+        steps, dx, lengths = _direction(model, ramps, point, inside, sigma, context)
+        lengths = jnp.where(phase == Phase.PROBE, 1, lengths)
+        inside, x = _moved(inside, steps, lengths), point.x + lengths[0] * dx
+        s = model.rows(x)
+        y, z = _each(Ramps.slope, ramps, (s, x), inside)
+        candidate = new = PrimalDual(x, s, y, z)
+        if len(model.g.knots):  # Interior points never reach a kink; a prox step gives exact zeros.
+            exact = model.g.prox(x, z, model.tau(x, _SNAP * sigma)).u
+            candidate = PrimalDual(exact, model.rows(exact), y, z)
+
+        short_steps = jnp.where(lengths.min() < _SHORT, state.short_steps + 1, 0)
+        jammed = (phase == Phase.PROBE) | ((phase == Phase.WARM) & (lengths.min() < _JAMMED))
+        broken = ~jnp.isfinite(model.norm(y, z) + _total_product(inside) + s.sum())
+        stuck = short_steps >= _MOST_SHORT
+        again = jammed | broken | stuck
+        # With μ spent and no proof, the system is too stiff to repair the multipliers. Back off.
+        spent = (context.idle + 1) % _FRUITLESS == 0
+        spent &= _total_product(inside) < model.eps**0.5 * context.best.gap
+        following = jnp.select(
+            [stuck, again, spent], [Phase.WIDE, Phase.COLD, Phase.WARM], Phase.INSIDE
+        )
+        state = InteriorState(
+            sigma, following.astype(jnp.int32), jnp.where(again, 0, short_steps), *inside
+        )
+        cold = point._replace(y=jnp.zeros_like(y), z=jnp.zeros_like(z))
+        return Move(select(again, cold, new), state, candidate)
+
+
+def _sigma(model: Model, point: PrimalDual, state: InteriorState, context: Context) -> Scalar:
+    """It starts as the caller's, and grows as the part of f that x decides shrinks."""
+    grown = ratio(model.norm(point.y, point.z) ** 2, context.best.size)
+    return jnp.maximum(state.sigma, jnp.where(state.phase == Phase.INSIDE, grown, 0))
+
+
+def _go_inside(
+    model: Model,
+    ramps: tuple[Ramps, Ramps],
+    point: PrimalDual,
+    state: InteriorState,
+    context: Context,
+) -> Pair:
+    """An interior point near the multipliers, about as far from optimal as they deserve."""
+    phase, best, count = state.phase, context.best, _count_ends(ramps, point)
+    size = jnp.where(phase == Phase.WIDE, abs(best.value), stopping.yardstick(best))
+    margin = jnp.where(phase == Phase.WARM, _deserved(model, point, size), _COLD_MARGIN)
+    margin = jnp.where(phase == Phase.PROBE, min(model.eps**0.6, 5e-6), margin)
+    slope = jnp.sqrt(state.sigma * best.size / point.s.size)
+    slope = jnp.where(slope > 0, slope, 1)
+    widths = slope[None], slope * jnp.sqrt(model.norms)
+    ts, ys = (point.s, point.x), (point.y, point.z)
+    inside = _each(Ramps.enter, ramps, ts, ys, [margin] * 2, widths)
+
+    # Wild terms and distant bounds would set a μ at which x swings as far out as they lie.
+    share = margin * best.size / count
+    most = jnp.where((phase == Phase.WIDE) | (share == 0), jnp.inf, _OUTLYING * best.size)
+    inside = _each(Ramps.rein, ramps, inside, [most] * 2, [share] * 2)
+    mu = jnp.maximum(_total_product(inside), _FIRST_MU * margin * size) / count
+    return _each(Ramps.centre, ramps, inside, [jnp.where(mu > 0, mu, margin / count)] * 2)
+
+
+def _deserved(model: Model, point: PrimalDual, size: Scalar) -> Scalar:
+    """How far from optimal the multipliers are, relatively, and so how near them to start."""
+    y = point.y.clip(*model.H.slopes(point.s))
+    wanted = -model.M._rmv(y)
+    z = wanted.clip(*model.g.slopes(point.x))
+    gap = model.H.gap(point.s, y).sum() + model.g.gap(model.g.project(point.x), z).sum()
+    error = ratio(gap, size, 1.0) + ratio(model.norm(0.0, wanted - z), model.norm(y, z), 1.0)
+    return jnp.fmin(jnp.maximum(error, _LEAST_MARGIN), _COLD_MARGIN)
+
+
+def _direction(
+    model: Model,
+    ramps: tuple[Ramps, Ramps],
+    point: PrimalDual,
+    inside: Pair,
+    sigma: Scalar,
+    context: Context,
+) -> tuple[Pair, Point, Array]:
+    """The steps of the interior point and of x, and how far along them to go."""
+    assert isinstance(model.H, Piecewise) and isinstance(model.g, Piecewise)
+    curved = model.H.quadratic is not None or model.g.quadratic is not None
+    ts, count, best = (point.s, point.x), _count_ends(ramps, point), context.best
+    mu, slopes = _total_product(inside) / count, _each(Ramps.slope, ramps, ts, inside)
+    stiff = _stiffnesses(model, ramps, inside, sigma, ratio(model.norm(*slopes) ** 2, mu))
+    W, D = (each.curvature + w.sum(0) for each, w in zip(ramps, stiff, strict=True))
+    soft = ratio(model.norm(*slopes), jnp.linalg.norm(point.s - model.c), sigma)
+    soft = jnp.where(soft > 0, jnp.minimum(soft, sigma), sigma)
+    D = jnp.where(D > 0, D, model.solver.floor(model.eps) * soft * model.norms)
+    solve = model.solver.factor(model.M, W, D)
+    infeasibility = -model.M._rmv(slopes[0]) - slopes[1]
+    least = _LEAST_MU * model.eps * jnp.maximum(stopping.yardstick(best), best.floor) / count
+
+    def aim(_: Any, last: tuple[Scalar, Pair, Point, Array]) -> tuple[Scalar, Pair, Point, Array]:
+        """The predictor aims at μ = 0; the corrector at a μ that it shows to be in reach."""
+        aims = _each(Ramps.aims, ramps, inside, [last[0]] * 2, last[1])
+        pulls = _each(Ramps.pull, ramps, ts, inside, aims)
+        pull, push = ((w * each).sum(0) for w, each in zip(stiff, pulls, strict=True))
+        dx, dy = solve(infeasibility - push, ratio(pull, W))
+        moves = zip(stiff, pulls, (ratio(dy - pull, W), dx), strict=True)
+        changes = [w * (pull + dt[None]) for w, pull, dt in moves]
+        steps = _each(Ramps.step, ramps, inside, aims, changes)
+        lengths = _lengths(inside, steps, together=curved)
+        reached = _total_product(_moved(inside, steps, lengths)) / count
+        return jnp.maximum(mu * ratio(reached, mu).clip(0, 1) ** 3, least), steps, dx, lengths
+
+    zeros = jax.tree.map(jnp.zeros_like, (mu, inside))
+    return lax.fori_loop(0, 2, aim, (*zeros, point.x, jnp.ones(2, mu.dtype)))[1:]
+
+
+def _stiffnesses(
+    model: Model, ramps: tuple[Ramps, Ramps], inside: Pair, sigma: Scalar, kinks: Scalar
+) -> tuple[Array, Array]:
+    """Of each ramp. `kinks` is what all rows would add up to if they sat on ordinary kinks.
+
+    A row far stiffer than that, as an exact penalty is, would drown the others in the linear system.
+    Held to a limit it is still as good as rigid, and the next step makes up the difference.
+    """
+    most, (n, d) = sigma / model.eps, model.M.shape
+    rows, entries = _each(Ramps.stiffness, ramps, inside, (most, most * model.norms[None]))
+    ordinary = usual((ramps[1].curvature + entries.sum(0)) / model.norms)
+    # Fewer rows than entries cannot fix x by themselves, and may all be heavy.
+    if_rows = jnp.maximum(ordinary, usual(ramps[0].curvature + rows.sum(0)))
+    ordinary = if_rows if n >= d else jnp.where(ordinary > 0, ordinary, if_rows)
+    curved = (ramps[0].curvature + jnp.where(ramps[0].compliance > 0, rows, 0).sum(0)).sum()
+    limit = _STIFFEST * jnp.maximum(kinks, jnp.maximum(curved, n * ordinary))
+    return jnp.minimum(rows, jnp.where(limit > 0, limit, most)), entries
+
+
+def _each(function: Any, *columns: Any) -> Any:
+    return tuple(map(function, *columns))
+
+
+def _count_ends(ramps: tuple[Ramps, Ramps], point: PrimalDual) -> Scalar:
+    return jnp.maximum(ramps[0].count_ends(point.s.size) + ramps[1].count_ends(point.x.size), 1)
+
+
+def _total_product(inside: Pair) -> Scalar:
+    return inside[0].complementarity().sum() + inside[1].complementarity().sum()
+
+
+def _moved(inside: Pair, steps: Pair, lengths: Array) -> Pair:
+    return _each(lambda side, step: side.moved(step, lengths[0], lengths[1]), inside, steps)
+
+
+def _lengths(inside: Pair, steps: Pair, together: bool) -> Array:
+    """How far the prices (and x), and the multipliers, can go and stay inside."""
+
+    def rate(*names: str) -> Scalar:
+        rates = [
+            jnp.maximum(*(-ratio(getattr(step, name), getattr(side, name)) for name in names))
+            for side, step in zip(inside, steps, strict=True)
+        ]
+        return jnp.maximum(*(each.max(initial=0) for each in rates))
+
+    rates = jnp.stack([rate("alpha", "beta"), rate("room_low", "room_high")])
+    rates = jnp.broadcast_to(rates.max(), 2) if together else rates
+    return 1 / jnp.maximum(rates / _TO_BOUNDARY, 1)

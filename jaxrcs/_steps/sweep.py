@@ -1,0 +1,112 @@
+"""An epoch of ADMM whose x-update is one sweep over the blocks in random order."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.blocks import Partition, Window
+from .._base.control import ratio, when
+from .._base.types import Block, Count, Point, Rows, Scalar
+from .._model import Model, PrimalDual, rounding
+from .base import Context, Move, Origin, Step, next_sigma
+
+_CHECK_EVERY = 5  # a certificate costs about as much as a sweep
+_OVER_RELAXATION = 1.5  # converges for convex terms at anything below 2
+_POWER_STEPS = 4  # a step descends if the eigenvalue is right to a factor of two
+_MOST_CHANGE = 5  # of σ at one check
+_AT_REST = 4.0  # stands for ‖Δy‖ / (σ ‖Δx‖) when x has not moved, so that σ doubles
+_SETTLING = 200  # epochs, after which the changes of σ fade: ADMM converges once it is fixed
+_RUNAWAY = 100  # times the size of f, by which the value may rise above the first
+
+
+class SweepState(NamedTuple):
+    sigma: Scalar
+    least_sigma: Scalar
+    caution: Scalar  # a factor on the metric, doubled whenever the sweeps run away
+    anchor_x: Point  # x and y when σ was last tuned
+    anchor_y: Rows
+
+
+class Sweep(Step):
+    partition: Partition = eqx.field(static=True)
+    metric: Point
+    name: ClassVar[str] = "sweep"
+    is_local: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, model: Model, partition: Partition) -> "Sweep":
+        return cls(partition, _block_metric(model, partition))
+
+    def enter(
+        self, model: Model, point: PrimalDual, origin: Array | Origin, sigma: Scalar
+    ) -> SweepState:
+        return SweepState(sigma, model.eps * sigma, jnp.ones_like(sigma), point.x, point.y)
+
+    def advance(self, model: Model, point: PrimalDual, state: SweepState, context: Context) -> Move:
+        sigma, M = state.sigma, model.M
+        stiffness = sigma * state.caution * self.metric + 2 * model.g.curvatures(point.x)[0]
+
+        def step(j: Count, i: Count, window: Window, old: Block, r: Rows) -> tuple[Block, Rows]:
+            gradient = M._block_rmv(window.start, window.width, r)
+            new = model.g.block(window).prox(old, -gradient, window.read(stiffness)).u
+            new = window.only(new, old)
+            return new, r + M._block_mv(window.start, sigma * (new - old))
+
+        y = model.H.prox(point.s, point.y, sigma).y
+        r = point.y + jnp.where(model.convex, _OVER_RELAXATION, 1).astype(y.dtype) * (y - point.y)
+        order = self.partition.order(context.key, context.epoch, "shuffled")
+        x, y = self.partition.sweep(order, step, point.x, r)
+        swept = point._replace(x=x, s=point.s + (y - r) / sigma, y=y)
+
+        def check() -> Move:
+            fresh = swept._replace(s=model.rows(x))
+            candidate = fresh._replace(y=model.H.prox(fresh.s, y, sigma).y)
+            return Move(*self._retune(model, fresh, state, context), candidate)
+
+        due = (context.epoch + 1) % _CHECK_EVERY == 0
+        return when(due, check, Move(swept, state, swept))._replace(due=due)
+
+    def _retune(
+        self, model: Model, point: PrimalDual, state: SweepState, context: Context
+    ) -> tuple[PrimalDual, SweepState]:
+        """Move σ towards `‖Δy‖ / ‖Δx‖`, ever more gently. If the sweeps run away, damp them."""
+        x, s, y, _ = point
+        dx = jnp.sqrt((self.metric * (x - state.anchor_x) ** 2).sum())
+        dy = jnp.linalg.norm(y - state.anchor_y)
+        factor = jnp.sqrt(ratio(dy, dx * state.sigma, _AT_REST))
+        factor = factor.clip(1 / _MOST_CHANGE, _MOST_CHANGE)
+        factor **= (1 / (1 + (context.epoch / _SETTLING) ** 2)).astype(factor.dtype)
+        # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
+        error = 3 * jnp.linalg.norm(rounding.of_rows(model, x, s, thorough=False))
+        limit = ratio(model.eps**0.6 * jnp.linalg.norm(y), error, state.sigma)
+        tuned = state._replace(sigma=next_sigma(model, s, state, factor, limit))
+
+        def back() -> tuple[PrimalDual, SweepState]:
+            return model.point(context.best.x), state._replace(caution=2 * state.caution)
+
+        ceiling = context.first + _RUNAWAY * (abs(context.first) + abs(context.best.value))
+        point, state = when(~(model.value(x, s) <= ceiling), back, (point, tuned))
+        return point, state._replace(anchor_x=point.x, anchor_y=point.y)
+
+
+def _block_metric(model: Model, partition: Partition) -> Point:
+    """A diagonal that bounds each block's `MᵢᵀMᵢ`: its own, times the top eigenvalue."""
+    if partition.width == 1:
+        return model.norms
+    start = 1 + jax.random.normal(jax.random.key(0), (partition.width,), model.norms.dtype)
+
+    def measure(j: Count, i: Count, window: Window, norms: Block, _: None) -> tuple[Block, None]:
+        scale = window.only(jax.lax.rsqrt(window.read(model.norms)), 0.0)
+
+        def power(_: Count, v: Block) -> Block:
+            image = model.M._block_mv(window.start, scale * ratio(v, jnp.linalg.norm(v)))
+            return scale * model.M._block_rmv(window.start, window.width, image)
+
+        top = jnp.linalg.norm(jax.lax.fori_loop(0, _POWER_STEPS, power, start))
+        return window.only(norms * jnp.maximum(top, 1), norms), None
+
+    order = jnp.arange(partition.count, dtype=jnp.int32)
+    return partition.sweep(order, measure, model.norms, None)[0]
