@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test test-examples lint bench bench-quick
+.PHONY: demo test test-examples lint truth bench bench-quick
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-gallery
@@ -19,6 +19,9 @@ lint: $(VENV)/.has-lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+truth: $(VENV)/.has-bench
+	$(RUN) -m benchmarks.truth
 
 bench-quick: QUICK = --quick
 bench bench-quick: $(VENV)/.has-bench

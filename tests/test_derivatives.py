@@ -1,3 +1,4 @@
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +6,10 @@ import pytest
 import scipy.sparse
 
 from jaxrcs import RCS, Composite, losses, models, operators, penalties, solve
+from jaxrcs._derivatives.tangents import Optimum, tangents
+from jaxrcs._linalg import choose_solver
+from jaxrcs._model import Model
+from jaxrcs._structure.objective import trace
 
 from . import oracles
 
@@ -60,16 +65,16 @@ def directions():
 def test_matches_central_differences_in_both_modes(name):
     declare, oracle = CASES[name]
     data = {**DATA, "b": LABELS} if name == "svm" else DATA
-    tangents = directions()
+    seeds = directions()
 
     def result(p):
         solution = solve(declare(p), np.zeros(4))
         return jnp.append(solution.x, solution.value)
 
-    forward = jax.jit(jax.vmap(lambda t: jax.jvp(result, (data,), (t,))[1]))(tangents)
+    forward = jax.jit(jax.vmap(lambda t: jax.jvp(result, (data,), (t,))[1]))(seeds)
     jacobian = jax.jacrev(result)(data)
     for i in range(len(DATA)):
-        step = {key: value[i] for key, value in tangents.items()}
+        step = {key: value[i] for key, value in seeds.items()}
         ends = [oracle({k: v + h * step[k] for k, v in data.items()}) for h in (1e-5, -1e-5)]
         expected = (np.append(*ends[0][::-1]) - np.append(*ends[1][::-1])) / 2e-5
         reverse = sum(np.tensordot(jacobian[k], step[k], np.ndim(step[k])) for k in data)
@@ -143,3 +148,95 @@ def test_memory_does_not_grow_with_the_budget():
         return gradient.lower(jnp.ones(3)).compile().memory_analysis().temp_size_in_bytes
 
     assert size(10**6) == size(10**3)
+
+
+def ridge(weight, x0):
+    penalty = penalties.l2(weight)
+    return solve(Composite(lambda r: (r**2).sum() / 2, lambda x: A @ x - B, penalty=penalty), x0)
+
+
+def test_the_start_does_not_matter():
+    def exact(weight):
+        return jnp.linalg.solve(A.T @ A + weight * np.eye(4), A.T @ B)
+
+    def result(weight, x0):
+        solution = ridge(weight, x0)
+        return solution.x, solution.value
+
+    for x0 in (np.zeros(4), np.ones(4), exact(2.0)):
+        dx, d_value = jax.jacfwd(result)(2.0, x0)
+        np.testing.assert_allclose(dx, jax.jacfwd(exact)(2.0), atol=1e-10)
+        assert d_value == pytest.approx(float(exact(2.0) @ exact(2.0)) / 2)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint], ids=["", "jit", "remat"])
+def test_second_derivatives_raise(outer, inner, wrap):
+    second = outer(inner(wrap(lambda weight: ridge(weight, np.zeros(4)).value)))
+    with pytest.raises((TypeError, NotImplementedError), match="Second derivatives|nextafter"):
+        jax.eval_shape(second, 2.0)
+
+
+def test_so_do_mixed_ones():
+    def value(a, b):
+        return median(jnp.array([1.0, 2, 3]) * a, tol=1e-9).value + ridge(a * b, np.zeros(4)).value
+
+    with pytest.raises(TypeError, match="Second derivatives"):
+        jax.eval_shape(jax.grad(jax.grad(value), 1), 1.0, 2.0)
+
+
+def test_total_variation_in_reverse():
+    """The fit is 0, 0, 5, 5, 5 with each level moved inwards, so it is the mean of its run."""
+
+    def fit(y):
+        def h(parts):
+            return (parts[0] ** 2).sum() / 2 + 0.3 * jnp.abs(parts[1]).sum()
+
+        return solve(Composite(h, lambda x: (x - y, jnp.diff(x))), np.zeros(5)).x[3]
+
+    gradient = jax.grad(fit)(jnp.array([0.1, 0, 5.1, 5, 4.9]))
+    np.testing.assert_allclose(gradient, [0, 0, 1 / 3, 1 / 3, 1 / 3], atol=1e-9)
+
+
+def test_knots_that_coincide_give_the_derivative_from_one_side():
+    def fit(lower, upper):
+        penalty = penalties.l1(0.1) + penalties.bounds(lower, upper)
+        b = np.array([-5.0, 3.0])
+        solution = solve(
+            Composite(lambda r: (r**2).sum() / 2, lambda x: x - b, penalty=penalty), 0 * b
+        )
+        return jnp.append(solution.x, solution.value)
+
+    both = jax.jit(jax.jacfwd(fit, (0, 1)))
+    *dx, d_value = both(0.0, 9.0)[0]
+    assert dx == pytest.approx([1, 0]) and abs(d_value - 5) == pytest.approx(0.1)
+    np.testing.assert_allclose(both(1.0, 1.0), [[1, 0, 6.1], [0, 1, -1.9]], atol=1e-9)
+
+
+def test_an_outlier_in_float32():
+    def objective(weight):
+        return lambda x: cp.mean(cp.huber(np.r_[100, B[1:]] - A @ x)) / 2 + weight * cp.norm1(x)
+
+    ends = [oracles.clarabel(objective(0.1 + step), 4)[1] for step in (1e-4, -1e-4)]
+
+    @jax.jit
+    @jax.jacfwd
+    def slope(weight, b):
+        return solve(models.robust_regression(A, b, losses.huber, penalties.l1(weight))).x
+
+    with jax.enable_x64(False):
+        for outlier in (1e2, 1e6, 1e12):
+            found = slope(0.1, np.r_[outlier, B[1:]])
+            np.testing.assert_allclose(found, (ends[0] - ends[1]) / 2e-4, atol=1e-3)
+
+
+def test_a_point_that_is_not_optimal_gets_nan():
+    """Whatever a method says of it."""
+    objective = trace(Composite(lambda y: jnp.abs(y).sum(), lambda x: A @ x - B), np.zeros(4))
+    model = Model.bind(objective, choose_solver(A.shape, A.size, True))
+    x = np.linalg.solve(A[:4], B[:4])  # a vertex, but not the best
+    y = np.r_[np.zeros(4), np.sign(A @ x - B)[4:]]
+    moving = {i: jnp.ones(40) for i, a in enumerate(objective.data) if a.shape == (40,)}
+    dx, d_value, _ = tangents(objective, Optimum(model, x, y, True), moving, np.zeros(4))
+    assert jnp.isnan(d_value) and jnp.isnan(dx).all()

@@ -6,10 +6,13 @@ import sys
 import threading
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
-from jaxrcs import RCS, CoordinateADMM, Status, models, penalties, solve
+from jaxrcs import RCS, Composite, CoordinateADMM, Status, losses, models, penalties, solve
 
 from . import oracles
 
@@ -59,7 +62,7 @@ def test_sigkill_in_the_middle_of_a_save(tmp_path):
     path = tmp_path / "run.npz"
     child = subprocess.run([sys.executable, "-c", KILLED, path], cwd=ROOT)
     assert child.returncode == -signal.SIGKILL
-    assert 0 < np.load(path, allow_pickle=False)["state.epochs"] < 3000
+    assert 0 < np.load(path, allow_pickle=False)["run.epochs"] < 3000
     assert_same(run(path), run())
     assert list(tmp_path.iterdir()) == [path]
 
@@ -89,11 +92,11 @@ def test_foreign_and_damaged_files_are_refused_and_kept(tmp_path):
     heavier = models.robust_regression(A, b, penalty=penalties.l1(0.2))
     refused("another problem", lambda: run(path, problem=nudged))
     refused("another problem", lambda: solve(PROBLEM, checkpoint=path))
-    rewrite(path, writer="other versions", **{"state.checksum": np.uint32(0)})
+    rewrite(path, writer="other versions", **{"run.checksum": np.uint32(0)})
     refused("another problem", lambda: run(path, problem=heavier))
     assert_same(run(path, 20), run(None, 20))
     whole = path.read_bytes()
-    rewrite(path, format=2)
+    rewrite(path, format=3)
     refused("newer jaxrcs")
     for content in (whole[: len(whole) // 2], b"", b"my notes"):
         path.write_bytes(content)
@@ -102,18 +105,85 @@ def test_foreign_and_damaged_files_are_refused_and_kept(tmp_path):
         run(tmp_path / "missing" / "run")
 
 
-STORED = {"rcs": RCS(5, average=True), "admm": CoordinateADMM()}
+def test_a_changed_number_inside_a_scan_is_another_problem(tmp_path):
+    def run(target):
+        def phi(x):
+            return jax.lax.scan(lambda c, u: (c / 2 + u, c + u - target), 0.0, x)[1]
+
+        problem = Composite(lambda r: jnp.abs(r).sum(), phi)
+        return solve(problem, np.zeros(5), max_epochs=2, checkpoint=tmp_path / "run")
+
+    run(1.0)
+    with pytest.raises(ValueError, match="another problem"):
+        run(5.0)
+
+
+def residuals(h, **options):
+    return Composite(h, lambda x: A @ x - b, **options)
+
+
+# Files that release 0.1.0 wrote. They must open in every later release.
+# name: the problem, the method, and the value that release's unbroken run ended with
+STORED = {
+    "admm": (PROBLEM, CoordinateADMM(), 1.563751019524692),  # interior steps
+    "converged": (PROBLEM, None, 1.563751019524692),
+    "sweeps": (PROBLEM, CoordinateADMM(2), 1.5637510157591945),
+    "newton": (
+        residuals(lambda r: (jnp.abs(r) ** 1.5).mean(), weak_convexity=0),
+        None,
+        1.2091939498136497,
+    ),
+    "majorised": (
+        models.robust_regression(A, b, losses.mcp, penalties.l1(0.02)),
+        None,
+        0.7805789116461175,
+    ),
+    "rcs": (PROBLEM, RCS(5, average=True), oracles.lad(A, b, 0.1)[0]),
+    "optimizer": (PROBLEM, RCS(2, optimizer=optax.adam(0.05)), 1.5638955037077191),
+    "picked-rcs": (residuals(lambda r: jnp.abs(r).max()), None, 3.3122968560770034),
+    # As a picked RCS looks to a release that would pick another method for its problem.
+    "default-rcs": (PROBLEM, None, 1.563774065229092),
+}
+
+
+def stored(name, folder):
+    path = folder / "run.npz"
+    path.write_bytes((ROOT / "tests" / "checkpoints" / f"format-1-{name}.npz").read_bytes())
+    with np.load(path) as saved:
+        return path, dict(saved)
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_files_of_format_1_still_open(name, tmp_path):
-    """The stored files are three epochs of PROBLEM. They must open in every later release."""
+def test_files_of_format_1_resume_whole(name, tmp_path):
+    (problem, method, final), (path, saved) = STORED[name], stored(name, tmp_path)
+    epochs = int(saved["state.epochs"])
+    opened = solve(problem, np.zeros(5), method, max_epochs=epochs, checkpoint=path)
+    assert (opened.method, opened.epochs) == (saved["method"], epochs)
+    assert opened.converged == (name == "converged")
+    np.testing.assert_array_equal(opened.x, saved["state.best.x"])
+    np.testing.assert_array_equal(opened.last, saved["state.last"])
+    np.testing.assert_array_equal(opened.history.value, saved["history.value"])
+    if opened.average is not None:
+        np.testing.assert_array_equal(opened.average, saved["state.method.mean[0]"])
+
+    finished = solve(problem, np.zeros(5), method, checkpoint=path)  # from format 2, by now
+    assert finished.value == pytest.approx(final, rel=1e-3 if name == "rcs" else 1e-6)
+    unbroken = solve(problem, np.zeros(5), RCS() if name == "default-rcs" else method)
+    assert (finished.method, finished.status) == (unbroken.method, unbroken.status)
+    assert finished.epochs <= unbroken.epochs + 3
+    if finished.method == "RCS":
+        np.testing.assert_allclose(finished.history.value[:30], unbroken.history.value[:30], 1e-9)
+
+
+def test_a_file_of_format_1_is_not_trusted(tmp_path):
+    path, saved = stored("admm", tmp_path)
+    with pytest.raises(ValueError, match="another problem"):
+        solve(models.robust_regression(A, b[::-1], penalty=penalties.l1(0.1)), checkpoint=path)
+    rewrite(path, **{"state.best.lower": saved["state.best.value"]})
+    assert not solve(PROBLEM, max_epochs=3, checkpoint=path).converged
+
+
+def test_a_file_may_lack_the_step_that_this_release_takes(tmp_path):
     path = tmp_path / "run.npz"
-    path.write_bytes((ROOT / "tests" / "checkpoints" / f"format-1-{name}.npz").read_bytes())
-    with np.load(path) as saved:
-        x, values = saved["state.best.x"], saved["history.value"]
-    opened = solve(PROBLEM, method=STORED[name], max_epochs=3, checkpoint=path)
-    np.testing.assert_array_equal(opened.x, x)
-    np.testing.assert_array_equal(opened.history.value, values)
-    finished = solve(PROBLEM, method=STORED[name], checkpoint=path)
-    assert finished.value == pytest.approx(oracles.lad(A, b, 0.1)[0], rel=1e-3)
+    solve(PROBLEM, method=CoordinateADMM(2, finish=False), max_epochs=7, checkpoint=path)
+    oracles.assert_optimal(solve(PROBLEM, checkpoint=path), oracles.lad(A, b, 0.1)[0])

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from jaxrcs import RCS, Composite, CoordinateADMM, Status, models, penalties, schedules, solve
+from jaxrcs._structure.fingerprint import checksum
+from jaxrcs._structure.objective import trace
 
 from . import oracles
 
@@ -108,3 +110,38 @@ def test_a_closure_is_read_afresh_at_each_solve():
     before = solve(problem, X0).value
     data["b"] = 3 * b
     assert solve(problem, X0).value == pytest.approx(3 * float(before), rel=2e-6)
+
+
+def test_a_permutation_test_from_a_warm_start():
+    rng = np.random.default_rng(0)
+    labels = np.sign(b)
+    first = solve(models.svm(A, labels, 0.01))
+    for _ in range(100):
+        problem = models.svm(A, rng.permutation(labels), 0.01)
+        warm = solve(problem, state=first.state)
+        assert warm.state.checksum != first.state.checksum
+        oracles.assert_optimal(warm, float(solve(problem).value), 2e-6)
+
+
+def test_the_checksum_sees_parameters_and_nested_functions():
+    def padded(width):
+        return lambda x: jnp.pad(x[:4], width) - b[:5]
+
+    def scanned(target):
+        return lambda x: jax.lax.scan(lambda c, u: (c + u, c - target), 0.0, x)[1]
+
+    functions = padded((1, 0)), padded((0, 1)), scanned(1.0), scanned(5.0)
+    assert len({int(checksum(trace(Composite(jnp.sum, f), X0))) for f in functions}) == 4
+
+
+def test_a_matching_checksum_is_confirmed():
+    def forged(state, problem):
+        return state._replace(checksum=solve(problem, X0, max_epochs=0).state.checksum)
+
+    # The solution is zero, where the value does not depend on the weight: only the bound is false.
+    first = solve(lasso(A, b, 5.0), X0)
+    assert first.converged and not first.x.any()
+    for targets, weight in ((b, 0.1), (b[::-1], 0.1), (2 * b, 5.0)):
+        problem = lasso(A, targets, weight)
+        warm = solve(problem, X0, state=forged(first.state, problem))
+        oracles.assert_optimal(warm, oracles.lad(A, targets, weight)[0])

@@ -115,7 +115,7 @@ def _differentiator(family: Family) -> Callable[..., Any]:
 def _derivative_faults(
     family: Family, case: Case, best: Optimum, direction: Data, dx: Any, d_value: Any
 ) -> Iterator[str]:
-    """A derivative passes if some difference of the oracle, central or from one side, bears it out."""
+    """A derivative passes if a central or one-sided difference of the oracle bears it out."""
     scales = abs(case.data.A).mean(0)
     # The oracle moves the data without its offset, in which a small step would be lost.
     data = Data(*(np.asarray(a, float) for a in case.data))

@@ -1,8 +1,8 @@
 """The optimum of a case, from Clarabel, and values of f in exact arithmetic.
 
-No solver in floating point can be trusted on offsets of 1e9 or rows of 1e12. So Clarabel gets a tame
-twin with the same minimiser: the offset is taken out of the intercept, a wild row is replaced by the
-line that it lies on, and a large exact penalty by its constraint. Each replacement is then checked.
+No solver in floating point can be trusted on offsets of 1e9 or rows of 1e12. So Clarabel gets a
+tame twin with the same minimiser: the offset is taken out of the intercept, a wild row is replaced
+by the line that it lies on, and a large exact penalty by its constraint. Each is then checked.
 """
 
 import warnings

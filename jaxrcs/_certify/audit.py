@@ -1,8 +1,8 @@
 """The user's own function has the last word on a result.
 
-It is evaluated at `x` and at points around `x` on several scales. Those values must not undercut the
-bound, the model must give the same ones, and the slopes that the model's terms state must fit their
-values. Nothing here shares arithmetic with the certificate.
+It is evaluated at `x`, and at points around `x` on several scales. Those values must not undercut
+the bound, the model must give the same ones, and the slopes that the model's terms state must fit
+their values. Nothing here shares arithmetic with the certificate.
 """
 
 import enum
@@ -34,9 +34,9 @@ class Doubt(enum.IntEnum):
 
 DOUBTS = {
     Doubt.MISREAD: (
-        "near x, your function or its slopes differ from the terms that jaxrcs read in it. A custom "
-        "derivative that is not the true slope, a jump, a term that is not convex under "
-        "weak_convexity=0, or rounding inside a term can do that. Mend that, or use method=RCS()"
+        "near x, your function or its slopes differ from the terms that jaxrcs read in it. A "
+        "custom derivative that is not the true slope, a jump, or a term that is not convex under "
+        "weak_convexity=0 can do that. Mend that, or use method=RCS()"
     ),
     Doubt.UNDERCUT: (
         "your function is lower near x than the bound allows, so it is not convex or its "
@@ -110,7 +110,7 @@ def _direction(model: Model | None, x: Point) -> Point:
 
 
 def _stray(terms: Terms, start: Array, end: Array, eps: float) -> Scalar:
-    """By how much the terms' values change more, or less, than their slopes at the two ends allow."""
+    """By how much the change in each term misses what its slopes at the two ends allow."""
     step, before, after = end - start, terms.value(start), terms.value(end)
     size = abs(start) + abs(end)
     # A knot is known to a few floats, so the slopes are taken that far outside the step.

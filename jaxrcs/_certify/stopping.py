@@ -49,7 +49,7 @@ def residual_of_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:
 
 
 def is_exact_fit(evidence: Evidence) -> Flag:
-    """Whether f is zero to rounding, and each of its terms too. A relative gap then means nothing."""
+    """Whether f and each of its terms are zero to rounding, so that no gap can be relative."""
     return _is_zero(evidence.value, evidence) & (evidence.size == 0)
 
 
@@ -65,11 +65,12 @@ def count_idle(idle: Count, before: Evidence, after: Evidence) -> Count:
 
 
 def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> Array:
-    """The status that the run would end with now. `halt` is the method's own, if it cannot go on."""
+    """The status that the run would end with now. `halt` is the method's, if it cannot go on."""
     allowed = tol * jnp.minimum(abs(best.value), abs(best.lower))
     limited = best.gap <= rounding_gap(best)
     # The gap must be small beside the part of f that x decides, as far as rounding can show.
-    passed = (best.reported_gap <= allowed) & ((best.gap <= tol * best.size) | limited)
+    fitted = (best.size == 0) & _is_zero(best.gap / 2, best)
+    passed = (best.reported_gap <= allowed) & ((best.gap <= tol * best.size) | limited | fitted)
     vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)
     passed |= vanishes & ((best.gap <= tol * best.size) | (best.size == 0))
     passed = (passed & (best.gap < jnp.inf)) | (best.residual <= tol)

@@ -44,7 +44,7 @@ def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[
         def misfits(dx: Point) -> tuple[Rows, Point]:
             return rows.response(M._mv(dx)) + change.rows, entries.response(dx) + change.entries
 
-        def refine(carry: tuple[Rows, Point, Point], _: None) -> tuple[tuple, None]:
+        def refine(carry: tuple, _: None) -> tuple[tuple, None]:
             dy, dz, dx = carry
             left, right = misfits(dx)
             dy = jnp.where(rows.on_kink, dy + W * left, left)

@@ -82,7 +82,7 @@ class ADMMRecipe(Recipe):
         if self.sweeps is not None:
             interior = model.is_piecewise and self.solver.is_direct
             schedule[self.sweeps] = Interior() if interior else Newton()
-        return ADMMEngine(model, tuple(schedule.values()), tuple(schedule))
+        return ADMMEngine(model, model.eps, tuple(schedule.values()), tuple(schedule))
 
     def describe(self, objective: Objective) -> dict[str, str]:
         splitting = objective.structure.splitting

@@ -37,10 +37,6 @@ class ADMMEngine(Engine):
     steps: tuple[Step, ...]
     first_epochs: tuple[int, ...] = eqx.field(static=True)  # of each step
 
-    @property
-    def eps(self) -> float:
-        return self.model.eps
-
     def is_supported(self) -> Flag:
         return (self.model.H.domain_parts() <= 1) & (self.model.g.domain_parts() <= 1)
 

@@ -38,8 +38,8 @@ class Report(NamedTuple):
 class Engine(eqx.Module):
     """A method bound to a problem's data. Its state is a pytree of arrays."""
 
-    model: eqx.AbstractVar[Model | None]  # what its evidence is about, if not f itself
-    eps: eqx.AbstractVar[float]
+    model: Model | None  # what its evidence is about, if not f itself
+    eps: float = eqx.field(static=True)
 
     @abc.abstractmethod
     def start(self, x: Point, nearby: Any) -> tuple[Any, Report]:

@@ -114,7 +114,7 @@ class RCSRecipe(Recipe):
         cached = structure.cut.bind(data)
         declared, given = objective.is_declared_convex(), structure.loss_slope != structure.loss
         convex = jnp.array(False) if declared is None else declared
-        return RCSEngine(self, cached, g, constant, convex, given, structure.eps)
+        return RCSEngine(None, structure.eps, self, cached, g, constant, convex, given)
 
     def describe(self, objective: Objective) -> dict[str, str]:
         structure, width = objective.structure, self.partition.width
@@ -167,8 +167,6 @@ class RCSEngine(Engine):
     g_constant: Scalar | float
     convex: Flag
     given: bool = eqx.field(static=True)  # whether the subgradient is the user's, not autodiff's
-    eps: float = eqx.field(static=True)
-    model: None = None
 
     def start(self, x: Point, nearby: Any) -> tuple[RCSState, Report]:
         recipe = self.recipe

@@ -1,6 +1,7 @@
 """Autodiff exactly on a kink need not give a subgradient: `relu(x) − relu(−x)` has slope 0 at 0.
 
-Gradients beside the kink are true ones, and so is their mean. That confirms a zero, or shows a way on.
+Gradients beside the kink are true ones, and so is their mean. That confirms a zero, or shows the
+way down.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """Sizes at a point that neither a constant in f nor a few wild terms can spoil.
 
-A term is *wild* if it lies much further from its minimum than `x` moves it, and than the other terms
-lie from theirs. Making it wilder changes nothing about the minimiser, only the value.
+A term is *wild* if it lies much further from its minimum than `x` moves it, and than the other
+terms lie from theirs. Making it wilder changes nothing about the minimiser, only the value.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ def measure(model: Model, x: Point, s: Rows, effects: Effects) -> Scales:
     move, height, slope, blur = (
         jnp.stack(list(map(sample, both))) for both in (moves, heights, slopes, effects)
     )
-    distance = jnp.where(height > 0, height / slope, 0)
+    distance = finite(height / slope)
     idle = (move == 0) & (distance == 0)  # padding, masked rows and zeros of x
     centre, blur = median(jnp.stack([move, blur]), jnp.stack([idle, idle]))
     reach = median(_spread(move, centre[:, None]) + distance, idle)

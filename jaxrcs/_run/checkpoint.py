@@ -140,5 +140,7 @@ def _read_parts(saved: Arrays, like: Parts) -> Parts:
             key in saved and (saved[key].shape, saved[key].dtype) == (leaf.shape, leaf.dtype)
             for key, leaf in wanted.items()
         ):
-            found[name] = jax.tree.structure(part).unflatten(jnp.asarray(saved[k]) for k in wanted)
+            found[name] = jax.tree.unflatten(
+                jax.tree.structure(part), [jnp.asarray(saved[k]) for k in wanted]
+            )
     return found

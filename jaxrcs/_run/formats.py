@@ -65,9 +65,9 @@ def _from_1(old: Arrays) -> Arrays:
     new |= {f"best.{k}": np.zeros_like(value) for k in ("noise", "size", "floor")}
     new |= {f"best.{k}": np.full_like(value, np.inf) for k in ("gap", "residual")}
     new["best.lower"] = np.full_like(value, -np.inf)
-    new["run.idle"] = old.get("state.method.idle", np.int32(0))
+    new["run.idle"] = old.get("state.method.idle", np.array(0, np.int32))
     # A verdict is the stopping rule's to give again; only a breakdown of RCS is the method's.
-    new["run.halt"] = halt if is_rcs and halt != Status.STALLED else np.int32(RUNNING)
+    new["run.halt"] = halt if is_rcs and halt != Status.STALLED else np.array(RUNNING, np.int32)
     new["picked"] = np.array(True)  # it may have been, and the file does not say
     return new if is_rcs else new | _steps_from_1(old)
 
@@ -91,7 +91,8 @@ def _steps_from_1(old: Arrays) -> Arrays:
         "sweep.caution": np.maximum(damping, 1),
         "newton.damping": np.minimum(damping, 1),
         "interior.phase": phase.astype(np.int32),
-        "interior.short_steps": np.int32(0),
+        "interior.record": np.full_like(sigma, np.inf),
+        "interior.slow_steps": np.array(0, np.int32),
     }
 
 

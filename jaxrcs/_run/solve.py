@@ -68,7 +68,7 @@ def solve(
     x0 = starting_point(problem, x0, method)
     objective = trace(problem, x0)
     file = None if checkpoint is None else Checkpoint(checkpoint)
-    chosen, reason = choose(objective, method, file and file.picked_method)
+    chosen, reason = choose(objective, method, file.picked_method if file else None)
     recipe = chosen._recipe(objective)
     usual_tol = stopping.usual_tol(objective.structure.eps)
     tol = require_range("tol", usual_tol if tol is None else tol, 0)
@@ -85,6 +85,7 @@ def solve(
     engine, state, valid = driver.begin(*fixed)
     name = type(chosen).__name__
     status: Any
+    doubt: Any
     if is_traced((engine, state, tol)):
         if checkpoint is not None:
             raise ValueError("checkpoint= needs the host, so it cannot run under jit or vmap.")

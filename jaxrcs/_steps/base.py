@@ -1,9 +1,9 @@
 """What a method asks of a step.
 
-A step is an `eqx.Module` of static options and fixed data. What changes as it runs is its own state:
-a NamedTuple of arrays with a field `sigma`, the ratio of slopes to distances that it works with.
-Steps share nothing but the `PrimalDual` point. A checkpoint stores each array of a state under the
-step's `name` and the field's.
+A step is an `eqx.Module` of static options and fixed data. What changes as it runs is its own
+state: a NamedTuple of arrays with a field `sigma`, the ratio of slopes to distances that it works
+with. Steps share nothing but the `PrimalDual` point. A checkpoint stores each array of a state
+under the step's `name` and the field's.
 """
 
 import abc
@@ -73,7 +73,7 @@ class Step(eqx.Module):
         return state
 
     def resume(self, model: Model, state: Any) -> Any:
-        """The state to go on with from a checkpoint, whose release may have scaled the model otherwise."""
+        """The state to go on with from a checkpoint, whose writer may have scaled the rows."""
         return state
 
 

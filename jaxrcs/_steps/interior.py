@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._base.control import ratio, select, when
 from .._base.sampling import usual
-from .._base.types import Count, Point, Scalar
+from .._base.types import Count, Flag, Point, Scalar
 from .._certify import stopping
 from .._model import Model, PrimalDual
 from .._terms import Piecewise
@@ -30,9 +30,13 @@ _LEAST_MU = 1e-3  # of a rounding error of each end's share of f
 _OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
 _JAMMED = 0.1  # a shorter first step shows that a start trusted the multipliers too much
-_SHORT, _MOST_SHORT = 0.03, 6  # so do that many steps in a row that are shorter than this
+_FALL = 0.7  # a step is slow if it takes μ to no less than this share of its record
+_WARY, _STUCK = (
+    3,
+    8,
+)  # slow steps after which Mehrotra's correction is dropped; and a new start made
+_WARY_SHARE = 0.2  # of μ, the least that a step then aims at
 _STIFFEST = 300  # for one row, in units of all ordinary rows together: μ falls no faster than that
-_FRUITLESS = 10  # epochs without progress between attempts to go inside afresh
 _SNAP = 10  # times σ: the stiffness of the prox step that puts entries of x on their kinks
 
 
@@ -49,7 +53,8 @@ class Phase(enum.IntEnum):
 class InteriorState(NamedTuple):
     sigma: Scalar
     phase: Array
-    short_steps: Count
+    record: Scalar  # the sum of room times price, when it last fell by much
+    slow_steps: Count  # since then, or since the run made progress
     rows: Inside
     entries: Inside
 
@@ -66,7 +71,8 @@ class Interior(Step):
             return Inside(*[jnp.zeros((count_ramps(terms), like.size), like.dtype)] * 5)
 
         rows, entries = blank(model.H, point.s), blank(model.g, point.x)
-        return InteriorState(sigma, jnp.asarray(origin, jnp.int32), jnp.int32(0), rows, entries)
+        phase, record = jnp.asarray(origin, jnp.int32), jnp.full_like(sigma, jnp.inf)
+        return InteriorState(sigma, phase, record, jnp.int32(0), rows, entries)
 
     def follow(self, state: InteriorState) -> InteriorState:
         return state._replace(phase=jnp.int32(Phase.WARM))
@@ -87,7 +93,8 @@ class Interior(Step):
             (state.rows, state.entries),
         )
         sigma = _sigma(model, point, state, context)
-        steps, dx, lengths = _direction(model, ramps, point, inside, sigma, context)
+        wary = (phase == Phase.INSIDE) & (state.slow_steps >= _WARY)
+        steps, dx, lengths = _direction(model, ramps, point, inside, sigma, wary, context)
         lengths = jnp.where(phase == Phase.PROBE, 1, lengths)
         inside, x = _moved(inside, steps, lengths), point.x + lengths[0] * dx
         s = model.rows(x)
@@ -97,20 +104,21 @@ class Interior(Step):
             exact = model.g.prox(x, z, model.tau(x, _SNAP * sigma)).u
             candidate = PrimalDual(exact, model.rows(exact), y, z)
 
-        short_steps = jnp.where(lengths.min() < _SHORT, state.short_steps + 1, 0)
+        product = _total_product(inside)
+        fell = (phase != Phase.INSIDE) | (product < _FALL * state.record)
+        slow_steps = jnp.where(fell | (context.idle == 0), 0, state.slow_steps + 1)
         jammed = (phase == Phase.PROBE) | ((phase == Phase.WARM) & (lengths.min() < _JAMMED))
-        broken = ~jnp.isfinite(model.norm(y, z) + _total_product(inside) + s.sum())
-        stuck = short_steps >= _MOST_SHORT
-        again = jammed | broken | stuck
-        # With μ spent and no proof, the system is too stiff to repair the multipliers. Back off.
-        spent = (context.idle + 1) % _FRUITLESS == 0
-        spent &= _total_product(inside) < model.eps**0.5 * context.best.gap
+        broken = ~jnp.isfinite(model.norm(y, z) + product + s.sum())
+        # With μ spent and no proof, the system has become too stiff to repair the multipliers.
+        stuck, spent = slow_steps >= _STUCK, product < model.eps**0.5 * context.best.gap
         following = jnp.select(
-            [stuck, again, spent], [Phase.WIDE, Phase.COLD, Phase.WARM], Phase.INSIDE
-        )
-        state = InteriorState(
-            sigma, following.astype(jnp.int32), jnp.where(again, 0, short_steps), *inside
-        )
+            [jammed | broken, stuck & spent, stuck],
+            [Phase.COLD, Phase.WARM, Phase.WIDE],
+            Phase.INSIDE,
+        ).astype(jnp.int32)
+        record = jnp.where(fell, product, state.record)
+        state = InteriorState(sigma, following, record, slow_steps, *inside)
+        again = (following == Phase.COLD) | (following == Phase.WIDE)
         cold = point._replace(y=jnp.zeros_like(y), z=jnp.zeros_like(z))
         return Move(select(again, cold, new), state, candidate)
 
@@ -163,6 +171,7 @@ def _direction(
     point: PrimalDual,
     inside: Pair,
     sigma: Scalar,
+    wary: Flag,
     context: Context,
 ) -> tuple[Pair, Point, Array]:
     """The steps of the interior point and of x, and how far along them to go."""
@@ -181,7 +190,7 @@ def _direction(
 
     def aim(_: Any, last: tuple[Scalar, Pair, Point, Array]) -> tuple[Scalar, Pair, Point, Array]:
         """The predictor aims at μ = 0; the corrector at a μ that it shows to be in reach."""
-        aims = _each(Ramps.aims, ramps, inside, [last[0]] * 2, last[1])
+        aims = _each(Ramps.aims, ramps, inside, [last[0]] * 2, last[1], [wary] * 2)
         pulls = _each(Ramps.pull, ramps, ts, inside, aims)
         pull, push = ((w * each).sum(0) for w, each in zip(stiff, pulls, strict=True))
         dx, dy = solve(infeasibility - push, ratio(pull, W))
@@ -190,7 +199,8 @@ def _direction(
         steps = _each(Ramps.step, ramps, inside, aims, changes)
         lengths = _lengths(inside, steps, together=curved)
         reached = _total_product(_moved(inside, steps, lengths)) / count
-        return jnp.maximum(mu * ratio(reached, mu).clip(0, 1) ** 3, least), steps, dx, lengths
+        share = jnp.maximum(ratio(reached, mu).clip(0, 1) ** 3, wary * _WARY_SHARE)
+        return jnp.maximum(mu * share, least).astype(mu.dtype), steps, dx, lengths
 
     zeros = jax.tree.map(jnp.zeros_like, (mu, inside))
     return lax.fori_loop(0, 2, aim, (*zeros, point.x, jnp.ones(2, mu.dtype)))[1:]
@@ -201,7 +211,7 @@ def _stiffnesses(
 ) -> tuple[Array, Array]:
     """Of each ramp. `kinks` is what all rows would add up to if they sat on ordinary kinks.
 
-    A row far stiffer than that, as an exact penalty is, would drown the others in the linear system.
+    A row far stiffer, as an exact penalty is, would drown the others in the linear system.
     Held to a limit it is still as good as rigid, and the next step makes up the difference.
     """
     most, (n, d) = sigma / model.eps, model.M.shape

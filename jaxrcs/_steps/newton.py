@@ -54,8 +54,8 @@ class Newton(Step):
         tau = model.tau(x, sigma)
         P, Q = model.H.prox(s, y, sigma), model.g.prox(x, z, tau)
         W = jnp.maximum(P.stiffness, 0) + state.damping * sigma
-        floor = model.solver.floor(eps)
-        floor += _DIAGONAL_SHARE * state.damping if model.solver.needs_diagonal else 0
+        share = _DIAGONAL_SHARE if model.solver.needs_diagonal else 0
+        floor = model.solver.floor(eps) + share * state.damping
         D = jnp.where(Q.stiffness > 0, Q.stiffness, floor * sigma * model.norms)
         gradient = M._rmv(P.y) + Q.y
         dx = model.solver.factor(M, W, D)(-gradient)[0]

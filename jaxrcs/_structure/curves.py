@@ -92,7 +92,9 @@ def total(curves: Sequence[Curve], knots: Sequence[Array]) -> Curve:
     """The sum of `curves`, all of whose knots are among `knots`."""
 
     def at(t: Array, origin: Array | None) -> Polynomial:
-        columns = itertools.zip_longest(*(curve.at(t, origin) for curve in curves), fillvalue=0)
+        columns: Any = itertools.zip_longest(
+            *(curve.at(t, origin) for curve in curves), fillvalue=0
+        )
         return [sum(column[1:], column[0]) for column in columns]
 
     return Curve(max(curve.degree for curve in curves), knots, at, curves[0].dtype)

@@ -84,6 +84,11 @@ class Numerical(Terms):
             return jnp.array(False)
         return when(declared & self.closed.convex, self._slopes_rise, jnp.array(False))
 
+    def height(self, t: Array) -> Array:
+        """Near a smooth minimum, slope and curvature tell how far above it the term is."""
+        c = jnp.maximum(self._curvature(t), 0)
+        return jnp.fmin(abs(self.value(t)), ratio(self.slope(t) ** 2, c, jnp.inf))
+
     def domain_parts(self) -> Array:
         return self.closed.domain_parts()
 
@@ -101,7 +106,7 @@ class Numerical(Terms):
             rounding = jnp.finfo(dtype).eps ** 0.5 * (abs(slope) + usual)
             return (jnp.fmax(highest, slope), rising & ~(slope < highest - rounding).any()), None
 
-        grid = np.concatenate([-_MAGNITUDES[::-1], _MAGNITUDES]).astype(dtype)
+        grid = jnp.asarray(np.concatenate([-_MAGNITUDES[::-1], _MAGNITUDES]), dtype)
         return lax.scan(visit, (zero - jnp.inf, jnp.array(True)), grid)[0][1]
 
     def _curvature(self, t: Array) -> Array:

@@ -136,12 +136,15 @@ class Ramps(NamedTuple):
         give = self.compliance + point.alpha / point.room_low + point.beta / point.room_high
         return jnp.where(self.high > self.low, 1 / jnp.maximum(give, 1 / most), 0)
 
-    def aims(self, point: Inside, mu: Scalar, last: Inside) -> tuple[Array, Array]:
-        """The prices that would put each end at `mu`, less the second-order error of `last`."""
-        has_low, has_high = self.ends
+    def aims(self, point: Inside, mu: Scalar, last: Inside, wary: Flag) -> tuple[Array, Array]:
+        """The prices that would put each end at `mu`, less the second-order error of `last`.
+
+        That correction can make the steps cycle, so a `wary` step goes without.
+        """
+        (has_low, has_high), trust = self.ends, jnp.where(wary, 0, 1)
         return (
-            jnp.where(has_low, (mu - last.room_low * last.alpha) / point.room_low, 0),
-            jnp.where(has_high, (mu - last.room_high * last.beta) / point.room_high, 0),
+            jnp.where(has_low, (mu - trust * last.room_low * last.alpha) / point.room_low, 0),
+            jnp.where(has_high, (mu - trust * last.room_high * last.beta) / point.room_high, 0),
         )
 
     def pull(self, t: Array, point: Inside, aims: tuple[Array, Array]) -> Array:

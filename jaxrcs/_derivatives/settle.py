@@ -1,0 +1,70 @@
+"""Find the active set at a nearly optimal point, and prove that it is the right one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._base.control import any_in_batch, finite, keep, ratio
+from .._base.types import Count, Flag, Point, Rows, Scalar
+from .._model import Model, rounding, scales
+from .active_set import Side
+from .system import Change, factor
+
+# As powers of eps, relative to a usual multiplier: how near the end of its range one counts as
+# there, and how nearly the optimality conditions must hold.
+_MARGIN, _OPTIMAL = 0.6, 0.5
+_ROUNDINGS = 16
+_GUESSES = 4  # a term that is very near a knot may be put on its wrong side at first
+
+
+class Settled(NamedTuple):
+    rows: Side
+    entries: Side
+    sigma: Scalar
+    optimal: Flag
+
+
+def settle(model: Model, x: Point, y: Rows) -> Settled:
+    """Guess the active set, solve for the point that it implies, and test that point."""
+    x, s, y, z = model.point(x, y)
+    eps, roots = model.eps, jnp.sqrt(model.norms)
+    sigma, usual = _scales(model, x, s, y)
+    tau, margin, allowed = model.tau(x, sigma), eps**_MARGIN * usual, eps**_OPTIMAL * usual
+    blur = _ROUNDINGS * sigma * rounding.of_rows(model, x, s)
+
+    def balance(rows: Side, entries: Side) -> Point:
+        return model.M._rmv(rows.multiplier) + entries.multiplier
+
+    def guess(carry: tuple[Count, Point, Settled]) -> tuple[Count, Point, Settled]:
+        count, x, last = carry
+        s, y = model.rows(x), last.rows.multiplier
+        rows = Side.of(model.H, s, y, sigma, margin)
+        entries = Side.of(model.g, x, -model.M._rmv(y), tau, margin * roots)
+        change = Change(rows.misfit(s), entries.misfit(x), balance(rows, entries))
+        dx, dy, dz, _ = factor(model, rows, entries, sigma)(change)
+        x, s = x + dx, s + model.M._mv(dx)
+        rows, entries = rows.corrected(s, dy), entries.corrected(x, dz)
+        optimal = rows.holds(model.H, s, sigma, allowed + blur)
+        optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
+        optimal &= (abs(balance(rows, entries)) <= allowed * roots).all()
+        return count + 1, *keep(
+            ~last.optimal, (x, Settled(rows, entries, sigma, optimal)), carry[1:]
+        )
+
+    blank = (Side(t, m, jnp.zeros(t.shape, bool), jnp.zeros_like(t)) for t, m in ((s, y), (x, z)))
+    first = jnp.int32(0), x, Settled(next(blank), next(blank), sigma, jnp.array(False))
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < _GUESSES) & any_in_batch(~carry[2].optimal), guess, first
+    )[2]
+
+
+def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, Scalar]:
+    """The ratio of multipliers to distances, and the usual size of a multiplier."""
+    size, reach = scales.measure(model, x, s, rounding.Effects(0 * s, 0 * x))
+    slopes = model.norm(finite(model.H.slope(s)), finite(model.g.slope(x)))
+    usual = (jnp.linalg.norm(y) + model.eps**0.5 * slopes) / y.size**0.5
+    curvature = finite(jax.grad(lambda s: model.H.slope(s).sum())(s)).mean()
+    sigma = jnp.maximum(ratio(usual, reach[0]), curvature)
+    sigma = jnp.where(sigma > 0, sigma, scales.natural_sigma(model, x, s, size))
+    return jnp.maximum(sigma, model.least_sigma(s)), jnp.where(usual > 0, usual, 1)

@@ -1,0 +1,175 @@
+"""Wild rows, constants, exact fits and exact penalties, and the random objectives that mix them."""
+
+import dataclasses
+import functools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.truth import checks
+from benchmarks.truth.family import Family
+from jaxrcs import Composite, CoordinateADMM, losses, models, penalties, solve
+from jaxrcs.estimators import QuantileRegressor
+
+from . import oracles
+from .oracles import assert_optimal
+
+
+def contaminated(count, level=1e12, seed=0, n=200):
+    """Data with wild targets, and HiGHS's fit. HiGHS gets them at ±1000: same minimiser."""
+    A, b = oracles.regression_data(n, 4, seed)
+    A[:, 0] = 1
+    rng = np.random.default_rng(seed)
+    rows, signs = rng.choice(n, count, replace=False), rng.choice([1, (-1) ** seed], count)
+    b[rows] = 1e3 * signs
+    x = oracles.lad(A, b)[1]
+    assert abs(A @ x).max() < 100
+    b[rows] = level * signs
+    return A, b, x
+
+
+@pytest.mark.parametrize("count", [1, 7, 20])
+def test_a_tenth_of_the_targets_may_be_wild(count):
+    for seed, level in enumerate([1e12] * 6 + [1e6, 1e9, 9.97e36]):
+        A, b, x = contaminated(count, level, seed)
+        solution = solve(models.robust_regression(A, b))
+        assert solution.converged
+        np.testing.assert_allclose(solution.x, x, atol=1e-4)
+        fit = QuantileRegressor(alpha=0).fit(A[:, 1:], b)
+        np.testing.assert_allclose([fit.intercept_, *fit.coef_], x, atol=1e-4)
+
+
+def test_wild_rows_under_sweeps():
+    A, b, x = contaminated(20)
+    solution = solve(models.robust_regression(A, b), method=CoordinateADMM(2))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, x, atol=1e-4)
+
+
+def test_wild_rows_with_a_nonconvex_penalty():
+    A, b, x = contaminated(20)
+    solution = solve(models.robust_regression(A, b, penalty=penalties.mcp(1e-3)))
+    assert solution.converged  # all coefficients lie on the plateau, where nothing shrinks them
+    np.testing.assert_allclose(solution.x, x, atol=1e-4)
+
+
+def test_times_that_are_missing_as_zeros():
+    A, b, x = contaminated(20, 1e7)
+    solution = solve(
+        models.robust_regression(A, np.where(b == 1e7, 2e9, 1e9 - 1 + b) - 1e9 * (b == -1e7))
+    )
+    np.testing.assert_allclose(solution.x - np.array([1e9 - 1, 0, 0, 0]), x, atol=1e-4)
+
+
+def test_wild_rows_that_decide_the_fit():
+    A, b, _ = contaminated(20)
+    solution = solve(models.robust_regression(A, b, functools.partial(losses.quantile, q=0.97)))
+    assert_optimal(solution, 1e12 * oracles.highs(A, b / 1e12, 0.97)[0])
+
+
+def test_targets_that_are_mostly_zero():
+    A, b, _ = contaminated(0)
+    b[50:] = 0
+    for x0 in (None, np.ones(4)):
+        for targets in (b, 0 * b):
+            solution = solve(models.robust_regression(A, targets), x0)
+            assert solution.converged and abs(solution.x).max() < 1e-6
+
+
+def test_a_constant_does_not_loosen_tol():
+    A, b, x = contaminated(0)
+    solution = solve(Composite(lambda r: jnp.abs(r).mean() + 1e9, lambda x: A @ x - b), np.zeros(4))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, x, atol=1e-4)
+
+
+def test_an_exact_fit_with_dependent_columns():
+    rng = np.random.default_rng(0)
+    levels = np.exp(np.cumsum(0.05 + 0.05 * rng.normal(size=(20, 31)), 0))
+    panel = levels[rng.integers(0, 20, 300)].round(2)
+    X, y = np.c_[rng.normal(size=300), panel[:, :-1]], panel[:, -1]
+    np.testing.assert_allclose(QuantileRegressor(alpha=0).fit(X, y).predict(X), y, atol=1e-12)
+
+
+def test_gini_mean_difference_on_the_simplex():
+    rng = np.random.default_rng(0)
+    R, (i, j) = (
+        0.01 * (rng.normal(size=(150, 30)) + rng.normal(size=(150, 1))),
+        np.triu_indices(150, 1),
+    )
+    problem = Composite(
+        lambda y: jnp.abs(y[0][i] - y[0][j]).mean() + jnp.abs(y[1]),
+        lambda w: (R @ w, w.sum() - 1),
+        penalty=penalties.bounds(0),
+    )
+    optimum, _ = oracles.clarabel(
+        lambda w: cp.norm1((R[i] - R[j]) @ w) / i.size, 30, lambda w: [w >= 0, cp.sum(w) == 1], 1e-9
+    )
+    assert_optimal(solve(problem, np.ones(30) / 30), optimum)
+
+
+def test_rounding_in_a_heavy_term_does_not_pass_for_an_exact_fit():
+    A, b, _ = contaminated(0)
+    A, b = A.astype("float32"), b.astype("float32")
+    problem = Composite(
+        lambda y: jnp.abs(y[0]).mean() + 1e8 * jnp.abs(y[1]), lambda x: (A @ x - b, x.sum() - 1)
+    )
+    solution = solve(problem, np.float32([1, 0, 0, 0]))
+    optimum, _ = oracles.clarabel(
+        lambda x: cp.mean(cp.abs(A @ x - b)), 4, lambda x: [cp.sum(x) == 1]
+    )
+    assert not solution.converged or solution.value <= optimum * (1 + 1e-4)
+
+
+def family(seed, derivatives, **choices):
+    return pytest.param(
+        dataclasses.replace(Family.draw(seed), **choices), derivatives, id=str(seed)
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "derivatives"),
+    [
+        family(
+            1000,
+            True,
+            dtype="float64",
+            rows=60,
+            size=8,
+            loss="absolute",
+            penalty="l1",
+            rule="equal",
+        ),
+        family(
+            1001, True, dtype="float32", rows=40, size=3, loss="huber", penalty="ridge", rule="none"
+        ),
+        family(
+            1002, False, dtype="float64", rows=90, size=32, leaves=30, loss="quantile", penalty="l1"
+        ),
+        family(1003, False, dtype="float64", rows=24, size=32, loss="tube", rule="at most"),
+    ],
+)
+def test_random_objectives(family, derivatives):
+    """`python -m benchmarks.truth` runs many more."""
+    results = [checks.run(family, index, derivatives) for index in range(12)]
+    assert not [(r.index, r.faults) for r in results if r.faults]
+    assert sum(r.judged for r in results) >= 10
+    assert family.dtype == "float32" or all(r.status == "CONVERGED" for r in results)
+    assert not derivatives or sum(r.derivatives for r in results) >= 12
+
+
+def test_the_checks_notice_false_claims(monkeypatch):
+    def boastful(problem, x0, **options):
+        solution = solve(problem, x0, **options | {"max_epochs": 1})
+        return dataclasses.replace(solution, converged=True, gap=0.0, value=solution.value + 1)
+
+    monkeypatch.setattr(checks, "solve", boastful)
+    chosen = dataclasses.replace(
+        Family.draw(1003), dtype="float64", rows=24, size=32, loss="tube", rule="at most"
+    )
+    with jax.enable_x64(True):
+        faults = " ".join(checks.run(chosen, 0, derivatives=False).faults)
+    assert all(claim in faults for claim in ("value is", "gap is", "converged, but"))
