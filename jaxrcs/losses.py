@@ -3,6 +3,9 @@
 At a kink, autodiff gives the subgradient of least magnitude, as in the paper.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +14,9 @@ from ._base.checks import require_range
 
 __all__ = ["absolute", "epsilon_insensitive", "hinge", "huber", "mcp", "quantile", "scad"]
 
+# A problem is traced at every solve. For these, JAX then reuses its earlier trace.
+_traced_once = functools.partial(jax.jit, inline=True)
+
 
 def absolute(r: ArrayLike) -> Array:
     """`|r|`.
@@ -18,7 +24,7 @@ def absolute(r: ArrayLike) -> Array:
     >>> absolute(jnp.array([-2.0, 0.5])).tolist()
     [2.0, 0.5]
     """
-    return jnp.multiply(jnp.sign(r), r)
+    return _absolute(r)
 
 
 def quantile(r: ArrayLike, q: ArrayLike) -> Array:
@@ -28,8 +34,7 @@ def quantile(r: ArrayLike, q: ArrayLike) -> Array:
     [0.25, 0.75]
     """
     q = require_range("q", q, 0, 1)
-    sign = jnp.sign(r)
-    return jnp.multiply(r, jnp.where(sign > 0, q, (1 - q) * sign))
+    return _quantile(r, q, 1 - q)
 
 
 def hinge(r: ArrayLike) -> Array:
@@ -38,7 +43,7 @@ def hinge(r: ArrayLike) -> Array:
     >>> hinge(jnp.array([-1.0, 2.0])).tolist()
     [0.0, 2.0]
     """
-    return jnp.where(jnp.less_equal(r, 0), 0, r)
+    return _hinge(r)
 
 
 def huber(r: ArrayLike, delta: ArrayLike = 1.0) -> Array:
@@ -87,3 +92,19 @@ def scad(r: ArrayLike, threshold: ArrayLike = 1.0, gamma: ArrayLike = 3.7) -> Ar
     capped = jnp.minimum(size, gamma * threshold)
     bend = jnp.where(size > threshold, capped - threshold, 0)
     return threshold * capped - bend**2 / (2 * (gamma - 1))
+
+
+@_traced_once
+def _absolute(r: ArrayLike) -> Array:
+    return jnp.multiply(jnp.sign(r), r)
+
+
+@_traced_once
+def _quantile(r: ArrayLike, above: ArrayLike, below: ArrayLike) -> Array:
+    sign = jnp.sign(r)
+    return jnp.multiply(r, jnp.where(sign > 0, above, below * sign))
+
+
+@_traced_once
+def _hinge(r: ArrayLike) -> Array:
+    return jnp.where(jnp.less_equal(r, 0), 0, r)

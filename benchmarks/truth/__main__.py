@@ -22,9 +22,8 @@ def main() -> None:
     add("--seed", type=int, default=0, help="of the first family")
     add("--jobs", type=int, default=2, help="processes; default: %(default)s")
     add("--no-derivatives", action="store_true", help="takes a third of the time")
-    add("--quick", action="store_true", help="one family, to check that it runs")
     options = parser.parse_args()
-    count = 1 if options.quick else -(-options.cases // checks.CASES_PER_FAMILY)
+    count = -(-options.cases // checks.CASES_PER_FAMILY)
     work = functools.partial(checks.run_family, derivatives=not options.no_derivatives)
     results: list[Result] = []
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
@@ -33,7 +32,7 @@ def main() -> None:
             results += found
     _summarise(results)
     double = [r.status == "CONVERGED" for r in results if r.family.dtype == "float64"]
-    too_few = not options.quick and sum(double) < _LEAST_CONVERGED * len(double)
+    too_few = sum(double) < _LEAST_CONVERGED * len(double)
     if too_few or any(result.faults for result in results):
         sys.exit("Some claims are false, or too few cases converged.")
 

@@ -15,7 +15,7 @@ from .cases import Case
 from .family import Data, Family
 from .oracle import Optimum
 
-CASES_PER_FAMILY = 25  # a family costs seconds to compile, and a case a tenth of one to check
+CASES_PER_FAMILY = 50  # a family costs seconds to compile, and a case a tenth of one to check
 _STEPS = 1e-4, 1e-3, 1e-5, 1e-6  # of the differences; a kink may lie within the longer ones
 _TOL = {"float64": 1e-6, "float32": 1e-4}
 _DERIVATIVE_TOL = {"float64": 1e-3, "float32": 2e-2}
@@ -88,7 +88,7 @@ def _direction(family: Family, case: Case, index: int) -> Data:
     rng, data = np.random.default_rng([family.seed, 2, index]), case.data
     changes = {
         "A": rng.normal(size=data.A.shape) * abs(data.A).mean(0) * (np.arange(family.size) > 0),
-        "b": rng.normal(size=family.rows),
+        "b": rng.normal(size=family.rows) * (abs(data.b - case.offset) < cases.WILD),
         "weights": data.weights * rng.normal(size=family.rows),
         "strength": data.strength,
         "e": rng.normal(size=2),
@@ -120,9 +120,6 @@ def _derivative_faults(
     # The oracle moves the data without its offset, in which a small step would be lost.
     data = Data(*(np.asarray(a, float) for a in case.data))
     data = data._replace(b=data.b - case.offset)
-    direction = direction._replace(b=np.where(abs(data.b) < cases.WILD, direction.b, 0))
-    lost = np.asarray(_differentiator(family)(case.data, direction, family.tree(case.x0))[1][1])
-    d_value = lost if np.isfinite(d_value) else d_value
 
     def differences() -> Iterator[tuple[np.ndarray, float]]:
         for step in _STEPS:

@@ -15,7 +15,7 @@ from jax import Array
 
 from .._base.control import finite, irregular, when
 from .._base.types import Flag, Point, Scalar
-from .._model import Model, PrimalDual, rounding
+from .._model import Model, rounding
 from .._structure.objective import Objective
 from .._terms import Terms
 from .evidence import Evidence
@@ -70,6 +70,7 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
     steps = jnp.asarray(eps**_SCALES, x.dtype)
     if model is not None:
         s, image = model.rows(x), model.M._mv(direction)
+        blur_at_x = rounding.of_rows(model, x, s, thorough=False)
 
     def look(step: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         """The user's value, its rounding error, and how much of it the model does not explain."""
@@ -77,10 +78,10 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
             seen = objective(x + step * direction).astype(x.dtype)
             return seen, eps**0.5 * abs(seen), jnp.zeros_like(seen)
         near, rows = model.g.project(x + step * direction), s + step * image
-        seen, point = objective(near).astype(x.dtype), PrimalDual(near, rows, s, x)
-        error = rounding.of_rows(model, near, rows, thorough=False)
-        error = rounding.of_value(model, point, rounding.Effects.of(model, point, error))
-        error = _ROUNDINGS * (error + best.noise + best.floor)
+        seen, blur = objective(near).astype(x.dtype), blur_at_x + eps * abs(step * image)
+        steep = (model.H, rows, blur), (model.g, near, eps * near)
+        error = sum(abs(finite(terms.slope(t)) * dt).sum() for terms, t, dt in steep)
+        error = _ROUNDINGS * (error + eps * abs(seen) + best.noise + best.floor)
         # Between two points, only a convex term's slope is sure to stay between those at the ends.
         tested = model.convex | (step == steps[0])
         stray = _stray(model.H, s, rows, eps) + _stray(model.g, x, near, eps)

@@ -12,6 +12,9 @@ from .status import RUNNING, Status
 _PATIENCE = 100  # epochs without progress before a run counts as stalled
 _PROGRESS = 1e-3  # the share of the gap that an epoch must close to count as progress
 _ROUNDINGS = 6  # a gap within so many of its own rounding errors cannot be expected to shrink
+# Where x decides so little of f, the value is of no use and only x is wanted. Nearly flat edges
+# leave x far less accurate than the value, so the gap must be that much smaller: a step or two more.
+_SWAMPED, _FURTHER = 0.01, 1e-3
 _RESIDUAL_FLOOR = 100  # in units of eps
 _BLOWN_UP = 1e6  # times the size of f, by which the last iterate may exceed the best
 
@@ -27,7 +30,8 @@ def sharp_tol(eps: float) -> float:
 
 def yardstick(evidence: Evidence) -> Scalar:
     """What `tol` is relative to."""
-    return jnp.minimum(evidence.size, abs(evidence.value))
+    size, value = evidence.size, abs(evidence.value)
+    return jnp.where(size < _SWAMPED * value, _FURTHER * size, jnp.minimum(size, value))
 
 
 def wanted_gap(evidence: Evidence, tol: Scalar) -> Scalar:
@@ -45,12 +49,17 @@ def residual_of_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:
     beyond_rounding = gain - rounding_gap(evidence)
     strict = jnp.maximum(beyond_rounding / share, gain) / yardstick(evidence)
     rounded = jnp.where(is_exact_fit(evidence), 0, gain / abs(evidence.value))
-    return jnp.maximum(jnp.where(beyond_rounding <= 0, rounded, strict), 0)
+    return jnp.maximum(jnp.where(_is_rounding(gain, evidence), rounded, strict), 0)
 
 
 def is_exact_fit(evidence: Evidence) -> Flag:
     """Whether f and each of its terms are zero to rounding, so that no gap can be relative."""
     return _is_zero(evidence.value, evidence) & (evidence.size == 0)
+
+
+def _is_rounding(gap: Scalar, evidence: Evidence) -> Flag:
+    """Where all terms that are not wild fit exactly, a bound has the errors of the value too."""
+    return (gap <= rounding_gap(evidence)) | ((evidence.size == 0) & _is_zero(gap / 2, evidence))
 
 
 def _is_zero(number: Scalar, evidence: Evidence) -> Flag:
@@ -69,10 +78,10 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     allowed = tol * jnp.minimum(abs(best.value), abs(best.lower))
     limited = best.gap <= rounding_gap(best)
     # The gap must be small beside the part of f that x decides, as far as rounding can show.
-    fitted = (best.size == 0) & _is_zero(best.gap / 2, best)
-    passed = (best.reported_gap <= allowed) & ((best.gap <= tol * best.size) | limited | fitted)
+    small = best.gap <= tol * jnp.where(best.size < abs(best.value), yardstick(best), best.size)
+    passed = (best.reported_gap <= allowed) & (small | _is_rounding(best.gap, best))
     vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)
-    passed |= vanishes & ((best.gap <= tol * best.size) | (best.size == 0))
+    passed |= vanishes & (small | (best.size == 0))
     passed = (passed & (best.gap < jnp.inf)) | (best.residual <= tol)
 
     spent = idle >= _PATIENCE

@@ -40,13 +40,15 @@ class ADMMEngine(Engine):
     def is_supported(self) -> Flag:
         return (self.model.H.domain_parts() <= 1) & (self.model.g.domain_parts() <= 1)
 
-    def specialised(self) -> "ADMMEngine":
-        model = dataclasses.replace(self.model, known_convex=bool(self.model.convex))
-        return dataclasses.replace(self, model=model)
+    def facts(self) -> bool:
+        return bool(self.model.convex)
+
+    def specialised(self, facts: bool | None) -> "ADMMEngine":
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, known_convex=facts))
 
     def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Report]:
         model, first = self.model, self.steps[0]
-        point = model.point(model.g.project(x))
+        point = self._zero_if_optimal(model.point(model.g.project(x)))
         found = measure(model, point)
         base = sigma = scales.natural_sigma(model, point.x, point.s, found.size)
         found = found.with_lower(least_value(model, point.x, point.s, sigma))
@@ -164,6 +166,15 @@ class ADMMEngine(Engine):
         return when(solved | worse, restart, state), Report(
             found, report.halt, report.busy | solved
         )
+
+    def _zero_if_optimal(self, point: PrimalDual) -> PrimalDual:
+        """If every term is least at zero, go there. Steps would only approach it, with no scale to
+        say when they are near."""
+        model, zero = self.model, jnp.zeros_like(point.x)
+        least = model.convex & (model.value(zero, model.c) < model.value(point.x, point.s))
+        for terms, t in ((model.H, model.c), (model.g, zero)):
+            least &= (abs(terms.least_slope(t)) <= jnp.finfo(t.dtype).tiny ** 0.2).all()
+        return select(least, point._replace(x=zero, s=model.c), point)
 
     def _with_slopes(self, point: PrimalDual, sigma: Scalar) -> PrimalDual:
         """The multipliers of a very stiff prox: the slopes, or something between them on a kink."""

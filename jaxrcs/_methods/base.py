@@ -1,6 +1,7 @@
 """What the driver asks of a method."""
 
 import abc
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -64,8 +65,12 @@ class Engine(eqx.Module):
     def is_supported(self) -> Flag:
         """False if the terms that take prox steps are finite on several separate intervals."""
 
-    def specialised(self) -> "Engine":
-        """The same engine, for the host to call: what the data rules out need not be compiled."""
+    def facts(self) -> Hashable:
+        """What the host can see in the data, for `specialised`."""
+        return None
+
+    def specialised(self, facts: Any) -> "Engine":
+        """The same engine, without the code that the `facts` rule out. None rules out nothing."""
         return self
 
     def average(self, state: Any) -> Point | None:

@@ -361,11 +361,7 @@ class RCSEngine(Engine):
 
 
 def _penalty_slope(g: Terms | None, x: Array, nearest: Array | float = 0.0) -> Array | float:
-    """The subgradient of `g` at `x` that is closest to `nearest`."""
-    if g is None:
-        return 0.0
-    info = jnp.finfo(x.dtype)
-    return jnp.clip(nearest, g.slope(x - info.eps * abs(x) - info.tiny), g.slope(x))
+    return 0.0 if g is None else g.least_slope(x, nearest)
 
 
 def _row(table: PyTree, i: Count) -> PyTree:

@@ -39,6 +39,11 @@ def compiled(*static: str) -> Callable[[F], F]:
 
 def _may_tune(args: Any) -> bool:
     leaves = jax.tree.leaves(args, is_leaf=lambda node: type(node) is Sparse)
-    if any(type(leaf) is Sparse for leaf in leaves):
+    if any(isinstance(leaf, Sparse | jax.core.Tracer) for leaf in leaves):
         return False
-    return not is_traced((jax.lax.iota(np.int32, 1), leaves))  # iota is traced inside any jit
+    return not is_traced(_nothing())  # which is traced inside any jit
+
+
+@jax.jit
+def _nothing() -> jax.Array:
+    return jax.lax.iota(np.int32, 0)

@@ -125,11 +125,12 @@ def status_of(engine: Engine, state: State, tol: Scalar) -> Array:
     return stopping.judge(state.best, state.halt, state.idle, tol, engine.eps)
 
 
-@compiled("length")
+@compiled("length", "facts")
 def advance(
-    engine: Engine, state: State, tol: Any, count: Any, length: int = HISTORY_LENGTH
+    engine: Engine, state: State, tol: Any, count: Any, facts: Any, length: int = HISTORY_LENGTH
 ) -> tuple[State, History, Array]:
     """Run up to `count` epochs. The history's last slot takes every epoch beyond its `length`."""
+    engine = engine.specialised(facts)
     tol, start = jnp.asarray(tol, state.last.dtype), state.epochs
     key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
 

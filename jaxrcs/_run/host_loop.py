@@ -33,12 +33,15 @@ def run_on_host(
     """Go on from `done`: a state, and the history of a saved run or none."""
     count = int(np.clip(_CALL_SECONDS * _NUMBERS_PER_SECOND / epoch_cost, 1, HISTORY_LENGTH))
     most = min(4 * count, HISTORY_LENGTH)  # later epochs may cost far more than the early ones
+    facts = engine.facts()
     spent = int(done[0].epochs) if done[1] else 0
     try:
         with _bar(progress, spent, budget) as show:
             while True:
                 began = time.perf_counter()
-                state, history, code = advance(engine, done[0], tol, min(count, budget - spent))
+                state, history, code = advance(
+                    engine, done[0], tol, min(count, budget - spent), facts
+                )
                 history, status = History(*map(np.asarray, history)), Status(int(code))
                 used = int((history.epoch >= 0).sum())
                 part = History(*(column[bool(done[1]) : used] for column in history))

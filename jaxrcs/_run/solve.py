@@ -90,10 +90,10 @@ def solve(
         if checkpoint is not None:
             raise ValueError("checkpoint= needs the host, so it cannot run under jit or vmap.")
         length = min(budget, driver.HISTORY_LENGTH)
-        state, history, status = driver.advance(engine, state, tol, budget, length)
+        state, history, status = driver.advance(engine, state, tol, budget, None, length)
     else:
         _require_valid(problem, x0, state, valid)
-        engine, cost, tol = engine.specialised(), recipe.epoch_cost(objective), float(tol)
+        cost, tol = recipe.epoch_cost(objective), float(tol)
         done = (
             file.open(fixed[0], engine, name, method is None, state, tol) if file else (state, [])
         )
@@ -134,7 +134,8 @@ def _sharpen(
         )
     before, sharp_tol = state.best, stopping.sharp_tol(engine.eps)
     solved = (driver.status_of(engine, state, tol) == Status.CONVERGED) & (doubt == Doubt.NONE)
-    best = driver.advance(engine, state, sharp_tol, _SHARPENING_EPOCHS)[0].best
+    facts = None if is_traced(engine) else engine.facts()
+    best = driver.advance(engine, state, sharp_tol, _SHARPENING_EPOCHS, facts)[0].best
     # On a nonconvex problem that may lead on to another point, whose derivative is not x's.
     near = abs(best.value - before.value) <= _DRIFT * (tol * before.size + before.noise)
     assert best.y is not None

@@ -138,18 +138,20 @@ def _go_inside(
 ) -> Pair:
     """An interior point near the multipliers, about as far from optimal as they deserve."""
     phase, best, count = state.phase, context.best, _count_ends(ramps, point)
-    size = jnp.where(phase == Phase.WIDE, abs(best.value), stopping.yardstick(best))
+    tame = jnp.maximum(best.size, stopping.rounding_gap(best))
+    size = jnp.maximum(abs(best.value), stopping.rounding_gap(best))
+    size = jnp.where(phase == Phase.WIDE, jnp.maximum(size, tame), jnp.minimum(size, tame))
     margin = jnp.where(phase == Phase.WARM, _deserved(model, point, size), _COLD_MARGIN)
     margin = jnp.where(phase == Phase.PROBE, min(model.eps**0.6, 5e-6), margin)
-    slope = jnp.sqrt(state.sigma * best.size / point.s.size)
+    slope = jnp.sqrt(state.sigma * tame / point.s.size)
     slope = jnp.where(slope > 0, slope, 1)
     widths = slope[None], slope * jnp.sqrt(model.norms)
     ts, ys = (point.s, point.x), (point.y, point.z)
     inside = _each(Ramps.enter, ramps, ts, ys, [margin] * 2, widths)
 
     # Wild terms and distant bounds would set a μ at which x swings as far out as they lie.
-    share = margin * best.size / count
-    most = jnp.where((phase == Phase.WIDE) | (share == 0), jnp.inf, _OUTLYING * best.size)
+    share = margin * tame / count
+    most = jnp.where((phase == Phase.WIDE) | (share == 0), jnp.inf, _OUTLYING * tame)
     inside = _each(Ramps.rein, ramps, inside, [most] * 2, [share] * 2)
     mu = jnp.maximum(_total_product(inside), _FIRST_MU * margin * size) / count
     return _each(Ramps.centre, ramps, inside, [jnp.where(mu > 0, mu, margin / count)] * 2)
@@ -216,13 +218,17 @@ def _stiffnesses(
     """
     most, (n, d) = sigma / model.eps, model.M.shape
     rows, entries = _each(Ramps.stiffness, ramps, inside, (most, most * model.norms[None]))
-    ordinary = usual((ramps[1].curvature + entries.sum(0)) / model.norms)
-    # Fewer rows than entries cannot fix x by themselves, and may all be heavy.
-    if_rows = jnp.maximum(ordinary, usual(ramps[0].curvature + rows.sum(0)))
-    ordinary = if_rows if n >= d else jnp.where(ordinary > 0, ordinary, if_rows)
-    curved = (ramps[0].curvature + jnp.where(ramps[0].compliance > 0, rows, 0).sum(0)).sum()
-    limit = _STIFFEST * jnp.maximum(kinks, jnp.maximum(curved, n * ordinary))
-    return jnp.minimum(rows, jnp.where(limit > 0, limit, most)), entries
+
+    def limit() -> Scalar:
+        ordinary = usual((ramps[1].curvature + entries.sum(0)) / model.norms)
+        # Fewer rows than entries cannot fix x by themselves, and may all be heavy.
+        if_rows = jnp.maximum(ordinary, usual(ramps[0].curvature + rows.sum(0)))
+        ordinary = if_rows if n >= d else jnp.where(ordinary > 0, ordinary, if_rows)
+        curved = (ramps[0].curvature + jnp.where(ramps[0].compliance > 0, rows, 0).sum(0)).sum()
+        others = jnp.maximum(kinks, jnp.maximum(curved, n * ordinary))
+        return jnp.where(others > 0, _STIFFEST * others, most)
+
+    return jnp.minimum(rows, when(rows.max(initial=0) > _STIFFEST * kinks, limit, most)), entries
 
 
 def _each(function: Any, *columns: Any) -> Any:

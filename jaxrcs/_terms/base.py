@@ -76,6 +76,11 @@ class Terms(eqx.Module):
         """Whether the prox and the conjugate have closed forms."""
         return False
 
+    def least_slope(self, t: Array, nearest: Array | float = 0.0) -> Array:
+        """The subgradient at `t` that is closest to `nearest`."""
+        info = jnp.finfo(t.dtype)
+        return jnp.clip(nearest, self.slope(t - info.eps * abs(t) - info.tiny), self.slope(t))
+
     def height(self, t: Array) -> Array:
         """How much of `H(t)` is not known to be a constant."""
         return abs(self.value(t))
