@@ -66,7 +66,7 @@ def _residual(
         + abs(model.g.value(x) - model.g.value(Q.u)).sum()
     )
     change = jnp.maximum(change - ZERO / 2 * (found.noise + found.floor), 0)
-    error = 3 * jnp.linalg.norm(rounding.of_rows(model, x, s, thorough=False))
+    error = rounding.of_all_rows(model, x, s, thorough=False)
     strict = jnp.maximum(moved, _STRICTER * (moved - used_sigma * error))
     residual = jnp.maximum(
         jnp.where(moved == 0, 0, strict / model.norm(y, z)),

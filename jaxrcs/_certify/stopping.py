@@ -15,6 +15,7 @@ _ROUNDINGS = 6  # a gap within so many of its own rounding errors cannot be expe
 # Where x decides so little of f, the value is of no use and only x is wanted. Nearly flat edges
 # leave x far less accurate than the value, so the gap must be that much smaller: a step or two more.
 _SWAMPED, _FURTHER = 0.01, 1e-3
+_BRIEF_PATIENCE = 10  # epochs without progress after which `tol` itself will do
 _RESIDUAL_FLOOR = 100  # in units of eps
 _BLOWN_UP = 1e6  # times the size of f, by which the last iterate may exceed the best
 
@@ -35,8 +36,9 @@ def yardstick(evidence: Evidence) -> Scalar:
 
 
 def wanted_gap(evidence: Evidence, tol: Scalar) -> Scalar:
-    """The gap at which this point could end the run."""
-    return jnp.maximum(tol * yardstick(evidence), rounding_gap(evidence))
+    """The gap at which this point is near enough to ending the run to be worth a proof."""
+    size = jnp.minimum(evidence.size, abs(evidence.value))
+    return jnp.maximum(tol * size, rounding_gap(evidence))
 
 
 def rounding_gap(evidence: Evidence) -> Scalar:
@@ -78,7 +80,8 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     allowed = tol * jnp.minimum(abs(best.value), abs(best.lower))
     limited = best.gap <= rounding_gap(best)
     # The gap must be small beside the part of f that x decides, as far as rounding can show.
-    small = best.gap <= tol * jnp.where(best.size < abs(best.value), yardstick(best), best.size)
+    further = (best.size < _SWAMPED * abs(best.value)) & (idle < _BRIEF_PATIENCE)
+    small = best.gap <= tol * jnp.where(further, yardstick(best), best.size)
     passed = (best.reported_gap <= allowed) & (small | _is_rounding(best.gap, best))
     vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)
     passed |= vanishes & (small | (best.size == 0))

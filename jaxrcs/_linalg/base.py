@@ -8,6 +8,8 @@ from typing import ClassVar
 from .._base.types import Point, Rows
 from ..operators import Operator
 
+_LEAST_DIAGONAL = 0.55  # as a power of eps: dividing by it leaves nearly half of the digits
+
 Solve = Callable[[Point], Point]
 Factored = Callable[..., tuple[Point, Rows]]
 
@@ -33,7 +35,7 @@ class LinearSolver(abc.ABC):
 
     def floor(self, eps: float) -> float:
         """The least D, relative to `diag(MᵀWM)`, that this solver can work with."""
-        return eps**0.55 if self.needs_diagonal else eps**2
+        return eps**_LEAST_DIAGONAL if self.needs_diagonal else eps**2
 
 
 def with_image(M: Operator, W: Rows, solve: Solve) -> Factored:

@@ -10,13 +10,15 @@ from .._base.types import Point, Rows
 from ..operators import Operator
 from .base import Factored, LinearSolver, with_image
 
+_TOL = 0.4  # as a power of eps; the steps correct what is left
+
 
 @dataclasses.dataclass(frozen=True)
 class ConjugateGradients(LinearSolver):
     is_direct: ClassVar[bool] = False
 
     def factor(self, M: Operator, W: Rows, D: Point) -> Factored:
-        scale, tol = jax.lax.rsqrt(M._squared_norms(W) + D), float(jnp.finfo(D.dtype).eps) ** 0.4
+        scale, tol = jax.lax.rsqrt(M._squared_norms(W) + D), float(jnp.finfo(D.dtype).eps) ** _TOL
 
         def scaled(v: Point) -> Point:
             return scale * (M._rmv(W * M._mv(scale * v)) + D * scale * v)

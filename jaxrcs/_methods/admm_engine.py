@@ -22,6 +22,8 @@ from .majorise import Stage, majorised_epoch
 _MOST_INHERITED = 100  # times the base σ, for Newton steps on a changed problem; sweeps take 1
 _RELAXATION_TOL, _RELAXATION_PATIENCE = 1e-3, 20  # it is only a start, so it is solved roughly
 _STIFFER = 10  # times σ, after a stationary point that is worse than one seen before
+_VERY_STIFF = -0.4  # as a power of eps, times σ: only terms within rounding of a kink land on it
+_FLAT = 0.2  # as a power of the least float: a slope below that is zero, taken just beside zero
 _STEP_OFF = 0.01  # of the distance over which the terms would bend down by all of f
 
 
@@ -173,12 +175,12 @@ class ADMMEngine(Engine):
         model, zero = self.model, jnp.zeros_like(point.x)
         least = model.convex & (model.value(zero, model.c) < model.value(point.x, point.s))
         for terms, t in ((model.H, model.c), (model.g, zero)):
-            least &= (abs(terms.least_slope(t)) <= jnp.finfo(t.dtype).tiny ** 0.2).all()
+            least &= (abs(terms.least_slope(t)) <= jnp.finfo(t.dtype).tiny ** _FLAT).all()
         return select(least, point._replace(x=zero, s=model.c), point)
 
     def _with_slopes(self, point: PrimalDual, sigma: Scalar) -> PrimalDual:
         """The multipliers of a very stiff prox: the slopes, or something between them on a kink."""
-        model, sharp = self.model, sigma * self.eps**-0.4
+        model, sharp = self.model, sigma * self.eps**_VERY_STIFF
         y = model.H.prox(point.s, point.y, sharp).y
         return point._replace(y=y, z=model.g.prox(point.x, point.z, model.tau(point.x, sharp)).y)
 

@@ -29,6 +29,11 @@ def of_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> Rows:
     return model.eps * jnp.maximum(jnp.maximum(abs(s - model.c), abs(model.c)), terms)
 
 
+def of_all_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> Scalar:
+    """The norm of the error of `s`, with those of the product, the offset and their sum."""
+    return 3 * jnp.linalg.norm(of_rows(model, x, s, thorough))
+
+
 class Effects(NamedTuple):
     """What rounding can do to each row's term and to each entry's."""
 

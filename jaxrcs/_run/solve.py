@@ -160,11 +160,16 @@ def choose(
         return method, "as requested"
     if method is not None:
         raise TypeError(f"method must be RCS(...), CoordinateADMM(...) or None, got {method!r}.")
+    picked, reason = _pick(objective)
+    if saved == RCS.__name__ and not isinstance(picked, RCS):  # it applies to every problem
+        return RCS(), "the checkpoint's run began with it"
+    return picked, reason
+
+
+def _pick(objective: Objective) -> tuple[Method, str]:
     splitting = objective.structure.splitting
     if isinstance(splitting, str):
         return RCS(), f"CoordinateADMM does not apply, since {splitting}"
-    if saved == RCS.__name__:
-        return RCS(), "the checkpoint's run began with it"
     return CoordinateADMM(), "f is a sum of elementwise terms of affine images of x"
 
 

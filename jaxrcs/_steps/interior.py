@@ -25,16 +25,15 @@ Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
 
 # How far from the ends of their ranges the multipliers begin, as a share of the range.
 _COLD_MARGIN, _LEAST_MARGIN = 0.4, 1e-3
+_PROBE_POWER, _PROBE_MARGIN = 0.6, 5e-6  # of eps, and at most: well below the usual tol
 _FIRST_MU = 0.1  # at least, of the margin times each end's share of f
 _LEAST_MU = 1e-3  # of a rounding error of each end's share of f
 _OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
 _JAMMED = 0.1  # a shorter first step shows that a start trusted the multipliers too much
 _FALL = 0.7  # a step is slow if it takes μ to no less than this share of its record
-_WARY, _STUCK = (
-    3,
-    8,
-)  # slow steps after which Mehrotra's correction is dropped; and a new start made
+_WARY = 3  # slow steps, after which Mehrotra's correction is dropped
+_STUCK = 8  # slow steps, after which the step starts afresh
 _WARY_SHARE = 0.2  # of μ, the least that a step then aims at
 _STIFFEST = 300  # for one row, in units of all ordinary rows together: μ falls no faster than that
 _SNAP = 10  # times σ: the stiffness of the prox step that puts entries of x on their kinks
@@ -142,7 +141,7 @@ def _go_inside(
     size = jnp.maximum(abs(best.value), stopping.rounding_gap(best))
     size = jnp.where(phase == Phase.WIDE, jnp.maximum(size, tame), jnp.minimum(size, tame))
     margin = jnp.where(phase == Phase.WARM, _deserved(model, point, size), _COLD_MARGIN)
-    margin = jnp.where(phase == Phase.PROBE, min(model.eps**0.6, 5e-6), margin)
+    margin = jnp.where(phase == Phase.PROBE, min(model.eps**_PROBE_POWER, _PROBE_MARGIN), margin)
     slope = jnp.sqrt(state.sigma * tame / point.s.size)
     slope = jnp.where(slope > 0, slope, 1)
     widths = slope[None], slope * jnp.sqrt(model.norms)

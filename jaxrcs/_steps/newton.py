@@ -12,6 +12,7 @@ from jax import Array
 
 from .._base.control import ratio, select
 from .._base.types import Count, Scalar
+from .._certify.stopping import sharp_tol
 from .._model import Model, PrimalDual, rounding
 from .._terms import Prox
 from .base import Context, Move, Origin, Step, next_sigma
@@ -20,6 +21,7 @@ from .line_search import line_search
 _FIRST_DAMPING = 0.01
 _DIAGONAL_SHARE = 0.1  # of the damping, for the solvers that need D as well as W to be positive
 _SOLVED = 0.5  # the Lagrangian is nearly minimised once its error is this share of the move of y
+_RESOLUTION = 0.4  # as a power of eps, the relative error that σ may cause in the multipliers
 _HILL = 10  # roundings by which a nonconvex Lagrangian may rise along a step
 
 # Pairs of a threshold and a factor, of which the first that applies is used.
@@ -80,17 +82,17 @@ class Newton(Step):
             return first, (P.stiffness * ds**2).sum() + (Q.stiffness * dx**2).sum()
 
         ceiling = lagrangian(P, Q)
-        ceiling += _HILL * (context.best.noise + context.best.floor) + eps**0.75 * abs(ceiling)
+        ceiling += _HILL * (context.best.noise + context.best.floor) + sharp_tol(eps) * abs(ceiling)
         t = line_search(derivatives, (P.y * ds).sum() + (Q.y * dx).sum())
         P, Q = proxes(t)
         x, s = x + t * dx, s + t * ds
         candidate = model.point(Q.u, predicted)
 
         error = model.norm(P.y - predicted, Q.y - candidate.z)
-        blur = 3 * sigma * jnp.linalg.norm(rounding.of_rows(model, x, s))
+        blur = sigma * rounding.of_all_rows(model, x, s)
         solved = error <= _SOLVED * model.norm(P.y - y, Q.y - z) + blur
         # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
-        limit = sigma * ratio(eps**0.4 * model.norm(P.y, Q.y), blur, 1.0)
+        limit = sigma * ratio(eps**_RESOLUTION * model.norm(P.y, Q.y), blur, 1.0)
         retuned = state._replace(
             sigma=next_sigma(model, s, state, _sigma_factor(solved, state.steps, t), limit),
             damping=(state.damping * _damping_factor(t)).clip(eps, 1),

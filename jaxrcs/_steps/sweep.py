@@ -19,6 +19,7 @@ _POWER_STEPS = 4  # a step descends if the eigenvalue is right to a factor of tw
 _MOST_CHANGE = 5  # of σ at one check
 _AT_REST = 4.0  # stands for ‖Δy‖ / (σ ‖Δx‖) when x has not moved, so that σ doubles
 _SETTLING = 200  # epochs, after which the changes of σ fade: ADMM converges once it is fixed
+_RESOLUTION = 0.6  # as a power of eps, the relative error that σ may cause in the multipliers
 _RUNAWAY = 100  # times the size of f, by which the value may rise above the first
 
 
@@ -80,8 +81,8 @@ class Sweep(Step):
         factor = factor.clip(1 / _MOST_CHANGE, _MOST_CHANGE)
         factor **= (1 / (1 + (context.epoch / _SETTLING) ** 2)).astype(factor.dtype)
         # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
-        error = 3 * jnp.linalg.norm(rounding.of_rows(model, x, s, thorough=False))
-        limit = ratio(model.eps**0.6 * jnp.linalg.norm(y), error, state.sigma)
+        error = rounding.of_all_rows(model, x, s, thorough=False)
+        limit = ratio(model.eps**_RESOLUTION * jnp.linalg.norm(y), error, state.sigma)
         tuned = state._replace(sigma=next_sigma(model, s, state, factor, limit))
 
         def back() -> tuple[PrimalDual, SweepState]:
