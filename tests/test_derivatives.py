@@ -220,14 +220,16 @@ def test_an_outlier_in_float32():
 
     ends = [oracles.clarabel(objective(0.1 + step), 4)[1] for step in (1e-4, -1e-4)]
 
+    single = A.astype("float32")
+
     @jax.jit
     @jax.jacfwd
     def slope(weight, b):
-        return solve(models.robust_regression(A, b, losses.huber, penalties.l1(weight))).x
+        return solve(models.robust_regression(single, b, losses.huber, penalties.l1(weight))).x
 
     with jax.enable_x64(False):
         for outlier in (1e2, 1e6, 1e12):
-            found = slope(0.1, np.r_[outlier, B[1:]])
+            found = slope(0.1, np.float32([outlier, *B[1:]]))
             np.testing.assert_allclose(found, (ends[0] - ends[1]) / 2e-4, atol=1e-3)
 
 

@@ -215,3 +215,9 @@ def test_rounding_inside_a_term_raises_no_doubt():
         solution = solve(Composite(soft, lambda x, b=b: A @ x - b, weak_convexity=0), np.zeros(3))
         assert solution.converged
         np.testing.assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-3)
+
+
+def test_a_fixed_entry_beside_other_knots():
+    penalty = penalties.l1(0.1) + penalties.bounds([1.0, -2.0, -9], [1.0, -2.0, 9])
+    solution = solve(Composite(squares, lambda x: x - 3, penalty=penalty), np.zeros(3))
+    assert_optimal(solution, 4.1 + 25.2 + 0.2975)

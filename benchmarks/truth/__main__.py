@@ -28,7 +28,7 @@ def main() -> None:
     results: list[Result] = []
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         for found in pool.map(work, range(options.seed, options.seed + count)):
-            _show_trouble(found)
+            _show(found)
             results += found
     _summarise(results)
     double = [r.status == "CONVERGED" for r in results if r.family.dtype == "float64"]
@@ -37,12 +37,11 @@ def main() -> None:
         sys.exit("Some claims are false, or too few cases converged.")
 
 
-def _show_trouble(results: list[Result]) -> None:
+def _show(results: list[Result]) -> None:
     family = results[0].family
     failed = family.dtype == "float64"
     trouble = [r for r in results if r.faults or (failed and r.status != "CONVERGED")]
-    if trouble:
-        print(family, flush=True)
+    print(family, flush=True)
     for r in trouble:
         print(f"  case {r.index} ({', '.join(r.traits)}): {r.status} after {r.epochs} epochs")
         print("".join(f"    {fault}\n" for fault in r.faults), end="", flush=True)

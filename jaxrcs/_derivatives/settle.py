@@ -65,6 +65,8 @@ def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, Scalar]:
     slopes = model.norm(finite(model.H.slope(s)), finite(model.g.slope(x)))
     usual = (jnp.linalg.norm(y) + model.eps**0.5 * slopes) / y.size**0.5
     curvature = finite(jax.grad(lambda s: model.H.slope(s).sum())(s)).mean()
-    sigma = jnp.maximum(ratio(usual, reach[0]), curvature)
+    # Where most rows sit on kinks they have no distances, and f over its slopes stands in.
+    distance = jnp.maximum(reach[0], ratio(size, y.size**0.5 * slopes))
+    sigma = jnp.maximum(ratio(usual, distance), curvature)
     sigma = jnp.where(sigma > 0, sigma, scales.natural_sigma(model, x, s, size))
     return jnp.maximum(sigma, model.least_sigma(s)), jnp.where(usual > 0, usual, 1)

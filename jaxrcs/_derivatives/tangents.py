@@ -43,7 +43,7 @@ def tangents(
     def bind(chosen: Data) -> Split:
         return splitting.bind([chosen.get(i, a) for i, a in enumerate(objective.data)])
 
-    chosen = _off_ties(bind, {i: objective.data[i] for i in moving}, eps)
+    chosen = _off_ties(bind, {i: objective.data[i] for i in moving}, optimum.x, eps)
     split = bind(chosen)
     model = dataclasses.replace(optimum.model, H=split.H, g=split.g)
     rows, entries, sigma, optimal = settle(model, optimum.x, optimum.y)
@@ -80,7 +80,7 @@ def tangents(
     return dx, d_value + total * jnp.where(exists, 0, jnp.nan), total * jnp.nan
 
 
-def _off_ties(bind: Callable[[Data], Split], data: Data, eps: float) -> Data:
+def _off_ties(bind: Callable[[Data], Split], data: Data, x: Point, eps: float) -> Data:
     """The data, moved in its last bits so that knots which only happen to coincide come apart.
 
     The derivative is then that from one side. It is the side on which the problem stays valid.
@@ -94,7 +94,7 @@ def _off_ties(bind: Callable[[Data], Split], data: Data, eps: float) -> Data:
 
     def is_valid(data: Data) -> Flag:
         _, c, H, g, _ = bind(data)
-        slopes = H.slope(c).sum() + g.slope(jnp.zeros(1, c.dtype)).sum()
+        slopes = abs(H.slope(c)).sum() + abs(g.slope(jnp.zeros_like(x))).sum()
         return (H.domain_parts() == 1) & (g.domain_parts() == 1) & ~jnp.isnan(slopes)
 
     return nudged(jnp.where(is_valid(nudged(1.0)), 1.0, -1.0))

@@ -1,6 +1,7 @@
 """Closed forms for piecewise quadratic terms."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -54,8 +55,8 @@ class Piecewise(Terms):
         starts = (wall[:-1] & ~holes) | (holes & ~wall[1:])
         intervals = ~wall[0] + (starts & real).sum(0, dtype=jnp.int32)
         if len(knots):
-            seen = jnp.stack([(~wall[: k + 1]).any(0) for k in range(len(wall))])
-            before = ~seen & (seen[-1:] | (jnp.arange(len(wall))[:, None] == 0))
+            begun = [~wall[0], *(starts & real)]
+            before = ~jnp.stack(jnp.broadcast_arrays(*itertools.accumulate(begun, jnp.logical_or)))
             b = jnp.where(wall, jnp.where(before, -jnp.inf, jnp.inf), b)
             c = jnp.where(wall, 0, c) if len(pieces) > 2 else c
         left, right, error = sides(b, 2 * c)
