@@ -242,3 +242,28 @@ def test_a_point_that_is_not_optimal_gets_nan():
     moving = {i: jnp.ones(40) for i, a in enumerate(objective.data) if a.shape == (40,)}
     dx, d_value, _ = tangents(objective, Optimum(model, x, y, True), moving, np.zeros(4))
     assert jnp.isnan(d_value) and jnp.isnan(dx).all()
+
+
+def test_dependent_columns_at_a_large_offset():
+    """The value has a derivative in the targets. It jumps if the matrix regains its rank."""
+    matrix = np.c_[np.ones(40), A[:, [0, 1, 1]]]
+
+    def value(matrix, b):
+        return solve(Composite(lambda r: (r**2).sum(), lambda x: matrix @ x - b), np.zeros(4)).value
+
+    assert jnp.isnan(jax.grad(value)(matrix, B + 1e8)).all()
+    residuals = B - matrix @ np.linalg.lstsq(matrix, B)[0]
+    np.testing.assert_allclose(jax.grad(value, 1)(matrix, B + 1e8), 2 * residuals, atol=1e-5)
+
+
+def test_an_offset_that_float32_cannot_resolve():
+    matrix, x0 = np.c_[np.ones(40), A].astype("float32"), np.zeros(5, "float32")
+
+    @jax.jit
+    @jax.grad
+    def slope(b):
+        return solve(Composite(lambda r: (r**2).sum(), lambda x: matrix @ x - b), x0).value
+
+    residuals = B - matrix @ np.linalg.lstsq(matrix, B)[0]
+    np.testing.assert_allclose(slope(np.float32(B + 10)), 2 * residuals, atol=1e-3)
+    assert jnp.isnan(slope(np.float32(B + 1e7))).all()

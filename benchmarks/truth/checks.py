@@ -68,8 +68,9 @@ def _faults(family: Family, case: Case, best: Optimum | None, solution: Solution
     value, own = float(solution.value), float(family.problem(data)(solution.x))
     eps = _ROUNDINGS * float(np.finfo(family.dtype).eps)
     # What rounding the rows, and x itself, does to f.
-    steepest = 1 + 2 * abs(data.b - data.A @ x) * (family.loss == "square")
-    blur = data.weights @ (steepest * (abs(data.A) @ abs(x)))
+    sizes = abs(data.A) @ abs(x)
+    steepest = 1 + (2 * abs(data.b - data.A @ x) + eps * sizes) * (family.loss == "square")
+    blur = data.weights @ (steepest * sizes)
     blur = eps * (blur + (family.rule != "none") * data.weight * (abs(data.C) @ abs(x)).sum())
     if not abs(value - own) <= blur + eps * abs(own):
         yield f"value is {value!r}, but problem(x) is {own!r}"

@@ -29,6 +29,11 @@ class Side(NamedTuple):
         curvature = finite(jax.grad(lambda t: terms.slope(t).sum())(prox.u))
         return cls(prox.u, prox.y, on_kink, curvature)
 
+    @property
+    def is_flat(self) -> Array:
+        """Whether a term offers no resistance to a move."""
+        return ~self.on_kink & (self.curvature == 0)
+
     def misfit(self, t: Array) -> Array:
         """The condition at `t`, less the multiplier that a term off its kink has been given."""
         return self.response(t - self.t)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base import sampling
 from .._base.control import any_in_batch, finite, keep, ratio
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model import Model, rounding, scales
@@ -15,6 +16,7 @@ from .system import Change, factor
 # there, and how nearly the optimality conditions must hold.
 _MARGIN, _OPTIMAL = 0.6, 0.5
 _ROUNDINGS = 16
+_RESOLVED = 1e-4  # of the usual distance, the most that rounding may blur a row
 _GUESSES = 4  # a term that is very near a knot may be put on its wrong side at first
 
 
@@ -29,9 +31,12 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     """Guess the active set, solve for the point that it implies, and test that point."""
     x, s, y, z = model.point(x, y)
     eps, roots = model.eps, jnp.sqrt(model.norms)
-    sigma, usual = _scales(model, x, s, y)
+    sigma, usual, distance = _scales(model, x, s, y)
     tau, margin, allowed = model.tau(x, sigma), eps**_MARGIN * usual, eps**_OPTIMAL * usual
-    blur = _ROUNDINGS * sigma * rounding.of_rows(model, x, s)
+    error = rounding.of_rows(model, x, s)
+    blur = _ROUNDINGS * sigma * error
+    # At a large offset the test would pass anything. Two rows are too few to have a usual distance.
+    resolved = (sampling.usual(error) <= _RESOLVED * distance) | (s.size <= 2)
 
     def balance(rows: Side, entries: Side) -> Point:
         return model.M._rmv(rows.multiplier) + entries.multiplier
@@ -45,7 +50,7 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
         dx, dy, dz, _ = factor(model, rows, entries, sigma)(change)
         x, s = x + dx, s + model.M._mv(dx)
         rows, entries = rows.corrected(s, dy), entries.corrected(x, dz)
-        optimal = rows.holds(model.H, s, sigma, allowed + blur)
+        optimal = resolved & rows.holds(model.H, s, sigma, allowed + blur)
         optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
         optimal &= (abs(balance(rows, entries)) <= allowed * roots).all()
         return count + 1, *keep(
@@ -59,8 +64,8 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     )[2]
 
 
-def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, Scalar]:
-    """The ratio of multipliers to distances, and the usual size of a multiplier."""
+def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, Scalar, Scalar]:
+    """The ratio of multipliers to distances, and the usual size of each."""
     size, reach = scales.measure(model, x, s, rounding.Effects(0 * s, 0 * x))
     slopes = model.norm(finite(model.H.slope(s)), finite(model.g.slope(x)))
     usual = (jnp.linalg.norm(y) + model.eps**0.5 * slopes) / y.size**0.5
@@ -69,4 +74,4 @@ def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, Scalar]:
     distance = jnp.maximum(reach[0], ratio(size, y.size**0.5 * slopes))
     sigma = jnp.maximum(ratio(usual, distance), curvature)
     sigma = jnp.where(sigma > 0, sigma, scales.natural_sigma(model, x, s, size))
-    return jnp.maximum(sigma, model.least_sigma(s)), jnp.where(usual > 0, usual, 1)
+    return jnp.maximum(sigma, model.least_sigma(s)), jnp.where(usual > 0, usual, 1), distance

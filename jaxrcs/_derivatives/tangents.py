@@ -63,15 +63,20 @@ def tangents(
     planted = jax.random.normal(key, x.shape, x.dtype) / jnp.sqrt(model.norms)
     planting = Change(-rows.response(model.M._mv(planted)), -entries.response(planted), 0 * x)
 
-    def trial(index: Array) -> tuple[Scalar, Scalar]:
+    def trial(index: Array) -> tuple[Point, Scalar, Point, Scalar]:
         probe = {i: (index == i) * _noise(key, i, a) for i, a in chosen.items()}
         change = jax.tree.map(lambda a, b: a + (index < 0) * b, linear(probe)[0], planting)
+        dy, dz = change.rows * rows.is_flat, change.entries * entries.is_flat + change.balance
         reply = solve(change)
-        return reply.error, jnp.sqrt((model.norms * (reply.dx - planted) ** 2).mean())
+        return reply.dx, reply.error, model.M._rmv(dy) + dz, model.norm(dy, dz)
 
-    errors, misses = jax.lax.map(trial, jnp.array([-1, *chosen]))
-    exists = optimum.solved & optimal & (errors[1:] <= eps**_SOLVED).all()
-    unique = misses[0] <= eps**_SOLVED
+    moves, errors, tilts, sizes = jax.lax.map(trial, jnp.array([-1, *chosen]))
+    free = moves[0] - planted  # a direction in which the minimiser can move, if there is one
+    length = jnp.sqrt((model.norms * free**2).sum())
+    unique = length <= eps**_SOLVED * x.size**0.5
+    # Data that tilts f along it makes x jump. At a large offset, the errors are too coarse to tell.
+    level = unique | (abs(tilts[1:] @ free) <= eps**_SOLVED * length * sizes[1:]).all()
+    exists = optimum.solved & optimal & level & (errors[1:] <= eps**_SOLVED).all()
 
     change, d_value = linear(moving)
     # Zero where there is a derivative. Elsewhere NaN, which in reverse reaches every input.
