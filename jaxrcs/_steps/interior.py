@@ -37,6 +37,7 @@ _STUCK = 8  # slow steps, after which the step starts afresh
 _WARY_SHARE = 0.2  # of μ, the least that a step then aims at
 _STIFFEST = 300  # for one row, in units of all ordinary rows together: μ falls no faster than that
 _SNAP = 10  # times σ: the stiffness of the prox step that puts entries of x on their kinks
+_RUINOUS = 10  # times the rows' gap, which that step must not exceed once progress is slow
 
 
 class Phase(enum.IntEnum):
@@ -99,9 +100,8 @@ class Interior(Step):
         s = model.rows(x)
         y, z = _each(Ramps.slope, ramps, (s, x), inside)
         candidate = new = PrimalDual(x, s, y, z)
-        if len(model.g.knots):  # Interior points never reach a kink; a prox step gives exact zeros.
-            exact = model.g.prox(x, z, model.tau(x, _SNAP * sigma)).u
-            candidate = PrimalDual(exact, model.rows(exact), y, z)
+        if len(model.g.knots):
+            candidate = _onto_kinks(model, new, sigma, wary, context)
 
         product = _total_product(inside)
         fell = (phase != Phase.INSIDE) | (product < _FALL * state.record)
@@ -120,6 +120,25 @@ class Interior(Step):
         again = (following == Phase.COLD) | (following == Phase.WIDE)
         cold = point._replace(y=jnp.zeros_like(y), z=jnp.zeros_like(z))
         return Move(select(again, cold, new), state, candidate)
+
+
+def _onto_kinks(
+    model: Model, point: PrimalDual, sigma: Scalar, wary: Flag, context: Context
+) -> PrimalDual:
+    """Interior points never reach a kink. A prox step puts entries on theirs: exact zeros, bounds.
+
+    An exact penalty can magnify that tiny move beyond what further steps make up for. Then the
+    bounds alone are enforced.
+    """
+    x = model.g.prox(point.x, point.z, model.tau(point.x, _SNAP * sigma)).u
+
+    def unless_ruinous() -> Point:
+        before, after = (model.H.gap(s, point.y).sum() for s in (point.s, model.rows(x)))
+        ruinous = after > _RUINOUS * before + stopping.rounding_gap(context.best)
+        return jnp.where(ruinous, model.g.project(point.x), x)
+
+    x = when(wary, unless_ruinous, x)
+    return point._replace(x=x, s=model.rows(x))
 
 
 def _sigma(model: Model, point: PrimalDual, state: InteriorState, context: Context) -> Scalar:
