@@ -36,6 +36,7 @@ _WARY = 3  # slow steps, after which Mehrotra's correction is dropped
 _STUCK = 8  # slow steps, after which the step starts afresh
 _WARY_SHARE = 0.2  # of μ, the least that a step then aims at
 _STIFFEST = 300  # for one row, in units of all ordinary rows together: μ falls no faster than that
+_RIGID = 1e5  # times that, once progress is slow: rounding in the other rows keeps shaking it
 _SNAP = 10  # times σ: the stiffness of the prox step that puts entries of x on their kinks
 _RUINOUS = 10  # times the rows' gap, which that step must not exceed once progress is slow
 
@@ -199,7 +200,8 @@ def _direction(
     curved = model.H.quadratic is not None or model.g.quadratic is not None
     ts, count, best = (point.s, point.x), _count_ends(ramps, point), context.best
     mu, slopes = _total_product(inside) / count, _each(Ramps.slope, ramps, ts, inside)
-    stiff = _stiffnesses(model, ramps, inside, sigma, ratio(model.norm(*slopes) ** 2, mu))
+    kinks = ratio(model.norm(*slopes) ** 2, mu)
+    stiff = _stiffnesses(model, ramps, inside, sigma, jnp.where(wary, _RIGID * kinks, kinks))
     W, D = (each.curvature + w.sum(0) for each, w in zip(ramps, stiff, strict=True))
     soft = ratio(model.norm(*slopes), jnp.linalg.norm(point.s - model.c), sigma)
     soft = jnp.where(soft > 0, jnp.minimum(soft, sigma), sigma)
