@@ -13,7 +13,7 @@ _PATIENCE = 100  # epochs without progress before a run counts as stalled
 _PROGRESS = 1e-3  # the share of the gap that an epoch must close to count as progress
 _ROUNDINGS = 6  # a gap within so many of its own rounding errors cannot be expected to shrink
 # Where x decides so little of f, the value is of no use and only x is wanted. Nearly flat edges
-# leave x far less accurate than the value, so the gap must be that much smaller: a step or two more.
+# leave x far less accurate than the value, so the gap must be smaller still: a step or two more.
 _SWAMPED, _FURTHER = 0.01, 1e-3
 _BRIEF_PATIENCE = 10  # epochs without progress after which `tol` itself will do
 _RESIDUAL_FLOOR = 100  # in units of eps
