@@ -61,7 +61,7 @@ def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def ratio(top: Array | float, bottom: Array, default: Array | float = 0.0) -> Array:

@@ -7,6 +7,7 @@ import jax
 
 from .._base.blocks import Partition
 from .._base.checks import require_count
+from .._base.node import static
 from .._linalg import LinearSolver, choose_solver
 from .._model import Model
 from .._steps.base import Step
@@ -70,9 +71,9 @@ def _product_cost(splitting: Splitting) -> int:
 
 
 class ADMMRecipe(Recipe):
-    partition: Partition = eqx.field(static=True)
-    solver: LinearSolver = eqx.field(static=True)
-    sweeps: int | None = eqx.field(static=True)  # the epoch of the first Newton step
+    partition: Partition = static()
+    solver: LinearSolver = static()
+    sweeps: int | None = static()  # the epoch of the first Newton step
 
     def bind(self, objective: Objective) -> ADMMEngine:
         model = Model.bind(objective, self.solver)

@@ -4,12 +4,12 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import irregular, ratio, select, when
+from .._base.node import static
 from .._base.types import Flag, Point, Scalar
 from .._certify.assess import assess, measure
 from .._certify.dual_bound import least_value
@@ -37,7 +37,7 @@ class ADMMState(NamedTuple):
 class ADMMEngine(Engine):
     model: Model
     steps: tuple[Step, ...]
-    first_epochs: tuple[int, ...] = eqx.field(static=True)  # of each step
+    first_epochs: tuple[int, ...] = static()  # of each step
 
     def is_supported(self) -> Flag:
         return (self.model.H.domain_parts() <= 1) & (self.model.g.domain_parts() <= 1)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.node import Node, static
 from .._base.types import Flag, Point, PyTree, Scalar
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING
@@ -36,11 +37,11 @@ class Report(NamedTuple):
         return cls(evidence, jnp.asarray(halt, jnp.int32), jnp.asarray(busy))
 
 
-class Engine(eqx.Module):
+class Engine(Node):
     """A method bound to a problem's data. Its state is a pytree of arrays."""
 
     model: Model | None  # what its evidence is about, if not f itself
-    eps: float = eqx.field(static=True)
+    eps: float = static()
 
     @abc.abstractmethod
     def start(self, x: Point, nearby: Any) -> tuple[Any, Report]:
@@ -77,7 +78,7 @@ class Engine(eqx.Module):
         return None
 
 
-class Recipe(eqx.Module):
+class Recipe(Node):
     """A method fitted to a problem's structure. It holds no closure, so `jit` can cache on it."""
 
     @abc.abstractmethod

@@ -10,6 +10,7 @@ from jax import Array
 from .._base.blocks import Partition, Window
 from .._base.checks import require_count, require_range
 from .._base.control import ratio, select, when
+from .._base.node import static
 from .._base.problem import as_pytree
 from .._base.types import Block, Count, Flag, Point, PyTree, Scalar
 from .._certify.evidence import Evidence
@@ -101,9 +102,9 @@ class RCS(Method):
 
 
 class RCSRecipe(Recipe):
-    partition: Partition = eqx.field(static=True)
-    sampling: str = eqx.field(static=True)
-    averages: bool = eqx.field(static=True)
+    partition: Partition = static()
+    sampling: str = static()
+    averages: bool = static()
     step_size: Lifted | Polyak | None
     optimizer: tuple[Lifted, Lifted] | None
 
@@ -166,7 +167,7 @@ class RCSEngine(Engine):
     g: Terms | None
     g_constant: Scalar | float
     convex: Flag
-    given: bool = eqx.field(static=True)  # whether the subgradient is the user's, not autodiff's
+    given: bool = static()  # whether the subgradient is the user's, not autodiff's
 
     def start(self, x: Point, nearby: Any) -> tuple[RCSState, Report]:
         recipe = self.recipe

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._base.control import when
+from .._base.node import Node, static
 from .._base.types import Flag, Point, Rows, Scalar
 from .._linalg import LinearSolver
 from .._structure.objective import Objective
@@ -31,7 +31,7 @@ class PrimalDual(NamedTuple):
     z: Point
 
 
-class Model(eqx.Module):
+class Model(Node):
     M: Operator
     c: Rows
     H: Terms
@@ -40,9 +40,9 @@ class Model(eqx.Module):
     norms: Point  # the squared norms of M's columns, made positive
     convex: Flag
     is_relaxed: Flag  # whether nonconvex terms stand replaced by their V
-    known_convex: bool | None = eqx.field(static=True)  # `convex`, where the host has seen it
-    solver: LinearSolver = eqx.field(static=True)
-    eps: float = eqx.field(static=True)
+    known_convex: bool | None = static()  # `convex`, where the host has seen it
+    solver: LinearSolver = static()
+    eps: float = static()
 
     @classmethod
     def bind(cls, objective: Objective, solver: LinearSolver) -> "Model":

@@ -39,7 +39,7 @@ def compiled(*static: str) -> Callable[[F], F]:
 
 def _may_tune(args: Any) -> bool:
     leaves = jax.tree.leaves(args, is_leaf=lambda node: type(node) is Sparse)
-    if any(isinstance(leaf, Sparse | jax.core.Tracer) for leaf in leaves):
+    if any(issubclass(kind, Sparse | jax.core.Tracer) for kind in set(map(type, leaves))):
         return False
     return not is_traced(_nothing())  # which is traced inside any jit
 

@@ -1,6 +1,6 @@
 """What a method asks of a step.
 
-A step is an `eqx.Module` of static options and fixed data. What changes as it runs is its own
+A step is a `Node` of static options and fixed data. What changes as it runs is its own
 state: a NamedTuple of arrays with a field `sigma`, the ratio of slopes to distances that it works
 with. Steps share nothing but the `PrimalDual` point. A checkpoint stores each array of a state
 under the step's `name` and the field's.
@@ -10,10 +10,10 @@ import abc
 import enum
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.node import Node
 from .._base.types import Count, Flag, Rows, Scalar
 from .._certify.evidence import Evidence
 from .._model import Model, PrimalDual
@@ -54,8 +54,8 @@ class Move(NamedTuple):
     due: Flag | None = None
 
 
-class Step(eqx.Module):
-    name: eqx.AbstractClassVar[str]
+class Step(Node):
+    name: ClassVar[str]
     is_local: ClassVar[bool] = False  # true if it takes no linear solve, and so many epochs
     can_probe: ClassVar[bool] = False  # whether it makes use of `Origin.SLOPES`
     proves_quickly: ClassVar[bool] = False  # whether a few of its epochs give a tight bound

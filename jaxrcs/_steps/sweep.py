@@ -2,13 +2,13 @@
 
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._base.blocks import Partition, Window
 from .._base.control import ratio, when
+from .._base.node import static
 from .._base.types import Block, Count, Point, Rows, Scalar
 from .._model import Model, PrimalDual, rounding
 from .base import Context, Move, Origin, Step, next_sigma
@@ -32,7 +32,7 @@ class SweepState(NamedTuple):
 
 
 class Sweep(Step):
-    partition: Partition = eqx.field(static=True)
+    partition: Partition = static()
     metric: Point
     name: ClassVar[str] = "sweep"
     is_local: ClassVar[bool] = True

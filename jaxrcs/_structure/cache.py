@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._base.blocks import Window
+from .._base.node import Node, static
 from .._base.types import Block, Point
 from . import program
 from .flow import Flow, downstream
@@ -67,8 +67,8 @@ class Cut:
         return Cached(self, sources, [jnp.asarray(v) for v in self.flow.evaluate(data, self.data)])
 
 
-class Cached(eqx.Module):
-    cut: Cut = eqx.field(static=True)
+class Cached(Node):
+    cut: Cut = static()
     sources: list[Source]
     data: list[Array]
 

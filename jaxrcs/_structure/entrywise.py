@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.blocks import Window
+from .._base.node import Node, static
 from . import program
 from .flow import Flow
 from .program import CUSTOM, Apply, Eqn, Var
@@ -84,10 +84,10 @@ class Formula:
         return Entrywise(self, flat)
 
 
-class Entrywise(eqx.Module):
+class Entrywise(Node):
     """A formula with its parameters, each a scalar or a value per entry."""
 
-    formula: Formula = eqx.field(static=True)
+    formula: Formula = static()
     parameters: list[Array]
 
     def __call__(self, t: Array) -> list[Array]:

@@ -3,13 +3,13 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.limits import require_memory
+from .._base.node import Node, static
 from .._base.problem import Composite, require_scalar
 from .._base.types import Flag, Point, PyTree, Scalar
 from ..operators._disk import refuse_casts, refuse_loading
@@ -84,10 +84,10 @@ class Structure:
         ]
 
 
-class Objective(eqx.Module):
-    structure: Structure = eqx.field(static=True)
-    layout: Layout = eqx.field(static=True)
-    devices: int = eqx.field(static=True)
+class Objective(Node):
+    structure: Structure = static()
+    layout: Layout = static()
+    devices: int = static()
     data: list[Array]
     weak_convexity: Any
 

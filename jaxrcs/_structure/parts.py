@@ -4,18 +4,18 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.node import Node
 from .._terms import Numerical, Piecewise, Terms
 from . import curves
 from .entrywise import Entrywise, Placement
 
 
-class Part(eqx.Module):
+class Part(Node):
     """`Σₖ weights[k] × function(unit × t)[k]`, on the entries of `t` that are `inside`.
 
     Where f drops entries of an output, as by `where` or indexing, `kept[k]` marks the others.

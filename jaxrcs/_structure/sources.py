@@ -12,13 +12,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.blocks import Window
+from .._base.node import Node, static
 from .._base.types import Block, Point
 from ..operators import Operator
 from ..operators._dense import Dense
@@ -45,10 +45,10 @@ class Plan:
         return cache.reshape(self.aval.shape)
 
 
-class Entries(eqx.Module):
+class Entries(Node):
     """Entries of `x` that the rest of the program uses directly, such as an intercept."""
 
-    plan: Plan = eqx.field(static=True)
+    plan: Plan = static()
 
     def read(self, x: Point) -> Array:
         return self.plan.placement.gather(x)
@@ -79,10 +79,10 @@ class SumPlan(Plan):
         return Sum(self, self.formula.bind(data))
 
 
-class Sum(eqx.Module):
+class Sum(Node):
     """`Σ φ(xᵢ)`: a term that is separable in `x`."""
 
-    plan: Plan = eqx.field(static=True)
+    plan: Plan = static()
     function: Entrywise
 
     def read(self, x: Point) -> Array:
@@ -152,10 +152,10 @@ class ProductPlan(Plan):
         return super().present(cache.T if self.side else cache)
 
 
-class Product(eqx.Module):
+class Product(Node):
     """`A (scale ∘ x + shift)`: the paper's `s`, updated by `A_i Δx_i`."""
 
-    plan: ProductPlan = eqx.field(static=True)
+    plan: ProductPlan = static()
     operator: Operator
     scale: Array | None
     shift: Array | None

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from jax.extend import core
 
 from .._base.control import is_traced
+from .._base.node import Node, static
 from .._base.types import PyTree
 from .program import Aval, Eqn, Program, Var, needed
 from .rewrites import rewrite
@@ -19,11 +19,11 @@ _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _IDENTITIES = frozenset(["copy", "device_put", "name", "reshard", "sharding_constraint", "stage"])
 
 
-class Lifted(eqx.Module):
+class Lifted(Node):
     """A function as a pytree: closures that differ only in their data share a compilation."""
 
-    program: Program = eqx.field(static=True)
-    tree: Any = eqx.field(static=True)
+    program: Program = static()
+    tree: Any = static()
     data: list[Array]
 
     def __call__(self, *args: PyTree) -> PyTree:

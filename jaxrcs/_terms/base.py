@@ -4,12 +4,12 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._base.blocks import Window
+from .._base.node import Node
 from .._base.types import Flag
 
 Function = Callable[[Array], Array]
@@ -27,7 +27,7 @@ class Prox(NamedTuple):
     stiffness: Array
 
 
-class Terms(eqx.Module):
+class Terms(Node):
     """All methods act entry by entry, and their results broadcast against the vector."""
 
     @abc.abstractmethod

@@ -1,0 +1,24 @@
+"""The base of our internal pytrees.
+
+Public ones are equinox modules. Those take some ten times as long to flatten and to call a method
+of, which a solve of a few milliseconds would feel.
+"""
+
+import abc
+import dataclasses
+from typing import Any, dataclass_transform
+
+import jax
+
+
+def static() -> Any:
+    """A field that is part of the structure, and so of the key by which `jit` caches."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static,))
+class Node(abc.ABC):  # noqa: B024
+    """Each subclass is a frozen dataclass and a pytree."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(cls, frozen=True, eq=False))
