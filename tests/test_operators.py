@@ -182,3 +182,11 @@ def test_lowers_for_cuda(kind, method):
     assert products or kind == "scipy"
     assert all("HIGHEST" in line for line in products)
     assert max(len(line) for line in text.splitlines()) < 10_000  # no data is baked in
+
+
+@pytest.mark.parametrize("size", [191, 192, 193])
+def test_a_large_gram_matrix_is_mirrored(size):
+    rng = np.random.default_rng(0)
+    columns, weights = rng.normal(size=(size, 7)), rng.random(7)
+    found = Dense(jnp.asarray(columns))._gram(weights)
+    np.testing.assert_allclose(found, columns * weights @ columns.T, atol=1e-12)

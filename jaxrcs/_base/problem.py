@@ -60,6 +60,10 @@ class Composite(eqx.Module):
             raise TypeError("solve needs x0: only the problems of jaxrcs.models know their start.")
         return x0
 
+    def _is_self_contained(self) -> bool:
+        """Whether its pytree is known to hold all that it depends on, so that one trace will do."""
+        return False
+
 
 def as_pytree(name: str, function: Any) -> Any:
     """Make a function part of a pytree, so that a problem can be an argument of `jax.jit`."""

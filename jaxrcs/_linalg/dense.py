@@ -10,7 +10,7 @@ from jax import Array
 from .._base.control import any_in_batch
 from .._base.types import Point, Rows
 from ..operators import Operator
-from ..operators._dense import Dense
+from ..operators._dense import Dense, gram
 from .base import Factored, LinearSolver, Solve, with_image
 
 _FIRST_SHIFT = 4  # times the rounding error of an entry, times the root of their number in a row
@@ -49,11 +49,11 @@ class ByRows(_Factoring):
 
     def factor(self, M: Operator, W: Rows, D: Point) -> Factored:
         if isinstance(M, Dense):
-            gram = jnp.tensordot(M.columns / D[:, None], M.columns, (0, 0))
+            products = gram(M.columns.T, 1 / D)
         else:
-            gram = _matrix_of(lambda y: M._mv(M._rmv(y) / D), W)
+            products = _matrix_of(lambda y: M._mv(M._rmv(y) / D), W)
         root = jnp.sqrt(W)
-        inner = _cholesky(root[:, None] * gram * root[None], jnp.ones_like(W))
+        inner = _cholesky(root[:, None] * products * root[None], jnp.ones_like(W))
 
         def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
             image = root * inner(root * (M._mv(b / D) if p is None else M._mv(b / D) + p))
@@ -88,29 +88,29 @@ def _matrix_of(function: Solve, like: Array) -> Array:
     return jax.lax.map(jax.vmap(function), units).reshape(-1, like.size)[: like.size]
 
 
-def _factor(gram: Array, diagonal: Array) -> tuple[Array, Array]:
+def _factor(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     """A scale that makes the diagonal 1, and the Cholesky factor of the scaled matrix.
 
     Rounding leaves a singular matrix indefinite, so it is shifted until it has a factor. Repeated
     rows err alike, and can need far more than the first shift.
     """
-    scale = jax.lax.rsqrt(jnp.diag(gram) + diagonal)
+    scale = jax.lax.rsqrt(jnp.diag(matrix) + diagonal)
     on_diagonal = jnp.eye(diagonal.size, dtype=bool)
 
     def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = last[0] * _MORE_SHIFT
-        matrix = jnp.where(on_diagonal, 1 + shift, scale[:, None] * gram * scale[None])
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        scaled = jnp.where(on_diagonal, 1 + shift, scale[:, None] * matrix * scale[None])
+        factor = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
         return jnp.where(jnp.isnan(factor[-1, -1]), shift, last[0]), factor
 
     def failed(last: tuple[Array, Array]) -> Array:
         return any_in_batch(jnp.isnan(last[1][-1, -1]) & (last[0] < _MOST_SHIFT))
 
-    least = _FIRST_SHIFT * diagonal.size**0.5 * jnp.finfo(gram.dtype).eps
-    start = jnp.asarray(least / _MORE_SHIFT, gram.dtype), jnp.full_like(gram, jnp.nan)
+    least = _FIRST_SHIFT * diagonal.size**0.5 * jnp.finfo(matrix.dtype).eps
+    start = jnp.asarray(least / _MORE_SHIFT, matrix.dtype), jnp.full_like(matrix, jnp.nan)
     return scale, jax.lax.while_loop(failed, attempt, start)[1]
 
 
-def _cholesky(gram: Array, diagonal: Array) -> Solve:
-    scale, factor = _factor(gram, diagonal)
+def _cholesky(matrix: Array, diagonal: Array) -> Solve:
+    scale, factor = _factor(matrix, diagonal)
     return lambda b: scale * jax.scipy.linalg.cho_solve((factor, True), scale * b)

@@ -1,6 +1,7 @@
 """A problem, traced: its structure, which is compiled once, and its data."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,9 +20,10 @@ from .layout import Layout
 from .program import Eqn, Program, Var
 from .rules import COMPARISONS
 from .split import NoSplit, Splitting
-from .trace import lift
+from .trace import Lifted, lift
 
 _TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp"}
+_SHARED = 128  # structures that are remembered: more than a notebook has, and little memory
 
 
 class Structure:
@@ -117,18 +119,48 @@ def _is_finite(array: Array) -> Flag:
     return jnp.isfinite(array).all()
 
 
-_shared_structure = functools.lru_cache(maxsize=128)(Structure)
+_shared_structure = functools.lru_cache(maxsize=_SHARED)(Structure)
 
 
 def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
     """Trace `problem` at the shapes of `x`. A `shared` structure may cite a twin's source lines."""
     layout = Layout.of(x)
-    refuse_casts(getattr(problem.phi, "func", problem.phi))
+    if problem._is_self_contained():
+        leaves, tree = jax.tree.flatten(problem)
+        key = tree, tuple(map(jax.typeof, leaves)), layout, jnp.result_type(float)
+        program, slots = (_shared_template if shared else _template)(*key)
+        data = [leaves[slot] if isinstance(slot, int) else slot for slot in slots]
+    else:
+        refuse_casts(getattr(problem.phi, "func", problem.phi))
+        lifted = _lift(lambda: problem, layout)
+        program, data = lifted.program, lifted.data
+        refuse_loading(array for array in data if array.ndim > 1)
+    structure = (_shared_structure if shared else Structure)(program)
+    data = [_compiler_sharded(array) for array in data]
+    devices = max((len(a.sharding.device_set) for a in data if _is_placed(a)), default=1)
+    return Objective(structure, layout, devices, data, problem.weak_convexity)
+
+
+def _template(
+    tree: Any, types: Sequence[Any], layout: Layout, default_float: Any
+) -> tuple[Program, list[int | Array]]:
+    """The program of any problem of these types. Each datum is a leaf's index, or a constant."""
+    leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    lifted = _lift(lambda *leaves: tree.unflatten(leaves), layout, leaves)
+    indices = {id(leaf): i for i, leaf in enumerate(leaves)}
+    return lifted.program, [indices.get(id(array), array) for array in lifted.data]
+
+
+_shared_template = functools.lru_cache(maxsize=_SHARED)(_template)
+
+
+def _lift(problem: Callable[..., Composite], layout: Layout, data: Sequence[Any] = ()) -> Lifted:
     try:
         with jax.default_matmul_precision("highest"):
-            lifted = lift(
-                lambda flat: _outputs(problem, layout.unflatten(flat)),
+            return lift(
+                lambda flat, *data: _outputs(problem(*data), layout.unflatten(flat)),
                 jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+                data=data,
                 twin=True,
             )
     except (TypeError, ValueError, IndexError) as error:
@@ -138,11 +170,6 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
             "or DataFrame went through jaxrcs.operators.as_operator."
         )
         raise
-    refuse_loading(array for array in lifted.data if array.ndim > 1)
-    structure = (_shared_structure if shared else Structure)(lifted.program)
-    data = [_compiler_sharded(array) for array in lifted.data]
-    devices = max((len(a.sharding.device_set) for a in data if _is_placed(a)), default=1)
-    return Objective(structure, layout, devices, data, problem.weak_convexity)
 
 
 def _outputs(problem: Composite, x: PyTree) -> tuple[Scalar, ...]:

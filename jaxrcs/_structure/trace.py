@@ -31,14 +31,19 @@ class Lifted(Node):
 
 
 def lift(
-    function: Callable[..., PyTree], *args: PyTree, keep_custom: bool = True, twin: bool = False
+    function: Callable[..., PyTree],
+    *args: PyTree,
+    data: Sequence[Any] = (),
+    keep_custom: bool = True,
+    twin: bool = False,
 ) -> Lifted:
     """Trace `function` afresh: JAX's own cache would miss a change in what it closes over.
 
-    With `twin`, the program has one more output: its first again, with no rewrites.
+    `data` are further arguments, which count as closed over. With `twin`, the program has one more
+    output: its first again, with no rewrites.
     """
-    jaxpr, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    program, data = Builder(keep_custom).build(jaxpr, twin)
+    jaxpr, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args, *data)
+    program, data = Builder(keep_custom).build(jaxpr, data, twin)
     return Lifted(program, jax.tree.structure(shapes), data)
 
 
@@ -55,13 +60,17 @@ class Builder:
         self._arrays: dict[int, Var] = {}
         self._numbers: dict[int, tuple[Any, np.ndarray]] = {}
 
-    def build(self, jaxpr: Any, twin: bool = False) -> tuple[Program, list[Any]]:
-        args = [self._var(var.aval) for var in _open(jaxpr)[0].invars]
+    def build(
+        self, jaxpr: Any, data: Sequence[Any] = (), twin: bool = False
+    ) -> tuple[Program, list[Any]]:
+        invars = _open(jaxpr)[0].invars
+        args = [self._var(var.aval) for var in invars[: len(invars) - len(data)]]
         self.varying.update(args)
-        outs = self._inline(jaxpr, args)
+        ins = [*args, *map(self._const, data)]
+        outs = self._inline(jaxpr, ins)
         if twin:
             self.verbatim = True
-            outs.append((self._inline(jaxpr, args) if self.rewritten else outs)[0])
+            outs.append((self._inline(jaxpr, ins) if self.rewritten else outs)[0])
         eqns = needed(list(self._eqns.values()), outs)
         used = {*outs, *(var for eqn in eqns for var in eqn.ins)}
         consts = [var for var in self.data if var in used]

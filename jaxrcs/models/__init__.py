@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
@@ -23,6 +23,8 @@ from ..operators import as_operator
 from . import _spectral
 
 __all__ = ["phase_retrieval", "robust_regression", "spectral_start", "svm"]
+
+_LOSSES = [getattr(losses, name) for name in losses.__all__]
 
 
 def svm(A: Any, labels: ArrayLike, l2: Any, *, sample_weight: ArrayLike | None = None) -> Composite:
@@ -100,6 +102,18 @@ class _Model(Composite):
             )
         return x0
 
+    def _is_self_contained(self) -> bool:
+        """A user's function may read anything; ours read only their arguments."""
+        h, phi, penalty = self.h, self.phi, self.penalty
+        return (
+            _is_one_of(h, _mean)
+            and _is_one_of(phi, _margins, _residuals, _misfits)
+            and _is_one_of(loss := h.args[0], *_LOSSES)
+            and not (loss.args or loss.keywords)  # a traced parameter's fault would not raise
+            and (penalty is None or type(penalty) is penalties.Penalty)
+            and self.subgradient is None
+        )
+
 
 class _PhaseRetrieval(_Model):
     def __init__(self, h: Partial, phi: Partial) -> None:
@@ -117,6 +131,10 @@ class _PhaseRetrieval(_Model):
             zero = (x0 == 0).all()
             return jnp.where(zero, when(zero, start, jnp.zeros(x0.shape, dtype)), x0)
         return x0 if np.any(np.asarray(x0)) else start()
+
+
+def _is_one_of(function: Any, *ours: Any) -> TypeGuard[Partial]:
+    return isinstance(function, Partial) and any(function.func is each for each in ours)
 
 
 def _margins(A: Any, labels: Rows, x: Point) -> Rows:

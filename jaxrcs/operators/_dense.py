@@ -9,6 +9,17 @@ from .._base.types import Block, Count, Point, Rows
 from ._base import Operator
 
 _BAND = 512
+_HALVED = 192  # from this size, skipping a quarter of a Gram matrix pays for the slices
+
+
+def gram(vectors: Float[Array, "k m"], weights: Float[Array, " m"]) -> Float[Array, "k k"]:
+    """The weighted inner products of the `vectors`. XLA does not know that they are symmetric."""
+    if len(vectors) < _HALVED or jax.default_backend() != "cpu":
+        return (vectors * weights[None]) @ vectors.T
+    half = len(vectors) // 2
+    top = (vectors[:half] * weights[None]) @ vectors[:half].T
+    bottom = (vectors[half:] * weights[None]) @ vectors.T
+    return jnp.block([[top, bottom[:, :half].T], [bottom]])
 
 
 class Dense(Operator):
@@ -52,7 +63,7 @@ class Dense(Operator):
 
         def of(columns: Array, weights: Rows) -> Array:
             columns = columns if T is None else T @ columns
-            return (columns * weights[None]) @ columns.T
+            return gram(columns, weights)
 
         def add(i: Count, total: Array) -> Array:
             band = (lax.dynamic_slice_in_dim(a, i * _BAND, _BAND, -1) for a in arrays)
