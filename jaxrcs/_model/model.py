@@ -48,7 +48,7 @@ class Model(Node):
     def bind(cls, objective: Objective, solver: LinearSolver) -> "Model":
         splitting = objective.structure.splitting
         assert isinstance(splitting, Splitting)
-        M, c, H, g, constant = splitting.bind(objective.data)
+        M, c, H, g, constant = splitting.bind(objective.data, objective.presumed_even)
         norms = M._squared_norms(jnp.ones_like(c))
         least = jnp.where(norms > 0, norms, jnp.inf).min()
         norms = jnp.where(norms > 0, norms, jnp.where(least < jnp.inf, least, 1))

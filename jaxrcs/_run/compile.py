@@ -41,7 +41,12 @@ def _may_tune(args: Any) -> bool:
     leaves = jax.tree.leaves(args, is_leaf=lambda node: type(node) is Sparse)
     if any(issubclass(kind, Sparse | jax.core.Tracer) for kind in set(map(type, leaves))):
         return False
-    return not is_traced(_nothing())  # which is traced inside any jit
+    return not is_inside_jit()
+
+
+def is_inside_jit() -> bool:
+    """Whether results are traced even where no argument is."""
+    return is_traced(_nothing())
 
 
 @jax.jit

@@ -45,6 +45,7 @@ class Validity(NamedTuple):
     data: Array  # a flag for each of `structure.inputs`
     start: Flag
     domain: Flag
+    even: Flag  # whether the rows are, if the engine presumes so
 
 
 class Outcome(NamedTuple):
@@ -66,7 +67,12 @@ def begin(
     if previous is not None:
         x = jnp.where(jnp.isfinite(previous.best.x).all(), previous.best.x, x)
     inner, (best, halt, _) = engine.start(x, previous and previous.method)
-    valid = Validity(objective.valid_inputs(), jnp.isfinite(x).all(), engine.is_supported())
+    valid = Validity(
+        objective.valid_inputs(),
+        jnp.isfinite(x).all(),
+        engine.is_supported(),
+        jnp.array(True) if engine.model is None else objective.is_as_presumed(),
+    )
     sound = valid.data.all() & valid.start & valid.domain & jnp.isfinite(best.value)
     best = select(sound, best, Evidence.of(x, best.y, best.value))
     halt = jnp.where(sound, halt, jnp.int32(Status.INVALID_INPUT))

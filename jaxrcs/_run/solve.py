@@ -1,5 +1,6 @@
 """`solve`: check the arguments, pick a method, and run the driver."""
 
+import dataclasses
 import functools
 import os
 from typing import Any
@@ -24,6 +25,7 @@ from .._structure.flow import locate
 from .._structure.objective import Objective, trace
 from . import driver
 from .checkpoint import Checkpoint
+from .compile import is_inside_jit
 from .host_loop import run_on_host
 from .solution import Solution
 
@@ -82,7 +84,8 @@ def solve(
     inputs: tuple[Any, ...] = objective, recipe, x0, _key_data(key), state, tol
     transformed = is_traced(inputs)
     *fixed, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
-    engine, state, valid = driver.begin(*fixed)
+    on_host = not (transformed or is_inside_jit())
+    engine, state, valid = (_begin_on_host if on_host else driver.begin)(*fixed)
     name = type(chosen).__name__
     status: Any
     doubt: Any
@@ -120,6 +123,14 @@ def solve(
     return Solution(
         x, value, status, converged, gap, epochs, history, state, last, average, name, reason, doubt
     )
+
+
+def _begin_on_host(
+    objective: Objective, *rest: Any
+) -> tuple[Engine, driver.State, driver.Validity]:
+    """The usual problem, with no oversized row, gets a leaner program."""
+    begun = driver.begin(dataclasses.replace(objective, presumed_even=True), *rest)
+    return begun if begun[2].even else driver.begin(objective, *rest)
 
 
 def _sharpen(

@@ -59,7 +59,7 @@ def _weak_convexity(objective: Objective, x: Point) -> Scalar:
             f"ρ cannot be read off this problem, since {splitting}. "
             "Declare Composite(..., weak_convexity=ρ), or pass smoothing=."
         )
-    M, c, H, g, _ = splitting.bind(objective.data)
+    M, c, H, g, _ = splitting.bind(objective.data, even=True)  # scaling rows leaves ρ as it is
     down = H.curvatures(M._mv(x) + c)[0]
 
     def power(_: int, v: Point) -> Point:

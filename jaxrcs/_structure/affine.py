@@ -16,7 +16,6 @@ from .cache import Cache, Cached, Cut
 from .sources import Product
 
 _PROBES = 16
-_OVERSIZED = 32  # times the usual row; beyond what the luck of two probes makes of equal rows
 
 
 def stack(cached: Cached, cache: Cache) -> Rows:
@@ -103,16 +102,16 @@ class Stacked(Operator):
         values = stack(self.cached, cache)
         return values if self.divisors is None else values / self.divisors
 
-    def balanced(self) -> "Stacked":
-        """With each row that is far larger than most divided by a power of two, to their size.
+    def balancing(self, oversized: float) -> Rows:
+        """Divisors that take each row over `oversized` times the usual one to about that size.
 
-        Such a row would decide the norm of every column that it touches.
+        Such a row would decide the norm of every column that it touches. Powers of two are exact.
         """
         wave = irregular(jnp.zeros(2 * self.shape[1], self.cached.cut.flow.dtype)).reshape(2, -1)
         sizes = jax.lax.stop_gradient(abs(jax.lax.map(self._mv, wave)).max(0))
         excess = finite(ratio(sizes, usual(sizes)))
-        powers = jnp.where(excess > _OVERSIZED, jnp.frexp(excess)[1], 0)
-        return Stacked(self.cached, jnp.ldexp(jnp.ones_like(sizes), powers))
+        powers = jnp.where(excess > oversized, jnp.frexp(excess)[1], 0)
+        return jnp.ldexp(jnp.ones_like(sizes), powers)
 
     def formed(self) -> Dense:
         """The same operator as one dense matrix, the only copy of the data that a solve keeps."""

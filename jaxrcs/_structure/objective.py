@@ -92,6 +92,7 @@ class Objective(Node):
     devices: int = static()
     data: list[Array]
     weak_convexity: Any
+    presumed_even: bool = static()  # that no row dwarfs the others; only the host can take it back
 
     def __call__(self, x: Point) -> Scalar:
         """The user's own function, with none of our rewrites."""
@@ -101,6 +102,11 @@ class Objective(Node):
     def is_declared_convex(self) -> Flag | None:
         """None if nothing was declared, so that what a declaration needs is not compiled."""
         return None if self.weak_convexity is None else jnp.asarray(self.weak_convexity == 0)
+
+    def is_as_presumed(self) -> Flag:
+        splitting = self.structure.splitting
+        assert isinstance(splitting, Splitting)
+        return splitting.is_even(self.data) if self.presumed_even else jnp.array(True)
 
     def valid_inputs(self) -> Array:
         """For each of `structure.inputs`, whether it is free of NaN and of misplaced inf."""
@@ -138,7 +144,7 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
     structure = (_shared_structure if shared else Structure)(program)
     data = [_compiler_sharded(array) for array in data]
     devices = max((len(a.sharding.device_set) for a in data if _is_placed(a)), default=1)
-    return Objective(structure, layout, devices, data, problem.weak_convexity)
+    return Objective(structure, layout, devices, data, problem.weak_convexity, False)
 
 
 def _template(

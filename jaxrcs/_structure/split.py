@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.types import Rows, Scalar
+from .._base.types import Flag, Rows, Scalar
 from .._terms import Terms
 from ..operators import Operator
 from .affine import Stacked, count_rows, is_dense
@@ -22,6 +22,9 @@ from .rules import RESHAPES
 
 _UNIFORM = RESHAPES | {"reduce_sum", "add", "sub", "neg", "mul", "div", "convert_element_type"}
 _KEEPING = _UNIFORM | {"dot_general", "concatenate", "stack", "transpose"}
+# Times the usual row, from which one is scaled down: beyond what the luck of two probes makes of
+# equal rows. Where one table could serve all rows, a table each costs time, and must be needed.
+_OVERSIZED, _HARMFUL = 32, 1e4
 
 
 class NoSplit(Exception):
@@ -73,7 +76,18 @@ class Splitting:
                 if eqn.op == "stop_gradient":
                     raise NoSplit(f"{locate(eqn)} gives a term slopes that are not its own")
 
-    def bind(self, data: Sequence[Any]) -> Split:
+    @functools.cached_property
+    def _shares_table(self) -> bool:
+        return len(self.rows) < 2 and all(self._is_uniform(e) for f, _ in self.rows for e in f.ends)
+
+    def is_even(self, data: Sequence[Any]) -> Flag:
+        """Whether `bind` may take it that the rows are `even`."""
+        if not self._shares_table:
+            return jnp.array(True)
+        return (Stacked(self.cut.bind(data)).balancing(_HARMFUL) == 1).all()
+
+    def bind(self, data: Sequence[Any], even: bool = False) -> Split:
+        """Rows that share a table of knots and slopes keep it if they are known to be `even`."""
         flow = self.flow
 
         def head(leaves: dict[Var, Array]) -> Scalar:
@@ -102,11 +116,9 @@ class Splitting:
             return combine(parts, [placement for _, placement in planned], flow.dtype)
 
         cached = self.cut.bind(data)
-        # Units give each row a table of its own, which costs time where one table serves all.
-        alike = len(self.rows) < 2 and all(
-            self._is_uniform(e) for f, _ in self.rows for e in f.ends
-        )
-        M = Stacked(cached) if alike else Stacked(cached).balanced()
+        M = Stacked(cached)
+        if self.rows and not (even and self._shares_table):
+            M = Stacked(cached, M.balancing(_HARMFUL if self._shares_table else _OVERSIZED))
         c = M.rows(cached.read(jnp.zeros(flow.size, flow.dtype)))
         H, g = terms(self.rows, M.divisors), terms(self.separable)
         return Split(M.formed() if self.is_dense else M, c, H, g, constant)
