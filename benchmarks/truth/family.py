@@ -124,5 +124,5 @@ class Family:
         def penalty(x: Any) -> Any:
             return spelt(PENALTIES[self.penalty])(data.strength, coefficients(x))
 
-        declared = None if LOSSES[self.loss].piecewise else 0
+        declared = 0 if LOSSES[self.loss].derivatives else None
         return Composite(h, phi, penalty=penalty, weak_convexity=declared)

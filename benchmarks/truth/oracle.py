@@ -14,7 +14,7 @@ import numpy as np
 
 from .cases import WILD
 from .family import Data, Family
-from .terms import LOSSES, PENALTIES, RULES, exact
+from .terms import LOSSES, PENALTIES, RULES, Loss, exact
 
 _TOLERANCES = 1e-12, 1e-10, 1e-8
 _CONSTRAINT = 1e3  # a rule with a greater weight is first tried as a constraint
@@ -47,14 +47,20 @@ def optimum(family: Family, data: Data, offset: float) -> Optimum | None:
     return found or _solve(family, data, offset, False)
 
 
-def _solve(family: Family, data: Data, offset: float, constrained: bool) -> Optimum | None:
+def _solve(
+    family: Family, data: Data, offset: float, constrained: bool, near: np.ndarray | None = None
+) -> Optimum | None:
+    """Exponential cones leave x with five digits, too few to take differences of. So a smooth loss
+    is solved again as its Taylor polynomial `near` that point."""
     loss, penalty, rule = LOSSES[family.loss], PENALTIES[family.penalty], RULES[family.rule]
     A, b, weights = data.A[family.kept], (data.b - offset)[family.kept], data.weights[family.kept]
     wild = (abs(b) >= WILD / 100) & bool(loss.tails)
     scales, unit = abs(A).max(0), weights.sum()
     scaled = cp.Variable(family.size)
     x = scaled / scales
-    tame = weights[~wild] @ loss.cvx(b[~wild] - A[~wild] @ x) + data.strength * penalty.cvx(x[1:])
+    r = b[~wild] - A[~wild] @ x
+    terms = loss.cvx(r) if near is None else _taylor(loss, r, b[~wild] - A[~wild] @ near)
+    tame = weights[~wild] @ terms + data.strength * penalty.cvx(x[1:])
     pull = (weights * np.where(b < 0, *(loss.tails or (0, 0))))[wild] @ A[wild]
     misses = data.C @ x - data.e
     rules = [rule.constraint(misses)] if constrained else []
@@ -70,7 +76,16 @@ def _solve(family: Family, data: Data, offset: float, constrained: bool) -> Opti
     point = np.r_[x.value[0], np.maximum(x.value[1:], penalty.lower)]
     size = tame.value + weights[wild] @ np.where(abs(b) < WILD, abs(b), 0)[wild]
     error = constrained * 100 * tol * (unit + abs(tame.value))
+    if loss.derivatives and near is None:
+        return _solve(family, data, offset, constrained, point)
     return Optimum(point, exact_value(family, data, point, offset, not constrained), size, error)
+
+
+def _taylor(loss: Loss, r: cp.Expression, at: np.ndarray) -> cp.Expression:
+    slope, curvature = loss.derivatives(at)
+    return (
+        loss.cvx(at).value + cp.multiply(slope, r - at) + cp.multiply(curvature / 2, (r - at) ** 2)
+    )
 
 
 def _is_solved(problem: cp.Problem, tol: float) -> bool:

@@ -24,13 +24,14 @@ class Loss(NamedTuple):
     """An elementwise function: in JAX, on fractions, and in cvxpy.
 
     `tails` are its slopes far left and far right, if it is linear there and so bears wild rows.
+    A loss that is not piecewise quadratic has `derivatives`: its first and its second.
     """
 
     spellings: tuple[Function, ...]
     exact: Function
     cvx: Function
     tails: tuple[float, float] | None
-    piecewise: bool = True
+    derivatives: Function | None = None
 
 
 def _huber(r: Any, where: Function) -> Any:
@@ -91,7 +92,7 @@ LOSSES = {
         lambda r: _softplus(r) + _softplus(-r),
         lambda r: cp.logistic(r) + cp.logistic(-r),
         (-1, 1),
-        piecewise=False,
+        lambda r: (np.tanh(r / 2), (1 - np.tanh(r / 2) ** 2) / 2),
     ),
 }
 
