@@ -1,5 +1,6 @@
 """Tests run in float64, with no implicit rank promotion, on four CPU devices."""
 
+import gc
 import os
 
 import jax
@@ -12,6 +13,9 @@ from problems import _data
 FLAGS = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 FLAGS += "".join(f" --{name}={str(value).lower()}" for name, value in _compile._OPTIONS.items())
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for the processes that tests start, too
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)  # or the collector keeps walking JAX's growing caches
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)

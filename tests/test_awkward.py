@@ -173,3 +173,30 @@ def test_the_checks_notice_false_claims(monkeypatch):
     with jax.enable_x64(True):
         faults = " ".join(checks.run(chosen, 0, derivatives=False).faults)
     assert all(claim in faults for claim in ("value is", "gap is", "converged, but"))
+
+
+@pytest.mark.parametrize("factor", [3e3, 3e4, 1e8])
+def test_rows_that_dwarf_the_others(factor):
+    """They are constraints in all but name. The factors lie on both sides of the rescaling."""
+    A, b, _ = contaminated(0)
+    weights = np.where(np.arange(len(b)) < 2, factor, 1)
+    x = oracles.lad(A, b, weights=np.minimum(weights, 1e3))[1]
+    solution = solve(models.robust_regression(A * weights[:, None], b * weights))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, x, atol=1e-4)
+
+
+def test_a_smooth_loss_with_wild_rows():
+    """Its slope is ±1 to the last bit at 1000 already, so the minimiser is the same."""
+
+    def problem(b):
+        return Composite(lambda r: jnp.logaddexp(r, -r).mean(), lambda x: A @ x - b, **declared)
+
+    declared = {"penalty": penalties.l1(0.05), "weak_convexity": 0}
+    A, b, _ = contaminated(20, 1e3)
+    _, x = oracles.clarabel(
+        lambda x: cp.mean(cp.logistic(2 * (A @ x - b)) - (A @ x - b)) + 0.05 * cp.norm1(x), 4
+    )
+    solution = solve(problem(contaminated(20)[1]), np.zeros(4))
+    assert solution.converged and solution.epochs < 50
+    np.testing.assert_allclose(solution.x, x, atol=1e-4)

@@ -221,3 +221,17 @@ def test_a_fixed_entry_beside_other_knots():
     penalty = penalties.l1(0.1) + penalties.bounds([1.0, -2.0, -9], [1.0, -2.0, 9])
     solution = solve(Composite(squares, lambda x: x - 3, penalty=penalty), np.zeros(3))
     assert_optimal(solution, 4.1 + 25.2 + 0.2975)
+
+
+def test_a_model_is_traced_once_unless_it_holds_a_function_of_the_user(monkeypatch):
+    traces, lift, b, weight = [], objective.lift, B.copy(), [1.0]
+    monkeypatch.setattr(objective, "lift", lambda *a, **k: traces.append(a) or lift(*a, **k))
+    for l1 in (0.01, 0.1):
+        traces.clear()
+        b += 1
+        solution = solve(models.robust_regression(A, b, penalty=penalties.l1(l1)))
+        assert_optimal(solution, oracles.lad(A, b, l1)[0])
+    assert not traces
+    problem = models.robust_regression(A, b, lambda r: weight[0] * jnp.abs(r))
+    for weight[0] in (1.0, 3.0):
+        assert_optimal(solve(problem), weight[0] * oracles.lad(A, b)[0])

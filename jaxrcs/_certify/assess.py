@@ -17,12 +17,12 @@ _EXACT_FIT = 100  # at an exact fit, a prox step may move the multipliers by so 
 def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
     """The value at `point` and its scales, with no claim about optimality."""
     x, s, y, _ = point
-    error = rounding.of_rows(model, x, s, thorough)
+    error, likely, _ = rounding.of_rows(model, x, s, thorough)
     effects = Effects.of(model, point, error)
-    size, noise = (
-        scales.measure(model, x, s, effects).size,
-        rounding.of_value(model, point, effects),
-    )
+    noise = rounding.of_value(model, point, effects)
+    # Caution would here make a term that is not zero pass for zero.
+    modest = effects._replace(rows=effects.rows * ratio(likely, error))
+    size = scales.measure(model, x, s, modest).size
     floor = Effects.of(model, point, error, net=True).at_worst() + SUM_ERROR * model.eps * size
     return Evidence.of(x, y, model.value(x, s), noise=noise, size=size, floor=floor)
 

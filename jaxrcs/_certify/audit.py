@@ -70,7 +70,7 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
     steps = jnp.asarray(eps**_SCALES, x.dtype)
     if model is not None:
         s, image = model.rows(x), model.M._mv(direction)
-        blur_at_x = rounding.of_rows(model, x, s, thorough=False)
+        blur_at_x = rounding.of_rows(model, x, s, thorough=False).most
 
     def look(step: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         """The user's value, its rounding error, and how much of it the model does not explain."""

@@ -33,7 +33,7 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     eps, roots = model.eps, jnp.sqrt(model.norms)
     sigma, usual, distance = _scales(model, x, s, y)
     tau, margin, allowed = model.tau(x, sigma), eps**_MARGIN * usual, eps**_OPTIMAL * usual
-    error = rounding.of_rows(model, x, s)
+    error = rounding.of_rows(model, x, s).most
     blur = _ROUNDINGS * sigma * error
     # At a large offset the test would pass anything. Two rows are too few to have a usual distance.
     resolved = (sampling.usual(error) <= _RESOLVED * distance) | (s.size <= 2)

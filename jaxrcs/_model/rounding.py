@@ -11,27 +11,39 @@ from .._terms import Terms
 from .model import Model, PrimalDual
 
 _DEVIATIONS = 4  # how many times their root sum of squares independent errors may add up to
-_UNLUCKY = 30  # by chance, a sum with random signs is seldom this much smaller than its terms
+_USUAL, _UNLUCKY = 2, 30  # times smaller than its terms: a sum with random signs often is; seldom
 SUM_ERROR = 4  # of a sum, in roundings of its terms
 ZERO = 12  # a value within so many roundings is zero: a row adds up those of several operations
 
 
-def of_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> Rows:
-    """The error of `s`: that of its largest part, or of a product whose terms cancel.
+class RowErrors(NamedTuple):
+    """Of each entry of `s`: that of its largest part, or of a product whose terms cancel."""
 
-    To be `thorough` takes a product with irregular signs, in which they do not cancel. That shows
-    which rows are much larger than the others, and which do not touch the large entries of `x`.
-    """
-    terms = jnp.sqrt((model.norms * x**2).sum() / s.size)
+    most: Rows
+    likely: Rows
+    product: Rows  # the most without the offset `c`
+
+
+def of_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> RowErrors:
+    """To be `thorough` takes a product with irregular signs, in which terms do not cancel. That
+    shows which rows are much larger than the others, and which miss the large entries of `x`."""
+    most = likely = jnp.sqrt((model.norms * x**2).sum() / s.size)
     if thorough:
         sample = abs(model.M._mv(irregular(x) * x))
-        terms = terms.clip(sample, _UNLUCKY * sample)
-    return model.eps * jnp.maximum(jnp.maximum(abs(s - model.c), abs(model.c)), terms)
+        most, likely = (most.clip(sample, times * sample) for times in (_UNLUCKY, _USUAL))
+    most, likely = (model.eps * jnp.maximum(abs(s - model.c), terms) for terms in (most, likely))
+    offset = model.eps * abs(model.c)
+    return RowErrors(jnp.maximum(most, offset), jnp.maximum(likely, offset), most)
 
 
 def of_all_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> Scalar:
-    """The norm of the error of `s`, with those of the product, the offset and their sum."""
-    return 3 * jnp.linalg.norm(of_rows(model, x, s, thorough))
+    """The norm of the error of `s`, with those of the product, the offset and their sum.
+
+    The offset counts only where its error can change a slope, which that of a wild row cannot.
+    """
+    error, _, product = of_rows(model, x, s, thorough)
+    felt = model.H.slope(s - error) != model.H.slope(s + error)
+    return 3 * jnp.linalg.norm(jnp.where(felt, error, product))
 
 
 class Effects(NamedTuple):

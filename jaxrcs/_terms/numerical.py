@@ -57,6 +57,9 @@ class Numerical(Terms):
         gaps = [value - self.value(u) - y * (t - u) + eps * abs(y * (t - u)) for u in ends]
         low, high = self.slopes(t)
         gap = jnp.fmax(*(jnp.where(jnp.isfinite(each), each, jnp.nan) for each in gaps))
+        # The tangent at `t` bounds it too, and is free of the rounding in a wild term's values.
+        tangent = abs(self.slope(t) - y) * jnp.maximum(*(abs(t - u) for u in ends))
+        gap = jnp.where(tangent < gap, tangent, gap)
         return jnp.where((y < low) | (y > high) | jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
 
     def slopes(self, like: Array) -> tuple[Array, Array]:
