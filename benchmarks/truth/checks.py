@@ -1,6 +1,7 @@
 """Solve one case in every way, and list what is false about the results."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from .family import Data, Family
 from .oracle import Optimum
 
 CASES_PER_FAMILY = 50  # a family costs seconds to compile, and a case a tenth of one to check
-_STEPS = 1e-4, 1e-3, 1e-5, 1e-6  # of the differences; a kink may lie within the longer ones
+_STEPS = 1e-4, 1e-3, 1e-5, 1e-6, 3e-3  # of the differences; a kink may lie within the longer ones
 _TOL = {"float64": 1e-6, "float32": 1e-4}
 _DERIVATIVE_TOL = {"float64": 1e-3, "float32": 2e-2}
 _ROUNDINGS = 16
@@ -123,15 +124,16 @@ def _derivative_faults(
     data = data._replace(b=data.b - case.offset)
 
     def differences() -> Iterator[tuple[np.ndarray, float]]:
-        for step in _STEPS:
-            moved = [
-                jax.tree.map(lambda a, b, h=h: a + h * np.float64(b), data, direction)
-                for h in (step, -step)
-            ]
-            up, down = (oracle.optimum(family, each, 0.0) for each in moved)
-            for high, low, width in ((up, down, 2 * step), (up, best, step), (best, down, step)):
-                if high and low:
-                    yield (high.x - low.x) / width, float(high.value - low.value) / width
+        optima: dict[float, Optimum] = {0.0: best}
+        for step in (sign * step for step in _STEPS for sign in (1, -1)):
+            moved = jax.tree.map(lambda a, b, h=step: a + h * np.float64(b), data, direction)
+            if new := oracle.optimum(family, moved, 0.0):
+                # Right on a kink the oracle has half its digits, so some stencils leave out zero.
+                side = [at for at in optima if at * step > 0]
+                others = [(at,) for at in optima if at in (0, -step)]
+                optima[step] = new
+                for stencil in (*others, *itertools.combinations(side, 2)):
+                    yield _slopes_at_zero({at: optima[at] for at in (step, *stencil)}, best)
 
     unconfirmed = {"x": np.asarray(dx) * scales, "the value": np.asarray(d_value)}
     unconfirmed = {name: got for name, got in unconfirmed.items() if np.isfinite(got).all()}
@@ -147,3 +149,10 @@ def _derivative_faults(
             return
     for name, got in unconfirmed.items() if first else ():
         yield f"the derivative of {name} is {np.round(got, 5)}, not {np.round(first[name], 5)}"
+
+
+def _slopes_at_zero(optima: dict[float, Optimum], best: Optimum) -> tuple[np.ndarray, float]:
+    """Of the polynomials through the minimisers, and through the values."""
+    rises = [np.append(each.x - best.x, float(each.value - best.value)) for each in optima.values()]
+    slopes = np.polynomial.polynomial.polyfit(list(optima), rises, len(optima) - 1)[1]
+    return slopes[:-1], slopes[-1]
