@@ -267,3 +267,29 @@ def test_an_offset_that_float32_cannot_resolve():
     residuals = B - matrix @ np.linalg.lstsq(matrix, B)[0]
     np.testing.assert_allclose(slope(np.float32(B + 10)), 2 * residuals, atol=1e-3)
     assert jnp.isnan(slope(np.float32(B + 1e7))).all()
+
+
+def test_rounding_in_a_smooth_slope_is_no_kink():
+    """Near zero the two slopes cancel, and their sum rises in stairs."""
+
+    def fit(b):
+        def h(r):
+            return (jax.nn.softplus(r) + jax.nn.softplus(-r)).sum()
+
+        return solve(Composite(h, lambda x: A @ x - b, weak_convexity=0), np.zeros(4)).x
+
+    nearly_exact = A @ np.arange(4.0) + 1e-9 * B
+    found = jax.jvp(fit, (nearly_exact,), (DATA["w"],))[1]
+    np.testing.assert_allclose(found, np.linalg.lstsq(A, DATA["w"])[0], atol=1e-6)
+
+
+def test_two_entries_about_to_leave_their_bounds():
+    def fit(b):
+        problem = Composite(lambda r: r @ r, lambda x: A @ x - b, penalty=penalties.bounds(0))
+        return solve(problem, np.ones(4)).x
+
+    slope = jax.jit(lambda b: jax.jvp(fit, (b,), (B,))[1])
+    assert np.isnan(slope(A @ np.array([0.0, 1, 0, 2]))).all()
+    free, pinned = np.linalg.lstsq(A, B)[0], np.append(0, np.linalg.lstsq(A[:, 1:], B)[0])
+    found = slope(A @ np.array([0.0, 1, 3, 2]))
+    assert np.allclose(found, free) or np.allclose(found, pinned)

@@ -18,6 +18,7 @@ _MARGIN, _OPTIMAL = 0.6, 0.5
 _ROUNDINGS = 16
 _RESOLVED = 1e-4  # of the usual distance, the most that rounding may blur a row
 _GUESSES = 4  # a term that is very near a knot may be put on its wrong side at first
+_CHANCE = 0.01  # that some term lies within the band of a kink for no reason
 
 
 class Settled(NamedTuple):
@@ -25,6 +26,7 @@ class Settled(NamedTuple):
     entries: Side
     sigma: Scalar
     optimal: Flag
+    band: Scalar  # within which a multiplier is at the edge of a kink, and not by chance
 
 
 def settle(model: Model, x: Point, y: Rows) -> Settled:
@@ -36,7 +38,10 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     error = rounding.of_rows(model, x, s).most
     blur = _ROUNDINGS * sigma * error
     # At a large offset the test would pass anything. Two rows are too few to have a usual distance.
-    resolved = (sampling.usual(error) <= _RESOLVED * distance) | (s.size <= 2)
+    usual_error = sampling.usual(error)
+    resolved = (usual_error <= _RESOLVED * distance) | (s.size <= 2)
+    band = jnp.maximum(eps**_OPTIMAL * distance, _ROUNDINGS * usual_error)
+    band = sigma * jnp.minimum(band, _CHANCE * distance / (s.size + x.size))
 
     def balance(rows: Side, entries: Side) -> Point:
         return model.M._rmv(rows.multiplier) + entries.multiplier
@@ -54,11 +59,11 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
         optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
         optimal &= (abs(balance(rows, entries)) <= allowed * roots).all()
         return count + 1, *keep(
-            ~last.optimal, (x, Settled(rows, entries, sigma, optimal)), carry[1:]
+            ~last.optimal, (x, Settled(rows, entries, sigma, optimal, band)), carry[1:]
         )
 
     blank = (Side(t, m, jnp.zeros(t.shape, bool), jnp.zeros_like(t)) for t, m in ((s, y), (x, z)))
-    first = jnp.int32(0), x, Settled(next(blank), next(blank), sigma, jnp.array(False))
+    first = jnp.int32(0), x, Settled(next(blank), next(blank), sigma, jnp.array(False), band)
     return jax.lax.while_loop(
         lambda carry: (carry[0] < _GUESSES) & any_in_batch(~carry[2].optimal), guess, first
     )[2]

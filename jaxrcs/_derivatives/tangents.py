@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import finite
-from .._base.types import Flag, Point, Rows, Scalar
+from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model import Model
 from .._structure.objective import Objective
 from .._structure.split import Split, Splitting
@@ -46,42 +46,54 @@ def tangents(
     chosen = _off_ties(bind, {i: objective.data[i] for i in moving}, optimum.x, eps)
     split = bind(chosen)
     model = dataclasses.replace(optimum.model, H=split.H, g=split.g)
-    rows, entries, sigma, optimal = settle(model, optimum.x, optimum.y)
+    rows, entries, sigma, optimal, band = settle(model, optimum.x, optimum.y)
     solve = factor(model, rows, entries, sigma)
 
-    def conditions(chosen: Data) -> tuple[Change, Scalar]:
+    def conditions(chosen: Data) -> tuple[Change, Scalar, Rows]:
         M, c, H, g, constant = bind(chosen)
         x, s = entries.t, M._mv(entries.t) + c
         value = rows.lagrangian(H, s) + entries.lagrangian(g, x) + constant
-        return Change(rows.condition(H, s), entries.condition(g, x), M._rmv(rows.multiplier)), value
+        change = Change(rows.condition(H, s), entries.condition(g, x), M._rmv(rows.multiplier))
+        return change, value, s
 
     _, linear = jax.linearize(conditions, chosen)
 
     # Validity cannot depend on the tangent, or reverse mode would have nothing linear to transpose.
     # So a random tangent of each array stands in for it, and a random answer tests for uniqueness.
     key, x = jax.random.key(0), entries.t
-    planted = jax.random.normal(key, x.shape, x.dtype) / jnp.sqrt(model.norms)
+    roots = jnp.sqrt(model.norms)
+    planted = jax.random.normal(key, x.shape, x.dtype) / roots
     planting = Change(-rows.response(model.M._mv(planted)), -entries.response(planted), 0 * x)
 
-    def trial(index: Array) -> tuple[Point, Scalar, Point, Scalar]:
+    edges = jnp.append(
+        rows.is_at_edge(model.H, sigma, band),
+        entries.is_at_edge(model.g, model.tau(x, sigma), band * roots),
+    )
+
+    def trial(index: Array) -> tuple[Point, Scalar, Point, Scalar, Count]:
         probe = {i: (index == i) * _noise(key, i, a) for i, a in chosen.items()}
-        change = jax.tree.map(lambda a, b: a + (index < 0) * b, linear(probe)[0], planting)
+        change, _, ds = linear(probe)
+        change = jax.tree.map(lambda a, b: a + (index < 0) * b, change, planting)
         dy, dz = change.rows * rows.is_flat, change.entries * entries.is_flat + change.balance
         reply = solve(change)
-        return reply.dx, reply.error, model.M._rmv(dy) + dz, model.norm(dy, dz)
+        shifts = abs(jnp.append(ds + model.M._mv(reply.dx), roots * reply.dx))
+        crossings = (edges & (shifts > eps**_SOLVED * shifts.max())).sum()
+        return reply.dx, reply.error, model.M._rmv(dy) + dz, model.norm(dy, dz), crossings
 
-    moves, errors, tilts, sizes = jax.lax.map(trial, jnp.array([-1, *chosen]))
+    moves, errors, tilts, sizes, crossings = jax.lax.map(trial, jnp.array([-1, *chosen]))
     free = moves[0] - planted  # a direction in which the minimiser can move, if there is one
     length = jnp.sqrt((model.norms * free**2).sum())
     unique = length <= eps**_SOLVED * x.size**0.5
     # Data that tilts f along it makes x jump. At a large offset, the errors are too coarse to tell.
     level = unique | (abs(tilts[1:] @ free) <= eps**_SOLVED * length * sizes[1:]).all()
     exists = optimum.solved & optimal & level & (errors[1:] <= eps**_SOLVED).all()
+    # One term that crosses the edge of its kink leaves a derivative from one side; two need not.
+    smooth = unique & (crossings[1:] <= 1).all()
 
-    change, d_value = linear(moving)
+    change, d_value, _ = linear(moving)
     # Zero where there is a derivative. Elsewhere NaN, which in reverse reaches every input.
     total = sum((t.sum().real.astype(x.dtype) for t in moving.values()), start.sum())
-    dx = solve(change).dx + total * jnp.where(exists & unique, 0, jnp.nan)
+    dx = solve(change).dx + total * jnp.where(exists & smooth, 0, jnp.nan)
     return dx, d_value + total * jnp.where(exists, 0, jnp.nan), total * jnp.nan
 
 

@@ -15,6 +15,7 @@ from .piecewise import Piecewise
 # Where convexity is tested: two points an octave, over the sizes that data has. The audit of a
 # result tests it again around the point itself.
 _MAGNITUDES = 2.0 ** np.arange(-30, 40, 0.5)
+_TREAD = 100  # a stair of the slope is probed at this part of its length
 
 
 class Numerical(Terms):
@@ -41,7 +42,7 @@ class Numerical(Terms):
         # Across a few floats the slope changes by rounding alone, unless there is a kink.
         size = abs(self.slope(above)) + abs(self.slope(below))
         kink = ~(jump <= size * jnp.finfo(t.dtype).eps ** 0.5) & ~(jump <= 16 * c * (above - below))
-        kink &= ~(jump <= 1e3 * sigma * (above - below))
+        kink &= ~(jump <= 1e3 * sigma * (above - below)) & ~self._is_stair(above, jump, c)
         stiffness = sigma * jnp.minimum(c / jnp.maximum(sigma + c, sigma / 2), 0.999)
         implied = y + sigma * (t - u)
         return Prox(
@@ -111,6 +112,12 @@ class Numerical(Terms):
 
         grid = jnp.asarray(np.concatenate([-_MAGNITUDES[::-1], _MAGNITUDES]), dtype)
         return lax.scan(visit, (zero - jnp.inf, jnp.array(True)), grid)[0][1]
+
+    def _is_stair(self, above: Array, jump: Array, c: Array) -> Array:
+        """A slope that cancels, like σ(t) − σ(−t) near 0, rises in stairs. Just past one it stands
+        still or takes another, where past a kink it follows the curvature `c`."""
+        rise = self.slope(above + ratio(jump, _TREAD * c)) - self.slope(above)
+        return (jump <= c * jnp.finfo(c.dtype).eps ** 0.5) & ~((rise > 0) & (rise < jump / 8))
 
     def _curvature(self, t: Array) -> Array:
         c = jax.grad(lambda t: self.slope(t).sum())(t)
