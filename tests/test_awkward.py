@@ -200,3 +200,10 @@ def test_a_smooth_loss_with_wild_rows():
     solution = solve(problem(contaminated(20)[1]), np.zeros(4))
     assert solution.converged and solution.epochs < 50
     np.testing.assert_allclose(solution.x, x, atol=1e-4)
+
+
+@pytest.mark.parametrize(("seed", "index"), [(9, 9), (21, 17)])
+def test_the_rounding_of_a_heavy_term_excuses_no_large_gap(seed, index):
+    """In float32, with a weight of about 1e6 beside an offset or wild rows."""
+    result = checks.run(Family.draw(seed), index, derivatives=False)
+    assert result.judged and not result.faults

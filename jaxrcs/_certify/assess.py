@@ -20,10 +20,10 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
     error, likely, _ = rounding.of_rows(model, x, s, thorough)
     effects = Effects.of(model, point, error)
     noise = rounding.of_value(model, point, effects)
-    # Caution would here make a term that is not zero pass for zero.
+    # From here on, caution would let a term or a gap that is not rounding pass for it.
     modest = effects._replace(rows=effects.rows * ratio(likely, error))
     size = scales.measure(model, x, s, modest).size
-    floor = Effects.of(model, point, error, net=True).at_worst() + SUM_ERROR * model.eps * size
+    floor = Effects.of(model, point, likely, net=True).at_worst() + SUM_ERROR * model.eps * size
     return Evidence.of(x, y, model.value(x, s), noise=noise, size=size, floor=floor)
 
 

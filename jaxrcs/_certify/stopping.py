@@ -15,6 +15,7 @@ _ROUNDINGS = 6  # a gap within so many of its own rounding errors cannot be expe
 # Where x decides so little of f, the value is of no use and only x is wanted. Nearly flat edges
 # leave x far less accurate than the value, so the gap must be smaller still: a step or two more.
 _SWAMPED, _FURTHER = 0.01, 1e-3
+_COARSEST = 0.01  # of the part that x decides: rounding is no excuse for a larger gap
 _BRIEF_PATIENCE = 10  # epochs without progress after which `tol` itself will do
 _RESIDUAL_FLOOR = 100  # in units of eps
 _BLOWN_UP = 1e6  # times the size of f, by which the last iterate may exceed the best
@@ -82,7 +83,8 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     # The gap must be small beside the part of f that x decides, as far as rounding can show.
     further = (best.size < _SWAMPED * abs(best.value)) & (idle < _BRIEF_PATIENCE)
     small = best.gap <= tol * jnp.where(further, yardstick(best), best.size)
-    passed = (best.reported_gap <= allowed) & (small | _is_rounding(best.gap, best))
+    sharp = (best.gap <= _COARSEST * best.size) | (best.size == 0)
+    passed = (best.reported_gap <= allowed) & (small | (_is_rounding(best.gap, best) & sharp))
     vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)
     passed |= vanishes & (small | (best.size == 0))
     passed = (passed & (best.gap < jnp.inf)) | (best.residual <= tol)
