@@ -50,12 +50,12 @@ class Side(NamedTuple):
         return (abs(terms.prox(t, self.multiplier, sigma).y - self.multiplier) <= error).all()
 
     def is_at_edge(self, terms: Terms, sigma: Array, band: Array) -> Array:
-        """Whether a term is free, but a shift of its multiplier by `band` would pin it."""
+        """Whether a shift of its multiplier by `band` would pin a term, or free it."""
 
         def pinned(sign: Scalar) -> Array:
             return terms.prox(self.t, self.multiplier + sign * band, sigma).stiffness == sigma
 
-        return ~self.on_kink & jax.vmap(pinned)(jnp.array([-1, 1], self.t.dtype)).any(0)
+        return (jax.vmap(pinned)(jnp.array([-1, 1], self.t.dtype)) != self.on_kink[None]).any(0)
 
     def condition(self, terms: Terms, t: Array) -> Array:
         """The distance from the kink, or else the slope."""

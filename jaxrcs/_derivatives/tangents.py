@@ -76,7 +76,10 @@ def tangents(
         change = jax.tree.map(lambda a, b: a + (index < 0) * b, change, planting)
         dy, dz = change.rows * rows.is_flat, change.entries * entries.is_flat + change.balance
         reply = solve(change)
-        shifts = abs(jnp.append(ds + model.M._mv(reply.dx), roots * reply.dx))
+        shifts = jnp.append(
+            abs(jnp.where(rows.on_kink, reply.dy, sigma * (ds + model.M._mv(reply.dx)))),
+            abs(jnp.where(entries.on_kink, reply.dz / roots, sigma * roots * reply.dx)),
+        )
         crossings = (edges & (shifts > eps**_SOLVED * shifts.max())).sum()
         return reply.dx, reply.error, model.M._rmv(dy) + dz, model.norm(dy, dz), crossings
 
