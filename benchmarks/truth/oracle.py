@@ -42,9 +42,7 @@ def exact_value(
 def optimum(family: Family, data: Data, offset: float) -> Optimum | None:
     """None if Clarabel fails, or if the twin turns out to have another minimiser."""
     data = Data(*(np.asarray(array, float) for array in data))
-    constrained = family.rule != "none" and data.weight > _CONSTRAINT
-    found = _solve(family, data, offset, True) if constrained else None
-    return found or _solve(family, data, offset, False)
+    return _solve(family, data, offset, family.rule != "none" and data.weight > _CONSTRAINT)
 
 
 def _solve(
@@ -69,9 +67,10 @@ def _solve(
     bounds = [x[1:] >= penalty.lower] if penalty.lower > -np.inf else []
     twin = cp.Problem(cp.Minimize((tame - pull @ x) / unit), rules + bounds)
     tol = next((tol for tol in _TOLERANCES if _is_solved(twin, tol)), None)
-    if tol is None or (rules and abs(rules[0].dual_value).max() * unit > data.weight):
-        return None
-    if (abs(A @ x.value) > abs(b) / 2)[wild].any():
+    too_weak = rules and tol and abs(rules[0].dual_value).max() * unit > data.weight
+    if too_weak or (rules and twin.status == "infeasible"):
+        return _solve(family, data, offset, False)
+    if tol is None or (abs(A @ x.value) > abs(b) / 2)[wild].any():
         return None
     point = np.r_[x.value[0], np.maximum(x.value[1:], penalty.lower)]
     size = tame.value + weights[wild] @ np.where(abs(b) < WILD, abs(b), 0)[wild]
