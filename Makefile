@@ -10,7 +10,7 @@ demo: $(VENV)/.has-gallery
 	$(RUN) -m problems.demo
 
 test: $(VENV)/.has-test
-	$(RUN) -m pytest -n 2 --dist worksteal -m "not examples"
+	$(RUN) -m pytest -n 2 --dist worksteal -m "not examples" $(TESTS)
 
 test-examples: $(VENV)/.has-test
 	$(RUN) -m pytest -n 2 --dist worksteal -m examples
