@@ -31,6 +31,7 @@ def real_data():
 @pytest.fixture
 def compilations():
     """A list that grows by one for each program that XLA compiles."""
+    jax.clear_caches()  # now, so that they are not cleared for want of room during the test
     seen = []
 
     def listen(event, duration, **details):

@@ -1,6 +1,7 @@
 """`solve` as a JAX function: jit, vmap, scan, resuming, and what gets compiled."""
 
 import gc
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 
 from jaxrcs import RCS, Composite, CoordinateADMM, Status, models, penalties, schedules, solve
+from jaxrcs._run import compile as _compile
+from jaxrcs._run import mappings
 from jaxrcs._structure.fingerprint import checksum
 from jaxrcs._structure.objective import trace
 
@@ -102,6 +105,40 @@ def test_new_numbers_compile_nothing_and_leak_nothing(compilations):
     assert len({run(seed) for seed in range(1, 51)}) == 50
     gc.collect()
     assert not compilations and len(jax.live_arrays()) <= arrays
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_many_shapes_do_not_use_up_the_memory_mappings(transform, monkeypatch, compilations):
+    @transform
+    def fit(A, b):
+        return solve(lasso(A, b, 0.1), X0, RCS(1), max_epochs=2).value
+
+    fit(A[:10], b[:10])
+    jax.clear_caches()
+    gc.collect()
+    empty, first = mappings.in_use(), fit(A[:10], b[:10])
+    room = 4 * (mappings.in_use() - empty)
+    if room < 200:
+        pytest.skip("this XLA takes few mappings")
+    guard = mappings.Mappings()
+    monkeypatch.setattr(guard, "_held", empty)
+    monkeypatch.setattr(_compile, "_MAPPINGS", guard)
+    monkeypatch.setattr(mappings, "allowed", lambda: empty + room)
+    for rows in range(11, 17):
+        fit(A[:rows], b[:rows])
+        assert mappings.in_use() < empty + 1.25 * room
+    assert fit(A[:10], b[:10]) == first
+
+    # Mappings that are not JAX's must not make every call compile again.
+    ours, foreign = mappings.in_use, 100 * room
+    monkeypatch.setattr(mappings, "in_use", lambda: ours() + foreign)
+    monkeypatch.setattr(mappings, "allowed", lambda: empty + foreign + 2 * room)
+    for _ in range(2):
+        fit(A[:17], b[:17])
+    compilations.clear()
+    fit(A[:17], b[:17])
+    assert not compilations
 
 
 def test_a_closure_is_read_afresh_at_each_solve():

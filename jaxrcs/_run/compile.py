@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.control import is_traced
 from ..operators._sparse import Sparse
+from .mappings import Mappings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,18 +19,25 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
 )
+_MAPPINGS = Mappings()
 
 
 def compiled(*static: str) -> Callable[[F], F]:
     """Compile with full-precision products and, outside the caller's own `jit`, our options."""
 
     def decorate(function: F) -> F:
-        precise = jax.default_matmul_precision("highest")(function)
+        @functools.wraps(function)
+        def precise(*args: Any) -> Any:
+            _MAPPINGS.expect_more()
+            with jax.default_matmul_precision("highest"):
+                return function(*args)
+
         plain = jax.jit(precise, static_argnames=static)
         tuned = jax.jit(precise, static_argnames=static, compiler_options=_OPTIONS)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
+            _MAPPINGS.make_room()
             return (tuned if _OPTIONS and _may_tune(args) else plain)(*args)
 
         return cast(F, call)
