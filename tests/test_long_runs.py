@@ -31,7 +31,15 @@ def assert_same(solution, expected):
     np.testing.assert_array_equal(solution.history.value, expected.history.value)
 
 
-def test_ctrl_c_returns_the_best_point_and_saves_it(tmp_path):
+@pytest.fixture
+def keyboard():
+    """A shell's background job ignores Ctrl-C, and the run would never end."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_returns_the_best_point_and_saves_it(tmp_path, keyboard):
     start = run(tmp_path / "run", 0)
     threading.Timer(1.0, signal.raise_signal, [signal.SIGINT]).start()
     stopped = run(tmp_path / "run", 10**9)
