@@ -9,6 +9,7 @@ from ._base.version import __version__ as __version__
 from ._certify.status import Status
 from ._methods.admm import CoordinateADMM
 from ._methods.rcs import RCS
+from ._run import old_names as _old_names
 from ._run.explain import explain
 from ._run.solution import History, Solution
 from ._run.solve import solve
@@ -30,6 +31,8 @@ __all__ = [
     "solve",
     "stationarity",
 ]
+
+_old_names.register()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,9 +1,11 @@
 """Ctrl-C, checkpoints and SIGKILL lose nothing."""
 
+import pickle
 import signal
 import subprocess
 import sys
 import threading
+import warnings
 from pathlib import Path
 
 import jax
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from sklearn.exceptions import InconsistentVersionWarning
 
 from jaxrcs import RCS, Composite, CoordinateADMM, Status, losses, models, penalties, solve
 
@@ -195,3 +198,46 @@ def test_a_file_may_lack_the_step_that_this_release_takes(tmp_path):
     path = tmp_path / "run.npz"
     solve(PROBLEM, method=CoordinateADMM(2, finish=False), max_epochs=7, checkpoint=path)
     oracles.assert_optimal(solve(PROBLEM, checkpoint=path), oracles.lad(A, b, 0.1)[0])
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    """What release 0.1.0 pickled."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InconsistentVersionWarning)
+        return pickle.loads((ROOT / "tests" / "checkpoints" / "release-0.1.pickle").read_bytes())
+
+
+def test_old_pickles_open(pickled):
+    solution = pickled["solutions"]["converged"]
+    assert solution.status is Status.CONVERGED and "CONVERGED" in repr(solution)
+    assert jax.jit(lambda s: s.value)(solution) == pytest.approx(PROBLEM(solution.x))
+    assert len(solution.history.value) == solution.epochs + 1
+    assert solve(pickled["problem"], 0.0).x == pytest.approx(2, rel=1e-5)
+    assert "CoordinateADMM" in pickled["explanation"]._repr_html_()
+    estimator = pickled["estimator"]
+    np.testing.assert_allclose(estimator.predict(A), A @ estimator.coef_ + estimator.intercept_)
+
+
+@pytest.mark.parametrize("name", ["admm", "converged", "sweeps", "majorised", "rcs", "default-rcs"])
+def test_old_pickled_states_resume(name, pickled):
+    (problem, method, final), old = STORED[name], pickled["solutions"][name]
+    opened = solve(problem, np.zeros(5), method, max_epochs=0, state=old.state)
+    assert (opened.method, opened.epochs) == (old.method, old.epochs)
+    assert opened.converged == old.converged
+    np.testing.assert_array_equal(opened.x, old.x)
+    finished = solve(problem, np.zeros(5), method, state=old.state)
+    assert finished.value == pytest.approx(final, rel=1e-3 if "rcs" in name else 1e-6)
+
+
+def test_an_old_pickled_state_starts_other_problems_warm(pickled):
+    def fit(b, state, A=A):
+        return solve(models.robust_regression(A, b, penalty=penalties.l1(0.1)), state=state)
+
+    state, best = pickled["solutions"]["converged"].state, oracles.lad(A, b[::-1], 0.1)[0]
+    oracles.assert_optimal(fit(b[::-1], state), best)
+    assert jax.jit(lambda b: fit(b, state).value)(b[::-1]) == pytest.approx(best, rel=1e-6)
+    with pytest.raises(ValueError, match="other shapes"):
+        fit(b, state, A[:, :3])
+    with pytest.raises(TypeError, match="Renew it outside"):
+        jax.jit(fit)(b, state)

@@ -16,7 +16,7 @@ from .._certify.dual_bound import least_value
 from .._certify.evidence import Evidence
 from .._model import Model, PrimalDual, scales
 from .._steps.base import Context, Origin, Step
-from .base import Engine, Parts, Report
+from .base import Engine, Finding, Parts
 from .majorise import Stage, majorised_epoch
 
 _MOST_INHERITED = 100  # times the base σ, for Newton steps on a changed problem; sweeps take 1
@@ -48,7 +48,7 @@ class ADMMEngine(Engine):
     def specialised(self, facts: bool | None) -> "ADMMEngine":
         return dataclasses.replace(self, model=dataclasses.replace(self.model, known_convex=facts))
 
-    def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Report]:
+    def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Finding]:
         model, first = self.model, self.steps[0]
         point = self._zero_if_optimal(model.point(model.g.project(x)))
         found = measure(model, point)
@@ -74,15 +74,15 @@ class ADMMEngine(Engine):
         point = self._leave_saddle(point, found.value, relaxed)
         sigma = jnp.maximum(sigma, model.relaxed(relaxed).least_sigma(point.s))
         states = tuple(step.enter(model, point, origin, sigma) for step in self.steps)
-        return ADMMState(point, states, Stage.at(point, relaxed), base), Report.of(found)
+        return ADMMState(point, states, Stage.at(point, relaxed), base), Finding.of(found)
 
-    def epoch(self, state: ADMMState, context: Context) -> tuple[ADMMState, Report]:
+    def epoch(self, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
         index = sum(context.epoch >= first for first in self.first_epochs[1:])
         branches = [functools.partial(self._take, i) for i in range(len(self.steps))]
-        state, report = jax.lax.switch(index, branches, state, context)
+        state, finding = jax.lax.switch(index, branches, state, context)
         if self.model.known_convex:
-            return state, report
-        return self._next_stage(state, report, context)
+            return state, finding
+        return self._next_stage(state, finding, context)
 
     def review(self, state: ADMMState, stored: Evidence, tol: Scalar | None) -> Evidence:
         model, sigma = self.model, state.base_sigma
@@ -106,7 +106,7 @@ class ADMMEngine(Engine):
         )
         return ADMMState(point, states, parts["stage"], base)
 
-    def _take(self, i: int, state: ADMMState, context: Context) -> tuple[ADMMState, Report]:
+    def _take(self, i: int, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
         """An epoch of step `i`."""
         model, step = self.model, self.steps[i]
         point, own, stage = state.point, state.steps[i], state.stage
@@ -120,7 +120,7 @@ class ADMMEngine(Engine):
             arriving = context.epoch == self.first_epochs[i]
             point, own, stage = when(arriving, hand_over, (point, own, stage))
         if model.is_piecewise and not model.known_convex and not step.is_local:
-            point, own, stage, report = majorised_epoch(step, model, point, own, stage, context)
+            point, own, stage, finding = majorised_epoch(step, model, point, own, stage, context)
         else:
             model, sigma = model.relaxed(stage.relaxed), own.sigma
             point, own, candidate, due = step.advance(model, point, own, context)
@@ -137,15 +137,20 @@ class ADMMEngine(Engine):
                 if due is None
                 else when(due, certify, _unchecked(model, candidate, context.best))
             )
-            report = Report.of(evidence, busy=step.is_local)
+            finding = Finding.of(evidence, busy=step.is_local)
         states = (*state.steps[:i], own, *state.steps[i + 1 :])
-        return ADMMState(point, states, stage, state.base_sigma), report
+        return ADMMState(point, states, stage, state.base_sigma), finding
 
     def _next_stage(
-        self, state: ADMMState, report: Report, context: Context
-    ) -> tuple[ADMMState, Report]:
+        self, state: ADMMState, finding: Finding, context: Context
+    ) -> tuple[ADMMState, Finding]:
         """End the relaxation once it is solved; leave a stationary point worse than the best."""
-        model, best, found, relaxed = self.model, context.best, report.evidence, state.stage.relaxed
+        model, best, found, relaxed = (
+            self.model,
+            context.best,
+            finding.evidence,
+            state.stage.relaxed,
+        )
         solved = (found.residual <= _RELAXATION_TOL) | (context.idle >= _RELAXATION_PATIENCE)
         solved &= relaxed
         worse = found.value > best.value + found.noise + context.tol * best.size
@@ -165,8 +170,8 @@ class ADMMEngine(Engine):
             return ADMMState(point, states, Stage.at(point), state.base_sigma)
 
         found = found._replace(residual=jnp.where(relaxed, jnp.inf, found.residual))
-        return when(solved | worse, restart, state), Report(
-            found, report.halt, report.busy | solved
+        return when(solved | worse, restart, state), Finding(
+            found, finding.halt, finding.busy | solved
         )
 
     def _zero_if_optimal(self, point: PrimalDual) -> PrimalDual:

@@ -19,7 +19,7 @@ from .._structure.objective import Objective
 Parts = dict[str, PyTree]
 
 
-class Report(NamedTuple):
+class Finding(NamedTuple):
     """What an epoch found out.
 
     Attributes:
@@ -33,7 +33,7 @@ class Report(NamedTuple):
     busy: Flag
 
     @classmethod
-    def of(cls, evidence: Evidence, halt: Any = RUNNING, busy: Any = False) -> "Report":
+    def of(cls, evidence: Evidence, halt: Any = RUNNING, busy: Any = False) -> "Finding":
         return cls(evidence, jnp.asarray(halt, jnp.int32), jnp.asarray(busy))
 
 
@@ -44,11 +44,11 @@ class Engine(Node):
     eps: float = static()
 
     @abc.abstractmethod
-    def start(self, x: Point, nearby: Any) -> tuple[Any, Report]:
+    def start(self, x: Point, nearby: Any) -> tuple[Any, Finding]:
         """The state at `x`, helped by the state of a `nearby` problem if that is not None."""
 
     @abc.abstractmethod
-    def epoch(self, state: Any, context: Context) -> tuple[Any, Report]: ...
+    def epoch(self, state: Any, context: Context) -> tuple[Any, Finding]: ...
 
     @abc.abstractmethod
     def review(self, state: Any, stored: Evidence, tol: Scalar | None) -> Evidence:

@@ -16,7 +16,7 @@ from .._certify.assess import bound, measure
 from .._certify.dual_bound import fall
 from .._model import Model, PrimalDual
 from .._steps.base import Context, Step
-from .base import Report
+from .base import Finding
 
 _SHARE = 0.01  # of a stage's possible gain that may be left over
 _MOST_LEFT = 1e-3  # of f, however much the stage has gained
@@ -36,7 +36,7 @@ class Stage(NamedTuple):
 
 def majorised_epoch(
     step: Step, model: Model, point: PrimalDual, state: Any, stage: Stage, context: Context
-) -> tuple[PrimalDual, Any, Stage, Report]:
+) -> tuple[PrimalDual, Any, Stage, Finding]:
     upper = model.majorant(stage.x, stage.s, stage.relaxed)
     point, state, candidate, _ = step.advance(upper, point, state, context)
     found, gained = measure(model, candidate), fall(upper, stage.x, stage.s, candidate)
@@ -58,4 +58,4 @@ def majorised_epoch(
         (step.follow(state), Stage.at(candidate)),
         (state, stage._replace(age=stage.age + 1)),
     )
-    return point, state, stage, Report.of(evidence, busy=solved & (gained > 2 * rounding))
+    return point, state, stage, Finding.of(evidence, busy=solved & (gained > 2 * rounding))

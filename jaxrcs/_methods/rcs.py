@@ -22,7 +22,7 @@ from .._structure.objective import Objective
 from .._structure.trace import Lifted, lift
 from .._terms import Terms
 from ..schedules import Polyak
-from .base import Engine, Method, Parts, Recipe, Report
+from .base import Engine, Finding, Method, Parts, Recipe
 from .step_rule import StepRule, fill_metric, measure_metric
 from .zero_subgradient import best_along, slope_around
 
@@ -169,7 +169,7 @@ class RCSEngine(Engine):
     convex: Flag
     given: bool = static()  # whether the subgradient is the user's, not autodiff's
 
-    def start(self, x: Point, nearby: Any) -> tuple[RCSState, Report]:
+    def start(self, x: Point, nearby: Any) -> tuple[RCSState, Finding]:
         recipe = self.recipe
         x = x if self.g is None else self.g.project(x)
         cache, value = self._evaluate(x)
@@ -186,9 +186,9 @@ class RCSEngine(Engine):
         mean = (x, jnp.zeros_like(value)) if recipe.averages else None
         state = RCSState(x, cache, value, rule, optimizer, mean)
         halt = jnp.where(jnp.isfinite(subgradient).all(), RUNNING, Status.NAN_SUBGRADIENT)
-        return state, Report.of(Evidence.of(x, None, value), halt)
+        return state, Finding.of(Evidence.of(x, None, value), halt)
 
-    def epoch(self, state: RCSState, context: Context) -> tuple[RCSState, Report]:
+    def epoch(self, state: RCSState, context: Context) -> tuple[RCSState, Finding]:
         partition = self.recipe.partition
         order = partition.order(context.key, context.epoch, self.recipe.sampling)
         sizes = self._step_sizes(state, context.epoch)
@@ -232,15 +232,15 @@ class RCSEngine(Engine):
         halt = jnp.where(broken, Status.DIVERGED, RUNNING)
         if state.rule:
             new, halt = self._steer(state, new, carry.predicted, context)
-        report = Report.of(Evidence.of(new.x, None, new.value), halt, busy=True)
+        finding = Finding.of(Evidence.of(new.x, None, new.value), halt, busy=True)
 
-        def inspect() -> tuple[RCSState, Report]:
+        def inspect() -> tuple[RCSState, Finding]:
             """A NaN subgradient and a zero one both show at the point where the epoch began."""
             found, slope = self._inspect(state.x, state.cache, state.value)
-            outcome = new, select(found.halt == RUNNING, report, found)
+            outcome = new, select(found.halt == RUNNING, finding, found)
             return when((slope != 0).any(), lambda: self._escape(new, slope, found), outcome)
 
-        return when(broken | (x == state.x).all(), inspect, (new, report))
+        return when(broken | (x == state.x).all(), inspect, (new, finding))
 
     def review(self, state: RCSState, stored: Evidence, tol: Scalar | None) -> Evidence:
         return self._inspect(stored.x, *self._evaluate(stored.x))[0].evidence
@@ -312,7 +312,7 @@ class RCSEngine(Engine):
         halt = jnp.where(spent & (context.tol > 0), Status.STALLED, RUNNING)
         return new._replace(rule=rule), halt
 
-    def _inspect(self, x: Point, cache: Cache, value: Scalar) -> tuple[Report, Point]:
+    def _inspect(self, x: Point, cache: Cache, value: Scalar) -> tuple[Finding, Point]:
         """A zero subgradient proves optimality if f is convex. Otherwise RCS is only stuck.
 
         Also returns the slope that points around `x` show where autodiff's is zero.
@@ -324,7 +324,7 @@ class RCSEngine(Engine):
         halt = jnp.where(zero, Status.STALLED, RUNNING)
         halt = jnp.where(jnp.isfinite(subgradient).all(), halt, Status.NAN_SUBGRADIENT)
         gap = jnp.where(zero & (slope == 0).all() & self.convex, 0, jnp.inf).astype(x.dtype)
-        return Report.of(Evidence.of(x, None, value).with_gap(gap), halt, busy=True), slope
+        return Finding.of(Evidence.of(x, None, value).with_gap(gap), halt, busy=True), slope
 
     def _slope_around(self, x: Point) -> Point:
         def gradient(x: Point) -> Point:
@@ -334,7 +334,7 @@ class RCSEngine(Engine):
         slope = mean + _penalty_slope(self.g, x, -mean)
         return jnp.where(abs(slope) <= error, 0, slope)
 
-    def _escape(self, state: RCSState, slope: Point, stuck: Report) -> tuple[RCSState, Report]:
+    def _escape(self, state: RCSState, slope: Point, stuck: Finding) -> tuple[RCSState, Finding]:
         """Go down the `slope` that autodiff missed, if that leads lower."""
 
         def project(x: Point) -> Point:
@@ -344,8 +344,8 @@ class RCSEngine(Engine):
         cache, value = self._evaluate(x)
         rule = state.rule and StepRule.start(value, slope, state.rule.metric)
         moved = state._replace(x=x, cache=cache, value=value, rule=rule)
-        report = Report.of(Evidence.of(x, None, value), busy=True)
-        return select(value < state.value, (moved, report), (state, stuck))
+        finding = Finding.of(Evidence.of(x, None, value), busy=True)
+        return select(value < state.value, (moved, finding), (state, stuck))
 
     def _evaluate(self, x: Point) -> tuple[Cache, Scalar]:
         cache = self.cached.read(x)

@@ -7,16 +7,15 @@ import zlib
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._base.types import PyTree
 from .._base.version import __version__
-from .._methods.base import Engine, Parts
+from .._methods.base import Engine
 from .._structure.fingerprint import probes
 from .._structure.objective import Objective
 from .driver import State, restore
 from .formats import FORMAT, Arrays, upgrade
+from .parts import from_arrays, named, to_arrays
 from .solution import History
 
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -72,13 +71,11 @@ class Checkpoint:
             or not np.allclose(saved["probes"], header["probes"], rtol, 0, equal_nan=True)
         ):
             raise foreign
-        parts = _read_parts(saved, _parts(engine, fresh))
         try:
-            method_state = engine.assemble(parts, fresh.method)
-            state = fresh._replace(method=method_state, best=parts["best"], **parts["run"])
+            state = from_arrays(engine, saved, fresh)
         except KeyError:
             raise foreign from None
-        same, state = restore(engine, state._replace(checksum=fresh.checksum), tol, verbatim)
+        same, state = restore(engine, state, tol, verbatim)
         if not same:
             raise foreign
         return state, [History(*(saved[f"history.{name}"] for name in History._fields))]
@@ -89,9 +86,8 @@ class Checkpoint:
 
     def save(self, engine: Engine, state: State, history: History) -> None:
         """Write beside the file and rename, so that a kill leaves the old file or the new one."""
-        began, arrays = time.monotonic(), dict(self._header)
-        for name, part in (_parts(engine, state) | {"history": history}).items():
-            arrays |= _named(name, part)
+        began = time.monotonic()
+        arrays = self._header | to_arrays(engine, state) | named("history", history)
         partial = self.path.with_name(self.path.name + ".partial")
         with partial.open("wb") as file:
             np.savez(file, allow_pickle=False, **arrays)
@@ -117,30 +113,3 @@ class Checkpoint:
         return ValueError(
             f"{self.path} {cause}. It was left as it is: move it away, or pass another checkpoint=."
         )
-
-
-def _parts(engine: Engine, state: State) -> Parts:
-    run = {name: value for name, value in state._asdict().items() if name not in ("method", "best")}
-    return {"run": run, "best": state.best, **engine.parts(state.method)}
-
-
-def _named(name: str, part: PyTree) -> Arrays:
-    """A part that is a dict has its keys as field names."""
-    if isinstance(part, dict):
-        return {f"{name}.{key}": part[key] for key in sorted(part)}
-    return {name + jax.tree_util.keystr(path): a for path, a in jax.tree.leaves_with_path(part)}
-
-
-def _read_parts(saved: Arrays, like: Parts) -> Parts:
-    """Those of the parts whose arrays the file has, in the same shapes and dtypes."""
-    found = {}
-    for name, part in like.items():
-        wanted = _named(name, part)
-        if all(
-            key in saved and (saved[key].shape, saved[key].dtype) == (leaf.shape, leaf.dtype)
-            for key, leaf in wanted.items()
-        ):
-            found[name] = jax.tree.unflatten(
-                jax.tree.structure(part), [jnp.asarray(saved[k]) for k in wanted]
-            )
-    return found

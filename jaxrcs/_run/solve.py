@@ -27,6 +27,7 @@ from . import driver
 from .checkpoint import Checkpoint
 from .compile import is_inside_jit
 from .host_loop import run_on_host
+from .old_state import OldState
 from .solution import Solution
 
 _SHARPENING_EPOCHS = 1000
@@ -70,20 +71,24 @@ def solve(
     x0 = starting_point(problem, x0, method)
     objective = trace(problem, x0)
     file = None if checkpoint is None else Checkpoint(checkpoint)
-    chosen, reason = choose(objective, method, file.picked_method if file else None)
+    old = state if isinstance(state, OldState) else None
+    saved = file.picked_method if file else old.method_name if old else None
+    chosen, reason = choose(objective, method, saved)
     recipe = chosen._recipe(objective)
     usual_tol = stopping.usual_tol(objective.structure.eps)
     tol = require_range("tol", usual_tol if tol is None else tol, 0)
     tol = tol if is_traced(tol) else float(tol)
     budget = chosen._default_epochs if max_epochs is None else max_epochs
     budget = min(require_count("max_epochs", budget, 0), 2**31 - 1)
-    if state is not None and not isinstance(state, driver.State):
+    if state is not None and not isinstance(state, driver.State | OldState):
         raise TypeError(f"state must be a solution.state, got {type(state).__name__}.")
 
     # The iterations are never differentiated: derivatives are attached to their result.
     inputs: tuple[Any, ...] = objective, recipe, x0, _key_data(key), state, tol
     transformed = is_traced(inputs)
     *fixed, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
+    if old:
+        fixed[-1] = old.upgraded(fixed[0], recipe, fixed[2], tol)
     on_host = not (transformed or is_inside_jit())
     engine, state, valid = (_begin_on_host if on_host else driver.begin)(*fixed)
     name = type(chosen).__name__
@@ -173,7 +178,7 @@ def choose(
         raise TypeError(f"method must be RCS(...), CoordinateADMM(...) or None, got {method!r}.")
     picked, reason = _pick(objective)
     if saved == RCS.__name__ and not isinstance(picked, RCS):  # it applies to every problem
-        return RCS(), "the checkpoint's run began with it"
+        return RCS(), "the saved run began with it"
     return picked, reason
 
 
