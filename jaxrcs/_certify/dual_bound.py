@@ -19,11 +19,10 @@ def least_value(model: Model, x: Point, s: Rows, sigma: Scalar) -> Scalar:
     """The bound on `f*` that `y = 0` gives: every term at its own minimum."""
     error = SUM_ERROR * model.eps
     lower = model.constant - error * abs(model.constant)
-    for terms, t, stiffness in ((model.H, s, sigma), (model.g, x, sigma * model.norms)):
-        zero = jnp.zeros_like(t)
-        u = terms.prox(t, zero, model.eps * stiffness).u
+    rows = model.H.prox(s, jnp.zeros_like(s), model.eps * sigma).u
+    for terms, u in ((model.H, rows), (model.g, model.g.lowest(x))):
         values = terms.value(u)
-        lower += (values - error * abs(values) - terms.gap(u, zero)).sum()
+        lower += (values - error * abs(values) - terms.gap(u, jnp.zeros_like(u))).sum()
     return jnp.where(model.convex & ~jnp.isnan(lower), lower, -jnp.inf)
 
 

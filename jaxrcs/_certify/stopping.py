@@ -92,7 +92,8 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     spent = idle >= _PATIENCE
     hopeless = (jnp.maximum(best.floor, best.noise) > allowed) | (best.gap <= 2 * best.floor)
     unresolved = (best.gap <= _ROUNDINGS * jnp.maximum(best.floor, best.noise)) & spent
-    unresolved |= (limited & hopeless & ~vanishes) | (spent & (tol < sharp_tol(eps)))
+    near = (best.gap <= usual_tol(eps) * abs(best.value)) | (best.residual <= usual_tol(eps))
+    unresolved |= (limited & hopeless & ~vanishes) | (spent & near & (tol < sharp_tol(eps)))
     unresolved |= best.residual <= _RESIDUAL_FLOOR * eps
 
     halt = jnp.where(best.value < -(eps**-4), Status.DIVERGED, halt)

@@ -16,6 +16,7 @@ from .._certify.dual_bound import least_value
 from .._certify.evidence import Evidence
 from .._model import Model, PrimalDual, scales
 from .._steps.base import Context, Origin, Step
+from .._terms import Terms
 from .base import Engine, Finding, Parts
 from .majorise import Stage, majorised_epoch
 
@@ -24,6 +25,7 @@ _RELAXATION_TOL, _RELAXATION_PATIENCE = 1e-3, 20  # it is only a start, so it is
 _STIFFER = 10  # times σ, after a stationary point that is worse than one seen before
 _VERY_STIFF = -0.4  # as a power of eps, times σ: only terms within rounding of a kink land on it
 _FLAT = 0.2  # as a power of the least float: a slope below that is zero, taken just beside zero
+_FAR = 0.3  # as a power of its reciprocal: a minimiser further out than that stands for none
 _STEP_OFF = 0.01  # of the distance over which the terms would bend down by all of f
 
 
@@ -50,9 +52,10 @@ class ADMMEngine(Engine):
 
     def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Finding]:
         model, first = self.model, self.steps[0]
-        point = self._zero_if_optimal(model.point(model.g.project(x)))
+        point = self._if_all_can_be_least(model.point(model.g.project(x)))
         found = measure(model, point)
-        base = sigma = scales.natural_sigma(model, point.x, point.s, found.size)
+        size = jnp.where(found.size > 0, found.size, abs(found.value - model.constant))
+        base = sigma = scales.natural_sigma(model, point.x, point.s, size)
         found = found.with_lower(least_value(model, point.x, point.s, sigma))
         origin: Any = Origin.COLD
         if nearby is not None:
@@ -174,14 +177,19 @@ class ADMMEngine(Engine):
             found, finding.halt, finding.busy | solved
         )
 
-    def _zero_if_optimal(self, point: PrimalDual) -> PrimalDual:
-        """If every term is least at zero, go there. Steps would only approach it, with no scale to
-        say when they are near."""
-        model, zero = self.model, jnp.zeros_like(point.x)
-        least = model.convex & (model.value(zero, model.c) < model.value(point.x, point.s))
-        for terms, t in ((model.H, model.c), (model.g, zero)):
-            least &= (abs(terms.least_slope(t)) <= jnp.finfo(t.dtype).tiny ** _FLAT).all()
-        return select(least, point._replace(x=zero, s=model.c), point)
+    def _if_all_can_be_least(self, point: PrimalDual) -> PrimalDual:
+        """If the rows' terms are least where those of the entries are, go there. Steps would only
+        approach it, with no scale to say when they are near."""
+        model, x = self.model, self.model.g.lowest(point.x)
+        s = when((x != 0).any(), lambda: model.rows(x), model.c)
+
+        def is_least(terms: Terms, t: Array) -> Flag:
+            return (abs(terms.least_slope(t)) <= jnp.finfo(t.dtype).tiny ** _FLAT).all()
+
+        go = (abs(x) < jnp.finfo(x.dtype).tiny ** -_FAR).all() & is_least(model.H, s)
+        go &= model.convex & (model.value(x, s) <= model.value(point.x, point.s))
+        go &= ~(is_least(model.H, point.s) & is_least(model.g, point.x))
+        return select(go, point._replace(x=x, s=s), point)
 
     def _with_slopes(self, point: PrimalDual, sigma: Scalar) -> PrimalDual:
         """The multipliers of a very stiff prox: the slopes, or something between them on a kink."""

@@ -159,6 +159,9 @@ def _go_inside(
     phase, best, count = state.phase, context.best, _count_ends(ramps, point)
     tame = jnp.maximum(best.size, stopping.rounding_gap(best))
     size = jnp.maximum(abs(best.value), stopping.rounding_gap(best))
+    # At a start where most terms are at their least, all the others look wild.
+    blind = (best.size == 0) & (best.value == context.first) & (phase != Phase.WARM)
+    tame = jnp.where(blind, size, tame)
     size = jnp.where(phase == Phase.WIDE, jnp.maximum(size, tame), jnp.minimum(size, tame))
     margin = jnp.where(phase == Phase.WARM, _deserved(model, point, size), _COLD_MARGIN)
     margin = jnp.where(phase == Phase.PROBE, min(model.eps**_PROBE_POWER, _PROBE_MARGIN), margin)

@@ -18,7 +18,7 @@ from .entrywise import Formula, Placement
 from .flow import Flow, downstream, locate
 from .parts import Part, combine
 from .program import Var
-from .rules import RESHAPES
+from .rules import COMPARISONS, RESHAPES
 
 _UNIFORM = RESHAPES | {"reduce_sum", "add", "sub", "neg", "mul", "div", "convert_element_type"}
 _KEEPING = _UNIFORM | {"dot_general", "concatenate", "stack", "transpose"}
@@ -50,17 +50,21 @@ class Splitting:
         self.flow, self.output = flow, output
         self.leaves = self._find_leaves()
         self.head = flow.between(self.leaves, [output])
-        groups: dict[Var, list[Var]] = {}
+        # Bounds get a formula of their own, and so keep their closed form beside any other term.
+        groups: dict[tuple[Var, bool], list[Var]] = {}
         for leaf in self.leaves:
-            groups.setdefault(flow.root[leaf], []).append(leaf)
+            root = flow.root[leaf]
+            groups.setdefault((root, root in flow.views and self._is_stepwise(leaf)), []).append(
+                leaf
+            )
         self.separable = [
             (Formula(flow, root, ends), Placement(flow.coordinates[root], flow.size))
-            for root, ends in groups.items()
+            for (root, _), ends in groups.items()
             if root in flow.views
         ]
         formulas = [
             Formula(flow, self._last_affine(root, ends), ends)
-            for root, ends in groups.items()
+            for (root, _), ends in groups.items()
             if root not in flow.views
         ]
         self.cut = Cut(flow, [formula.start for formula in formulas], sums=False)
@@ -165,6 +169,12 @@ class Splitting:
             if var in flow.affine and root not in {*used, *ends}:
                 return var
         return root
+
+    def _is_stepwise(self, leaf: Var) -> bool:
+        """Whether `leaf` depends on `x` only through comparisons."""
+        root = self.flow.root[leaf]
+        others = (eqn for eqn in self.flow.between([root], [leaf]) if eqn.op not in COMPARISONS)
+        return leaf != root and all(leaf not in eqn.outs for eqn in downstream(root, others))
 
     def _keeps_all(self, leaf: Var) -> bool:
         """Whether every entry of `leaf` is sure to reach the output."""

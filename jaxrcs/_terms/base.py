@@ -81,6 +81,11 @@ class Terms(Node):
         info = jnp.finfo(t.dtype)
         return jnp.clip(nearest, self.slope(t - info.eps * abs(t) - info.tiny), self.slope(t))
 
+    def lowest(self, like: Array) -> Array:
+        """The minimiser of a convex H that is nearest zero; very far out, if H falls for ever."""
+        zero = jnp.zeros_like(like)
+        return self.prox(zero, zero, zero + float(jnp.finfo(like.dtype).tiny) ** 0.5).u
+
     def height(self, t: Array) -> Array:
         """How much of `H(t)` is not known to be a constant."""
         return abs(self.value(t))

@@ -43,6 +43,7 @@ class Numerical(Terms):
         size = abs(self.slope(above)) + abs(self.slope(below))
         kink = ~(jump <= size * jnp.finfo(t.dtype).eps ** 0.5) & ~(jump <= 16 * c * (above - below))
         kink &= ~(jump <= 1e3 * sigma * (above - below)) & ~self._is_stair(above, jump, c)
+        kink |= jump == jnp.inf  # a bound
         stiffness = sigma * jnp.minimum(c / jnp.maximum(sigma + c, sigma / 2), 0.999)
         implied = y + sigma * (t - u)
         return Prox(

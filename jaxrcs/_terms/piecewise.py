@@ -132,7 +132,7 @@ class Piecewise(Terms):
     def project(self, t: Array) -> Array:
         for left, right, b, _ in self._pieces():
             t = jnp.where((b == -jnp.inf) & (t < right), right, t)
-            t = jnp.where((b == jnp.inf) & (t > left) & (t <= right) & (left < right), left, t)
+            t = jnp.where((b == jnp.inf) & (t > left), left, t)
         return t
 
     def curvatures(self, t: Array) -> tuple[Array, Array]:
