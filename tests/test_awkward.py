@@ -202,8 +202,15 @@ def test_a_smooth_loss_with_wild_rows():
     np.testing.assert_allclose(solution.x, x, atol=1e-4)
 
 
-@pytest.mark.parametrize(("seed", "index"), [(9, 9), (21, 17)])
+@pytest.mark.parametrize(("seed", "index"), [(9, 9), (21, 17), (28, 10)])
 def test_the_rounding_of_a_heavy_term_excuses_no_large_gap(seed, index):
-    """In float32, with a weight of about 1e6 beside an offset or wild rows."""
+    """In float32, with a weight of 1e3 to 1e6 beside an offset or wild rows."""
     result = checks.run(Family.draw(seed), index, derivatives=False)
     assert result.judged and not result.faults
+
+
+@pytest.mark.parametrize(("seed", "index"), [(17, 6), (28, 27)])
+def test_coarse_multipliers_give_no_wrong_active_set(seed, index):
+    """In float32: beside a saturated exact penalty, and on a bound that holds nothing in place."""
+    result = checks.run(Family.draw(seed), index)
+    assert result.judged and result.derivatives and not result.faults

@@ -84,13 +84,15 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     further = (best.size < _SWAMPED * abs(best.value)) & (idle < _BRIEF_PATIENCE)
     small = best.gap <= tol * jnp.where(further, yardstick(best), best.size)
     sharp = (best.gap <= _COARSEST * best.size) | (best.size == 0)
-    passed = (best.reported_gap <= allowed) & (small | (_is_rounding(best.gap, best) & sharp))
+    least = best.gap <= 2 * best.floor  # a larger gap is not rounding while it still falls
+    rounded = _is_rounding(best.gap, best) & (least | (idle > 0) | (best.size == 0))
+    passed = (best.reported_gap <= allowed) & (small | (rounded & sharp))
     vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)
     passed |= vanishes & (small | (best.size == 0))
     passed = (passed & (best.gap < jnp.inf)) | (best.residual <= tol)
 
     spent = idle >= _PATIENCE
-    hopeless = (jnp.maximum(best.floor, best.noise) > allowed) | (best.gap <= 2 * best.floor)
+    hopeless = (jnp.maximum(best.floor, best.noise) > allowed) | least
     unresolved = (best.gap <= _ROUNDINGS * jnp.maximum(best.floor, best.noise)) & spent
     near = (best.gap <= usual_tol(eps) * abs(best.value)) | (best.residual <= usual_tol(eps))
     unresolved |= (limited & hopeless & ~vanishes) | (spent & near & (tol < sharp_tol(eps)))

@@ -10,6 +10,10 @@ from .._base.control import finite
 from .._base.types import Flag, Scalar
 from .._terms import Terms
 
+_BESIDE = 4  # roundings, within which the place of a kink is known
+# As a power of eps, of a kink's own range of slopes: one heavy row must not blur all the others.
+_MOST_MARGIN = 0.4
+
 
 class Side(NamedTuple):
     """The rows, or the entries of x, at the solution."""
@@ -23,7 +27,10 @@ class Side(NamedTuple):
     def of(cls, terms: Terms, t: Array, y: Array, sigma: Array, margin: Array) -> "Side":
         """A multiplier within `margin` of the end of its kink's slopes holds nothing in place."""
         prox = terms.prox(t, y, sigma)
-        on_kink = prox.stiffness == sigma
+        on_kink, info = prox.stiffness == sigma, jnp.finfo(t.dtype)
+        beside = _BESIDE * info.eps * abs(prox.u) + info.tiny**0.5
+        width = terms.slope(prox.u + beside) - terms.slope(prox.u - beside)
+        margin = jnp.fmin(margin, info.eps**_MOST_MARGIN * abs(width))
         for shift in (-margin, margin):
             on_kink &= terms.prox(t, y + shift, sigma).stiffness == sigma
         curvature = finite(jax.grad(lambda t: terms.slope(t).sum())(prox.u))

@@ -58,6 +58,9 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
         optimal = resolved & rows.holds(model.H, s, sigma, allowed + blur)
         optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
         optimal &= (abs(balance(rows, entries)) <= allowed * roots).all()
+        # Multipliers that were off by more than the margin may have pinned a term that is free.
+        shifts = jnp.append(dy * rows.on_kink, dz * entries.on_kink / roots)
+        optimal &= (count > 0) | (abs(shifts) <= margin).all()
         return count + 1, *keep(
             ~last.optimal, (x, Settled(rows, entries, sigma, optimal, band)), carry[1:]
         )
