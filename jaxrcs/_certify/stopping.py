@@ -81,11 +81,12 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     allowed = tol * jnp.minimum(abs(best.value), abs(best.lower))
     limited = best.gap <= rounding_gap(best)
     # The gap must be small beside the part of f that x decides, as far as rounding can show.
-    further = (best.size < _SWAMPED * abs(best.value)) & (idle < _BRIEF_PATIENCE)
+    settled = idle >= _BRIEF_PATIENCE
+    further = (best.size < _SWAMPED * abs(best.value)) & ~settled
     small = best.gap <= tol * jnp.where(further, yardstick(best), best.size)
     sharp = (best.gap <= _COARSEST * best.size) | (best.size == 0)
-    least = best.gap <= 2 * best.floor  # a larger gap is not rounding while it still falls
-    rounded = _is_rounding(best.gap, best) & (least | (idle > 0) | (best.size == 0))
+    least = best.gap <= 2 * best.floor  # a larger gap is not rounding while it may still fall
+    rounded = _is_rounding(best.gap, best) & (least | settled | (best.size == 0))
     passed = (best.reported_gap <= allowed) & (small | (rounded & sharp))
     vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)
     passed |= vanishes & (small | (best.size == 0))

@@ -52,6 +52,11 @@ class Side(NamedTuple):
     def corrected(self, t: Array, dy: Array) -> "Side":
         return self._replace(t=jnp.where(self.on_kink, self.t, t), multiplier=self.multiplier + dy)
 
+    def released(self, terms: Terms, sigma: Array, margin: Array) -> "Side":
+        """Without the kinks that the multipliers, as they are now, do not hold."""
+        held = Side.of(terms, self.t, self.multiplier, sigma, margin).on_kink
+        return self._replace(on_kink=self.on_kink & held)
+
     def holds(self, terms: Terms, t: Array, sigma: Array, error: Array) -> Flag:
         """Whether each multiplier is a slope of its term at `t`, as a prox step would show."""
         return (abs(terms.prox(t, self.multiplier, sigma).y - self.multiplier) <= error).all()

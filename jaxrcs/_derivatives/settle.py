@@ -67,9 +67,14 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
 
     blank = (Side(t, m, jnp.zeros(t.shape, bool), jnp.zeros_like(t)) for t, m in ((s, y), (x, z)))
     first = jnp.int32(0), x, Settled(next(blank), next(blank), sigma, jnp.array(False), band)
-    return jax.lax.while_loop(
+    found = jax.lax.while_loop(
         lambda carry: (carry[0] < _GUESSES) & any_in_batch(~carry[2].optimal), guess, first
     )[2]
+    # A guess pins a term that the last one pushed too far, even if it needs no holding.
+    return found._replace(
+        rows=found.rows.released(model.H, sigma, margin),
+        entries=found.entries.released(model.g, tau, margin * roots),
+    )
 
 
 def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, Scalar, Scalar]:
