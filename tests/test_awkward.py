@@ -209,8 +209,12 @@ def test_the_rounding_of_a_heavy_term_excuses_no_large_gap(seed, index):
     assert result.judged and not result.faults
 
 
-@pytest.mark.parametrize(("seed", "index"), [(17, 6), (28, 27)])
-def test_coarse_multipliers_give_no_wrong_active_set(seed, index):
-    """In float32: beside a saturated exact penalty, and on a bound that holds nothing in place."""
-    result = checks.run(Family.draw(seed), index)
+def test_a_saturated_exact_penalty_does_not_blur_the_other_kinks():
+    result = checks.run(Family.draw(17), 6)
     assert result.judged and result.derivatives and not result.faults
+
+
+def test_a_bound_that_holds_nothing_does_not_make_the_minimiser_unique():
+    """The columns are dependent, so the derivative of x must be refused."""
+    result = checks.run(Family.draw(28), 27)
+    assert result.judged and result.derivatives < 2 and not result.faults
