@@ -15,12 +15,12 @@ _SNAP = 64  # roundings within which a multiplier is taken to be its term's slop
 _PIN = 4  # columns within so many times the worst excess of their bound are held there
 
 
-def least_value(model: Model, x: Point, s: Rows, sigma: Scalar) -> Scalar:
-    """The bound on `f*` that `y = 0` gives: every term at its own minimum."""
+def least_value(model: Model, lowest: Point, s: Rows, sigma: Scalar) -> Scalar:
+    """The bound on `f*` that `y = 0` gives: every term at its minimum, those of g at `lowest`."""
     error = SUM_ERROR * model.eps
     lower = model.constant - error * abs(model.constant)
     rows = model.H.prox(s, jnp.zeros_like(s), model.eps * sigma).u
-    for terms, u in ((model.H, rows), (model.g, model.g.lowest(x))):
+    for terms, u in ((model.H, rows), (model.g, lowest)):
         values = terms.value(u)
         lower += (values - error * abs(values) - terms.gap(u, jnp.zeros_like(u))).sum()
     return jnp.where(model.convex & ~jnp.isnan(lower), lower, -jnp.inf)

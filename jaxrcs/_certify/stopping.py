@@ -12,6 +12,7 @@ from .status import RUNNING, Status
 _PATIENCE = 100  # epochs without progress before a run counts as stalled
 _PROGRESS = 1e-3  # the share of the gap that an epoch must close to count as progress
 _ROUNDINGS = 6  # a gap within so many of its own rounding errors cannot be expected to shrink
+_LEAST_GAP = 2  # rounding errors: a larger gap is not put down to them while it may still fall
 # Where x decides so little of f, the value is of no use and only x is wanted. Nearly flat edges
 # leave x far less accurate than the value, so the gap must be smaller still: a step or two more.
 _SWAMPED, _FURTHER = 0.01, 1e-3
@@ -85,7 +86,7 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     further = (best.size < _SWAMPED * abs(best.value)) & ~settled
     small = best.gap <= tol * jnp.where(further, yardstick(best), best.size)
     sharp = (best.gap <= _COARSEST * best.size) | (best.size == 0)
-    least = best.gap <= 2 * best.floor  # a larger gap is not rounding while it may still fall
+    least = best.gap <= _LEAST_GAP * best.floor
     rounded = _is_rounding(best.gap, best) & (least | settled | (best.size == 0))
     passed = (best.reported_gap <= allowed) & (small | (rounded & sharp))
     vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)

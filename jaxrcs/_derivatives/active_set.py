@@ -8,9 +8,8 @@ from jax import Array
 
 from .._base.control import finite
 from .._base.types import Flag, Scalar
-from .._terms import Terms
+from .._terms import Terms, around
 
-_BESIDE = 4  # roundings, within which the place of a kink is known
 # As a power of eps, of a kink's own range of slopes: one heavy row must not blur all the others.
 _MOST_MARGIN = 0.4
 
@@ -25,16 +24,9 @@ class Side(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms, t: Array, y: Array, sigma: Array, margin: Array) -> "Side":
-        """A multiplier within `margin` of the end of its kink's slopes holds nothing in place."""
         prox = terms.prox(t, y, sigma)
-        on_kink, info = prox.stiffness == sigma, jnp.finfo(t.dtype)
-        beside = _BESIDE * info.eps * abs(prox.u) + info.tiny**0.5
-        width = terms.slope(prox.u + beside) - terms.slope(prox.u - beside)
-        margin = jnp.fmin(margin, info.eps**_MOST_MARGIN * abs(width))
-        for shift in (-margin, margin):
-            on_kink &= terms.prox(t, y + shift, sigma).stiffness == sigma
         curvature = finite(jax.grad(lambda t: terms.slope(t).sum())(prox.u))
-        return cls(prox.u, prox.y, on_kink, curvature)
+        return cls(prox.u, prox.y, prox.stiffness == sigma, curvature).released(terms, margin)
 
     @property
     def is_flat(self) -> Array:
@@ -52,10 +44,12 @@ class Side(NamedTuple):
     def corrected(self, t: Array, dy: Array) -> "Side":
         return self._replace(t=jnp.where(self.on_kink, self.t, t), multiplier=self.multiplier + dy)
 
-    def released(self, terms: Terms, sigma: Array, margin: Array) -> "Side":
-        """Without the kinks that the multipliers, as they are now, do not hold."""
-        held = Side.of(terms, self.t, self.multiplier, sigma, margin).on_kink
-        return self._replace(on_kink=self.on_kink & held)
+    def released(self, terms: Terms, margin: Array) -> "Side":
+        """A multiplier within `margin` of the end of its kink's slopes holds nothing in place."""
+        low, high = map(terms.slope, around(self.t))
+        margin = jnp.fmin(margin, jnp.finfo(self.t.dtype).eps ** _MOST_MARGIN * abs(high - low))
+        loose = (self.multiplier - margin < low) | (self.multiplier + margin > high)
+        return self._replace(on_kink=self.on_kink & ~loose)
 
     def holds(self, terms: Terms, t: Array, sigma: Array, error: Array) -> Flag:
         """Whether each multiplier is a slope of its term at `t`, as a prox step would show."""

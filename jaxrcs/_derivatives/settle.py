@@ -58,9 +58,6 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
         optimal = resolved & rows.holds(model.H, s, sigma, allowed + blur)
         optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
         optimal &= (abs(balance(rows, entries)) <= allowed * roots).all()
-        # Multipliers that were off by more than the margin may have pinned a term that is free.
-        shifts = jnp.append(dy * rows.on_kink, dz * entries.on_kink / roots)
-        optimal &= (count > 0) | (abs(shifts) <= margin).all()
         return count + 1, *keep(
             ~last.optimal, (x, Settled(rows, entries, sigma, optimal, band)), carry[1:]
         )
@@ -72,8 +69,8 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     )[2]
     # A guess pins a term that the last one pushed too far, even if it needs no holding.
     return found._replace(
-        rows=found.rows.released(model.H, sigma, margin),
-        entries=found.entries.released(model.g, tau, margin * roots),
+        rows=found.rows.released(model.H, margin),
+        entries=found.entries.released(model.g, margin * roots),
     )
 
 

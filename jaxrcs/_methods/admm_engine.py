@@ -51,12 +51,12 @@ class ADMMEngine(Engine):
         return dataclasses.replace(self, model=dataclasses.replace(self.model, known_convex=facts))
 
     def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Finding]:
-        model, first = self.model, self.steps[0]
-        point = self._if_all_can_be_least(model.point(model.g.project(x)))
+        model, first, lowest = self.model, self.steps[0], self.model.g.lowest(x)
+        point = self._if_all_can_be_least(model.point(model.g.project(x)), lowest)
         found = measure(model, point)
-        size = jnp.where(found.size > 0, found.size, abs(found.value - model.constant))
+        size = scales.starting_size(model, found.size, found.value)
         base = sigma = scales.natural_sigma(model, point.x, point.s, size)
-        found = found.with_lower(least_value(model, point.x, point.s, sigma))
+        found = found.with_lower(least_value(model, lowest, point.s, sigma))
         origin: Any = Origin.COLD
         if nearby is not None:
             warm = point._replace(y=nearby.point.y, z=-model.M._rmv(nearby.point.y))
@@ -91,7 +91,7 @@ class ADMMEngine(Engine):
         model, sigma = self.model, state.base_sigma
         point = model.point(stored.x, stored.y)
         found = assess(model, point, measure(model, point), tol, sigma, sigma)
-        return found.with_lower(least_value(model, point.x, point.s, sigma))
+        return found.with_lower(least_value(model, model.g.lowest(point.x), point.s, sigma))
 
     def parts(self, state: ADMMState) -> Parts:
         steps = {step.name: own for step, own in zip(self.steps, state.steps, strict=True)}
@@ -148,12 +148,8 @@ class ADMMEngine(Engine):
         self, state: ADMMState, finding: Finding, context: Context
     ) -> tuple[ADMMState, Finding]:
         """End the relaxation once it is solved; leave a stationary point worse than the best."""
-        model, best, found, relaxed = (
-            self.model,
-            context.best,
-            finding.evidence,
-            state.stage.relaxed,
-        )
+        model, best = self.model, context.best
+        found, relaxed = finding.evidence, state.stage.relaxed
         solved = (found.residual <= _RELAXATION_TOL) | (context.idle >= _RELAXATION_PATIENCE)
         solved &= relaxed
         worse = found.value > best.value + found.noise + context.tol * best.size
@@ -173,14 +169,13 @@ class ADMMEngine(Engine):
             return ADMMState(point, states, Stage.at(point), state.base_sigma)
 
         found = found._replace(residual=jnp.where(relaxed, jnp.inf, found.residual))
-        return when(solved | worse, restart, state), Finding(
-            found, finding.halt, finding.busy | solved
-        )
+        finding = Finding(found, finding.halt, finding.busy | solved)
+        return when(solved | worse, restart, state), finding
 
-    def _if_all_can_be_least(self, point: PrimalDual) -> PrimalDual:
-        """If the rows' terms are least where those of the entries are, go there. Steps would only
-        approach it, with no scale to say when they are near."""
-        model, x = self.model, self.model.g.lowest(point.x)
+    def _if_all_can_be_least(self, point: PrimalDual, x: Point) -> PrimalDual:
+        """If the rows' terms are least at `x`, where those of the entries are, go there. Steps
+        would only approach it, with no scale to say when they are near."""
+        model = self.model
         s = when((x != 0).any(), lambda: model.rows(x), model.c)
 
         def is_least(terms: Terms, t: Array) -> Flag:

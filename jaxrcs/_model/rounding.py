@@ -67,9 +67,8 @@ class Effects(NamedTuple):
 def of_value(model: Model, point: PrimalDual, effects: Effects) -> Scalar:
     likely = _DEVIATIONS * jnp.sqrt((effects.rows**2).sum() + (effects.entries**2).sum())
     sizes = abs(model.H.value(point.s)).sum() + abs(model.g.value(point.x)).sum()
-    return jnp.minimum(effects.at_worst(), likely) + SUM_ERROR * model.eps * (
-        sizes + abs(model.constant)
-    )
+    of_sum = SUM_ERROR * model.eps * (sizes + abs(model.constant))
+    return jnp.minimum(effects.at_worst(), likely) + of_sum
 
 
 def _effect(terms: Terms, t: Array, error: Array, y: Array | float) -> Array:

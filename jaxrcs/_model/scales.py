@@ -49,6 +49,11 @@ def measure(model: Model, x: Point, s: Rows, effects: Effects) -> Scales:
     return Scales(jnp.maximum(size, least), reach)
 
 
+def starting_size(model: Model, size: Scalar, value: Scalar) -> Scalar:
+    """At a start where most terms are at their least, all others look wild. Then they count."""
+    return jnp.where(size > 0, size, abs(value - model.constant))
+
+
 def natural_sigma(model: Model, x: Point, s: Rows, size: Scalar) -> Scalar:
     """Squared slopes over `size`: for the absolute loss, the slope over the mean residual.
 

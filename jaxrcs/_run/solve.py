@@ -86,11 +86,11 @@ def solve(
     # The iterations are never differentiated: derivatives are attached to their result.
     inputs: tuple[Any, ...] = objective, recipe, x0, _key_data(key), state, tol
     transformed = is_traced(inputs)
-    *fixed, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
+    fixed, recipe, start, key, state, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
     if old:
-        fixed[-1] = old.upgraded(fixed[0], recipe, fixed[2], tol)
-    on_host = not (transformed or is_inside_jit())
-    engine, state, valid = (_begin_on_host if on_host else driver.begin)(*fixed)
+        state = old.upgraded(fixed, recipe, start, tol)
+    begin = driver.begin if transformed or is_inside_jit() else _begin_on_host
+    engine, state, valid = begin(fixed, recipe, start, key, state)
     name = type(chosen).__name__
     status: Any
     doubt: Any
@@ -102,12 +102,10 @@ def solve(
     else:
         _require_valid(problem, x0, state, valid)
         cost, tol = recipe.epoch_cost(objective), float(tol)
-        done = (
-            file.open(fixed[0], engine, name, method is None, state, tol) if file else (state, [])
-        )
+        done = file.open(fixed, engine, name, method is None, state, tol) if file else (state, [])
         state, history, code = run_on_host(engine, done, tol, budget, cost, progress, file)
         status = np.int32(code)
-    x, last, average, value, gap, status, doubt = driver.conclude(fixed[0], engine, state, status)
+    x, last, average, value, gap, status, doubt = driver.conclude(fixed, engine, state, status)
     if transformed:
         run = engine, state, jnp.where(tol > 0, tol, usual_tol), doubt
         flat, value, undefined = differentiable(

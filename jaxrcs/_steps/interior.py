@@ -16,7 +16,7 @@ from .._base.control import ratio, select, when
 from .._base.sampling import usual
 from .._base.types import Count, Flag, Point, Scalar
 from .._certify import stopping
-from .._model import Model, PrimalDual
+from .._model import Model, PrimalDual, scales
 from .._terms import Piecewise
 from .._terms.ramps import Inside, Ramps, count_ramps
 from .base import Context, Move, Origin, Step
@@ -157,11 +157,9 @@ def _go_inside(
 ) -> Pair:
     """An interior point near the multipliers, about as far from optimal as they deserve."""
     phase, best, count = state.phase, context.best, _count_ends(ramps, point)
-    tame = jnp.maximum(best.size, stopping.rounding_gap(best))
-    size = jnp.maximum(abs(best.value), stopping.rounding_gap(best))
-    # At a start where most terms are at their least, all the others look wild.
-    blind = (best.size == 0) & (best.value == context.first) & (phase != Phase.WARM)
-    tame = jnp.where(blind, size, tame)
+    starting = (best.value == context.first) & (phase != Phase.WARM)
+    tame = jnp.where(starting, scales.starting_size(model, best.size, best.value), best.size)
+    tame, size = (jnp.maximum(v, stopping.rounding_gap(best)) for v in (tame, abs(best.value)))
     size = jnp.where(phase == Phase.WIDE, jnp.maximum(size, tame), jnp.minimum(size, tame))
     margin = jnp.where(phase == Phase.WARM, _deserved(model, point, size), _COLD_MARGIN)
     margin = jnp.where(phase == Phase.PROBE, min(model.eps**_PROBE_POWER, _PROBE_MARGIN), margin)

@@ -54,9 +54,8 @@ class Splitting:
         groups: dict[tuple[Var, bool], list[Var]] = {}
         for leaf in self.leaves:
             root = flow.root[leaf]
-            groups.setdefault((root, root in flow.views and self._is_stepwise(leaf)), []).append(
-                leaf
-            )
+            is_bound = root in flow.views and self._is_stepwise(leaf)
+            groups.setdefault((root, is_bound), []).append(leaf)
         self.separable = [
             (Formula(flow, root, ends), Placement(flow.coordinates[root], flow.size))
             for (root, _), ends in groups.items()

@@ -14,6 +14,8 @@ from .._base.types import Flag
 
 Function = Callable[[Array], Array]
 
+_BESIDE = 4  # roundings, within which the place of a kink is known
+
 
 class Prox(NamedTuple):
     """The minimiser `u` of `H(u) + y (t − u) + σ (t − u)² / 2`.
@@ -99,6 +101,13 @@ class Terms(Node):
 
     def block(self, window: Window) -> Self:
         return jax.tree.map(window.read, self)
+
+
+def around(t: Array) -> tuple[Array, Array]:
+    """The nearest points that are surely left and right of a kink at `t`."""
+    info = jnp.finfo(t.dtype)
+    reach = _BESIDE * info.eps * abs(t) + float(info.tiny) ** 0.5
+    return t - reach, t + reach
 
 
 def total(functions: Sequence[Function], t: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._base.control import finite, ratio, when
 from .._base.types import Flag
-from .base import Function, Prox, Terms, total
+from .base import Function, Prox, Terms, around, total
 from .piecewise import Piecewise
 
 # Where convexity is tested: two points an octave, over the sizes that data has. The audit of a
@@ -36,7 +36,7 @@ class Numerical(Terms):
     def prox(self, t: Array, y: Array, sigma: Array) -> Prox:
         low, high = self._meet(t, lambda u: y + sigma * (t - u))
         u = self.project(jnp.where(low == 0, low, high))
-        below, above = _around(u)
+        below, above = around(u)
         slope, jump = self.slope(u), self.slope(above) - self.slope(below)
         c = self._curvature(u)
         # Across a few floats the slope changes by rounding alone, unless there is a kink.
@@ -77,7 +77,7 @@ class Numerical(Terms):
 
     def kink(self, t: Array) -> Array:
         """The values on the two sides stay equal as the kink moves, which gives its speed."""
-        below, above = _around(t)
+        below, above = around(t)
         jump = lax.stop_gradient(self.slope(above) - self.slope(below))
         step = total(self.functions, above) - total(self.functions, below)
         moved = t - ratio(step - lax.stop_gradient(step), jump)
@@ -134,18 +134,12 @@ class Numerical(Terms):
             return jnp.where(jnp.isnan(excess), u > t, past)
 
         far = jnp.maximum(_far(t), 2 * abs(t))
-        return _bisect(is_past, jnp.where(rising, _around(t)[0], -far), jnp.where(rising, far, t))
+        return _bisect(is_past, jnp.where(rising, around(t)[0], -far), jnp.where(rising, far, t))
 
 
 def _far(like: Array) -> float:
     """Far enough to be infinity, near enough for its square to be finite."""
     return float(jnp.finfo(like.dtype).max) ** 0.45
-
-
-def _around(t: Array) -> tuple[Array, Array]:
-    info = jnp.finfo(t.dtype)
-    reach = 4 * info.eps * abs(t) + float(info.tiny) ** 0.5
-    return t - reach, t + reach
 
 
 def _bisect(is_past: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
