@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from .._base.control import when
 from .._base.node import Node, static
@@ -38,6 +39,7 @@ class Model(Node):
     g: Terms
     constant: Scalar
     norms: Point  # the squared norms of M's columns, made positive
+    empty: Array  # which columns are zero
     convex: Flag
     is_relaxed: Flag  # whether nonconvex terms stand replaced by their V
     known_convex: bool | None = static()  # `convex`, where the host has seen it
@@ -50,12 +52,13 @@ class Model(Node):
         assert isinstance(splitting, Splitting)
         M, c, H, g, constant = splitting.bind(objective.data, objective.presumed_even)
         norms = M._squared_norms(jnp.ones_like(c))
-        least = jnp.where(norms > 0, norms, jnp.inf).min()
-        norms = jnp.where(norms > 0, norms, jnp.where(least < jnp.inf, least, 1))
+        empty = ~(norms > 0)
+        least = jnp.where(empty, jnp.inf, norms).min()
+        norms = jnp.where(empty, jnp.where(least < jnp.inf, least, 1), norms)
         declared = objective.is_declared_convex()
         convex = H.is_convex(declared) & g.is_convex(declared)
         eps, relaxed = objective.structure.eps, jnp.array(False)
-        return cls(M, c, H, g, constant, norms, convex, relaxed, None, solver, eps)
+        return cls(M, c, H, g, constant, norms, empty, convex, relaxed, None, solver, eps)
 
     def by_convexity(self, if_convex: Callable[[], T], if_not: Callable[[], T]) -> T:
         """Run one of the two; if it is known which, the other is not even compiled."""

@@ -57,7 +57,8 @@ class Newton(Step):
         P, Q = model.H.prox(s, y, sigma), model.g.prox(x, z, tau)
         W = jnp.maximum(P.stiffness, 0) + state.damping * sigma
         share = _DIAGONAL_SHARE if model.solver.needs_diagonal else 0
-        floor = model.solver.floor(eps) + share * state.damping
+        own = jnp.where(model.empty, state.damping, share * state.damping)  # where no row gives any
+        floor = model.solver.floor(eps) + own
         D = jnp.where(Q.stiffness > 0, Q.stiffness, floor * sigma * model.norms)
         gradient = M._rmv(P.y) + Q.y
         dx = model.solver.factor(M, W, D)(-gradient)[0]
