@@ -1,17 +1,21 @@
 """Evidence about a point of a model: a dual bound if it is convex, a stationarity test if not."""
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
 from .._base.control import ratio
-from .._base.types import Scalar
+from .._base.types import Point, Scalar
 from .._model import Model, PrimalDual, rounding, scales
 from .._model.rounding import SUM_ERROR, ZERO, Effects
+from .._terms import Terms, around
 from . import stopping
 from .dual_bound import duality_gap
 from .evidence import Evidence
 
 _STRICTER = 10  # the multipliers must settle so much further than the value, where rounding allows
 _EXACT_FIT = 100  # at an exact fit, a prox step may move the multipliers by so many roundings
+_NEAR = 0.95, 0.75, 0.5  # as powers of eps, of its own size: where an entry looks for its minimum
 
 
 def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
@@ -65,14 +69,36 @@ def _residual(
         abs(model.H.value(s) - model.H.value(P.u)).sum()
         + abs(model.g.value(x) - model.g.value(Q.u)).sum()
     )
-    change = jnp.maximum(change - ZERO / 2 * (found.noise + found.floor), 0)
     error = rounding.of_all_rows(model, x, s, thorough=False)
     strict = jnp.maximum(moved, _STRICTER * (moved - used_sigma * error))
-    residual = jnp.maximum(
-        jnp.where(moved == 0, 0, strict / model.norm(y, z)),
-        jnp.where(change == 0, 0, change / stopping.yardstick(found)),
-    )
+    residual = jnp.where(moved == 0, 0, strict / model.norm(y, z))
+    residual = jnp.maximum(residual, _relative(change, found.noise + found.floor, found))
+    # Where no row pulls, the multipliers have no size, and each entry is a problem of its own.
+    gain = jnp.where(_lead_inwards(model.H, *around(s)).all(), _own_gain(model, x), jnp.inf)
+    residual = jnp.fmin(residual, _relative(gain, found.noise, found))
     # At an exact fit f and y are both zero, and only rounding gives a scale.
     exact = stopping.is_exact_fit(found) & (moved <= _EXACT_FIT * sigma * error)
     trusted = model.is_continuous() & ~jnp.isnan(residual)
     return jnp.where(trusted, jnp.where(exact, 0, residual), jnp.inf)
+
+
+def _own_gain(model: Model, x: Point) -> Scalar:
+    """How far g can fall, if each entry lies between two near points whose slopes lead to it."""
+    info = jnp.finfo(x.dtype)
+
+    def within(share: Scalar) -> Point:
+        reach = share * abs(x) + float(info.tiny) ** 0.5
+        return jnp.where(_lead_inwards(model.g, x - reach, x + reach), reach, jnp.inf)
+
+    reach = jax.vmap(within)(jnp.array([model.eps**power for power in _NEAR], x.dtype)).min(0)
+    return jnp.where(reach < jnp.inf, abs(model.g.least_slope(x)) * reach, jnp.inf).sum()
+
+
+def _lead_inwards(terms: Terms, left: Array, right: Array) -> Array:
+    return (terms.slope(left) <= 0) & (terms.slope(right) >= 0)
+
+
+def _relative(change: Scalar, error: Scalar, found: Evidence) -> Scalar:
+    """A change of the value, beyond what its rounding `error` explains, in the units of `tol`."""
+    change = jnp.maximum(change - ZERO / 2 * error, 0)
+    return jnp.where(change == 0, 0, change / stopping.yardstick(found))
