@@ -63,7 +63,10 @@ def draw(family: Family, index: int) -> Case:
         nudged = b + 10 ** rng.uniform(-12, -1) * rng.normal(size=n) * (rng.random(n) < 0.2)
         swapped = b[np.r_[1, 0, 2:n]]
         changes = [{"b": nudged}, {"b": swapped}, {"strength": strength * (1 + 1e-3)}]
-        before = _cast(data._replace(**changes[rng.integers(3)]), family.dtype)
+        before = data._replace(**changes[rng.integers(3)])
+    if "rank deficient" not in traits and has("empty column", 0.1):
+        A[:, rng.integers(1, d)] = 0
+    before = before and _cast(before, family.dtype)
     return Case(_cast(data, family.dtype), offset, x0.astype(family.dtype), before, tuple(traits))
 
 

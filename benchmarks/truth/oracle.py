@@ -53,7 +53,7 @@ def _solve(
     loss, penalty, rule = LOSSES[family.loss], PENALTIES[family.penalty], RULES[family.rule]
     A, b, weights = data.A[family.kept], (data.b - offset)[family.kept], data.weights[family.kept]
     wild = (abs(b) >= WILD / 100) & bool(loss.tails)
-    scales, unit = abs(A).max(0), weights.sum()
+    scales, unit = np.where(A.any(0), abs(A).max(0), 1), weights.sum()
     scaled = cp.Variable(family.size)
     x = scaled / scales
     r = b[~wild] - A[~wild] @ x
@@ -65,6 +65,7 @@ def _solve(
     if not constrained:
         tame += data.weight * cp.sum(rule.cvx(misses))
     bounds = [x[1:] >= penalty.lower] if penalty.lower > -np.inf else []
+    bounds += [x[1:] <= penalty.upper] if penalty.upper < np.inf else []
     twin = cp.Problem(cp.Minimize((tame - pull @ x) / unit), rules + bounds)
     tol = next((tol for tol in _TOLERANCES if _is_solved(twin, tol)), None)
     too_weak = rules and tol and abs(rules[0].dual_value).max() * unit > data.weight
@@ -72,7 +73,7 @@ def _solve(
         return _solve(family, data, offset, False)
     if tol is None or (abs(A @ x.value) > abs(b) / 2)[wild].any():
         return None
-    point = np.r_[x.value[0], np.maximum(x.value[1:], penalty.lower)]
+    point = np.r_[x.value[0], x.value[1:].clip(penalty.lower, penalty.upper)]
     size = tame.value + weights[wild] @ np.where(abs(b) < WILD, abs(b), 0)[wild]
     error = constrained * 100 * tol * (unit + abs(tame.value))
     if loss.derivatives and near is None:

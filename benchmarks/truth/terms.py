@@ -104,6 +104,7 @@ class Penalty(NamedTuple):
     exact: Function
     cvx: Function
     lower: float = -np.inf
+    upper: float = np.inf
 
 
 def _each(function: Function) -> Function:
@@ -114,6 +115,7 @@ def _joined(function: Function) -> Function:
     return lambda weight, leaves: weight * function(jnp.concatenate([a.ravel() for a in leaves]))
 
 
+_BOX = penalties.bounds(-0.5, 1.5)
 PENALTIES = {
     "none": Penalty((lambda weight, leaves: 0.0,), lambda w: 0, lambda w: 0),
     "l1": Penalty(
@@ -132,14 +134,13 @@ PENALTIES = {
     ),
     "bounded net": Penalty(
         (
-            lambda weight, leaves: (penalties.elastic_net(2 * weight) + penalties.bounds(-0.5))(
-                leaves
-            ),
-            _each(lambda w: jnp.where(w < -0.5, jnp.inf, jnp.abs(w) + w**2 / 2)),
+            lambda weight, leaves: (penalties.elastic_net(2 * weight) + _BOX)(leaves),
+            _each(lambda w: jnp.where((w < -0.5) | (w > 1.5), jnp.inf, jnp.abs(w) + w**2 / 2)),
         ),
         lambda w: abs(w).sum() + w @ w / 2,
         lambda w: cp.norm1(w) + cp.sum_squares(w) / 2,
         lower=-0.5,
+        upper=1.5,
     ),
     "nonnegative": Penalty(
         (lambda weight, leaves: penalties.bounds(0)(leaves),), lambda w: 0, lambda w: 0, lower=0.0
