@@ -209,6 +209,13 @@ def test_the_rounding_of_a_heavy_term_excuses_no_large_gap(seed, index):
     assert result.judged and not result.faults
 
 
+def test_newton_steps_see_past_the_kinks_of_an_elastic_net():
+    """With a smooth loss, bounds, and more columns than rows."""
+    for index in (26, 35):
+        result = checks.run(Family.draw(7), index, derivatives=False)
+        assert result.status == "CONVERGED" and result.judged and not result.faults
+
+
 def test_a_saturated_exact_penalty_does_not_blur_the_other_kinks():
     result = checks.run(Family.draw(17), 6)
     assert result.judged and result.derivatives and not result.faults

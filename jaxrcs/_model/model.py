@@ -106,7 +106,7 @@ class Model(Node):
         """Weakly convex terms need σ well above their ρ."""
         return jnp.where(self.convex, 0, _SAFE_SIGMA * self.H.curvatures(s)[0].max())
 
-    def tau(self, x: Point, sigma: Scalar) -> Point:
+    def tau(self, x: Point, sigma: Scalar, bent_up: float = _BENT_UP) -> Point:
         """σ's counterpart for `g`: as stiff as the column, and stiffer than `g` itself."""
         down, up = self.g.curvatures(x)
-        return sigma * self.norms + _BENT_DOWN * down + _BENT_UP * up
+        return sigma * self.norms + _BENT_DOWN * down + bent_up * up

@@ -22,6 +22,7 @@ _FIRST_DAMPING = 0.01
 _DIAGONAL_SHARE = 0.1  # of the damping, for the solvers that need D as well as W to be positive
 _SOLVED = 0.5  # the Lagrangian is nearly minimised once its error is this share of the move of y
 _RESOLUTION = 0.4  # as a power of eps, the relative error that σ may cause in the multipliers
+_SOFT_KINKS = 10  # τ over g's curvature: much more, and no σ is small enough to see past g's kinks
 _HILL = 10  # roundings by which a nonconvex Lagrangian may rise along a step
 
 # Pairs of a threshold and a factor, of which the first that applies is used.
@@ -53,7 +54,7 @@ class Newton(Step):
     ) -> Move:
         M, sigma, eps = model.M, state.sigma, model.eps
         x, s, y, z = point._replace(s=model.rows(point.x))
-        tau = model.tau(x, sigma)
+        tau = model.tau(x, sigma) if model.g.is_smooth else model.tau(x, sigma, _SOFT_KINKS)
         P, Q = model.H.prox(s, y, sigma), model.g.prox(x, z, tau)
         W = jnp.maximum(P.stiffness, 0) + state.damping * sigma
         share = _DIAGONAL_SHARE if model.solver.needs_diagonal else 0

@@ -78,6 +78,11 @@ class Terms(Node):
         """Whether the prox and the conjugate have closed forms."""
         return False
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is known that no term has a kink or a bound."""
+        return False
+
     def least_slope(self, t: Array, nearest: Array | float = 0.0) -> Array:
         """The subgradient at `t` that is closest to `nearest`."""
         info = jnp.finfo(t.dtype)

@@ -64,6 +64,10 @@ class Piecewise(Terms):
         quadratic = 2 * c if len(pieces) > 2 else None
         return cls(functions, knots, b, quadratic, convex, continuous, _extreme(intervals))
 
+    @property
+    def is_smooth(self) -> bool:
+        return not len(self.knots)
+
     def _pieces(self) -> Iterator[tuple[Any, Any, Array, Any]]:
         """Each piece's two ends and two coefficients."""
         edges = [-jnp.inf, *self.knots, jnp.inf]
