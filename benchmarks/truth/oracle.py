@@ -69,8 +69,10 @@ def _solve(
     twin = cp.Problem(cp.Minimize((tame - pull @ x) / unit), rules + bounds)
     tol = next((tol for tol in _TOLERANCES if _is_solved(twin, tol)), None)
     too_weak = rules and tol and abs(rules[0].dual_value).max() * unit > data.weight
-    if too_weak or (rules and twin.status == "infeasible"):
+    if too_weak:
         return _solve(family, data, offset, False)
+    if rules and twin.status == "infeasible":
+        return _solve_unmet(family, data, offset)
     if tol is None or (abs(A @ x.value) > abs(b) / 2)[wild].any():
         return None
     point = np.r_[x.value[0], x.value[1:].clip(penalty.lower, penalty.upper)]
@@ -79,6 +81,17 @@ def _solve(
     if loss.derivatives and near is None:
         return _solve(family, data, offset, constrained, point)
     return Optimum(point, exact_value(family, data, point, offset, not constrained), size, error)
+
+
+def _solve_unmet(family: Family, data: Data, offset: float) -> Optimum | None:
+    """A heavy rule that the bounds keep from being met takes Clarabel's digits from the rest of f.
+    Past some weight the minimiser stays put, so a lighter rule is tried too, and f decides."""
+    found = []
+    for weight in (data.weight, np.asarray(_CONSTRAINT)):
+        if best := _solve(family, data._replace(weight=weight), offset, False):
+            value = exact_value(family, data, best.x, offset)
+            found.append(best._replace(value=value, size=best.size + float(value - best.value)))
+    return min(found, key=lambda best: best.value, default=None)
 
 
 def _taylor(loss: Loss, r: cp.Expression, at: np.ndarray) -> cp.Expression:
