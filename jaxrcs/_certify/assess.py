@@ -8,7 +8,7 @@ from .._base.control import ratio
 from .._base.types import Point, Scalar
 from .._model import Model, PrimalDual, rounding, scales
 from .._model.rounding import SUM_ERROR, ZERO, Effects
-from .._terms import Terms, around
+from .._terms import Terms, around, radius
 from . import stopping
 from .dual_bound import duality_gap
 from .evidence import Evidence
@@ -84,10 +84,9 @@ def _residual(
 
 def _own_gain(model: Model, x: Point) -> Scalar:
     """How far g can fall, if each entry lies between two near points whose slopes lead to it."""
-    info = jnp.finfo(x.dtype)
 
     def within(share: Scalar) -> Point:
-        reach = share * abs(x) + float(info.tiny) ** 0.5
+        reach = radius(x, share)
         return jnp.where(_lead_inwards(model.g, x - reach, x + reach), reach, jnp.inf)
 
     reach = jax.vmap(within)(jnp.array([model.eps**power for power in _NEAR], x.dtype)).min(0)

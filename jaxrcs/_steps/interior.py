@@ -101,7 +101,7 @@ class Interior(Step):
         s = model.rows(x)
         y, z = _each(Ramps.slope, ramps, (s, x), inside)
         candidate = new = PrimalDual(x, s, y, z)
-        if len(model.g.knots):
+        if not model.g.is_smooth:
             candidate = _onto_kinks(model, new, sigma, wary, context)
 
         product = _total_product(inside)

@@ -108,10 +108,14 @@ class Terms(Node):
         return jax.tree.map(window.read, self)
 
 
+def radius(t: Array, share: Array | float) -> Array:
+    """A share of the size of `t`, and a little more, so that zero too has two sides."""
+    return share * abs(t) + float(jnp.finfo(t.dtype).tiny) ** 0.5
+
+
 def around(t: Array) -> tuple[Array, Array]:
     """The nearest points that are surely left and right of a kink at `t`."""
-    info = jnp.finfo(t.dtype)
-    reach = _BESIDE * info.eps * abs(t) + float(info.tiny) ** 0.5
+    reach = radius(t, _BESIDE * jnp.finfo(t.dtype).eps)
     return t - reach, t + reach
 
 
