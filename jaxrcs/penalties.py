@@ -1,9 +1,10 @@
-"""Separable penalties. Each function returns a callable from `x` to a scalar.
+"""Penalties. Each function returns a callable from `x` to a scalar.
 
 Pass one as `penalty=`, or call it inside your own `h`; add them with `+`. A parameter is a number,
 an array with a value per entry, or a pytree like `x`: `l1({"w": 0.1, "intercept": 0.0})`.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,18 +19,18 @@ from ._base.checks import lists_to_arrays, require_range
 from ._base.control import is_traced
 from ._base.types import PyTree, Scalar
 
-__all__ = ["Penalty", "bounds", "elastic_net", "l1", "l2", "mcp", "scad"]
+__all__ = ["Penalty", "bounds", "elastic_net", "group_l2", "l1", "l2", "mcp", "nuclear", "scad"]
 
 
 class Penalty(eqx.Module):
-    """A sum of elementwise functions of `x`, as returned by the functions of this module."""
+    """A sum of functions of `x`, as returned by the functions of this module."""
 
     _functions: tuple[Callable[..., Array], ...] = eqx.field(static=True)
     _parameters: tuple[tuple[PyTree, ...], ...]
 
     def __call__(self, x: PyTree) -> Scalar:
         parts = [
-            function(leaf, *values).sum()
+            _apply(function, leaf, values).sum()
             for function, parameters in zip(self._functions, self._parameters, strict=True)
             for leaf, *values in zip(
                 jax.tree.leaves(x), *(_per_leaf(each, x) for each in parameters), strict=True
@@ -95,6 +96,65 @@ def bounds(lower: PyTree = -np.inf, upper: PyTree = np.inf) -> Penalty:
     return _penalty(_bounds, lower, upper)
 
 
+def group_l2(weight: PyTree = 1.0, groups: Any = None, *, axis: int | None = -1) -> Penalty:
+    """`Σ weight ‖group‖₂`, which makes whole groups exactly zero.
+
+    A group is what `jnp.linalg.norm(x, axis=axis)` reduces: by default a row of a matrix, or a
+    whole vector. Or else `groups` has an integer label for each entry of a flattened `x`, from 0 up,
+    and −1 for an entry in no group. `weight` is a number, or has one for each group.
+
+    >>> float(group_l2(2.0)(jnp.array([[3.0, 4.0], [0.0, 1.0]])))
+    12.0
+    >>> float(group_l2(2.0, groups=[0, 1, 0, -1])(jnp.array([3.0, 1.0, 4.0, 9.0])))
+    12.0
+    """
+    weight = _weight("weight", weight)
+    if groups is None:
+        return _penalty(_GroupNorms(axis, None), weight)
+    labels = np.ravel(groups)
+    if labels.dtype.kind not in "iu" or labels.size < 2 or labels.min() < -1 or labels.max() < 0:
+        raise ValueError(
+            f"groups must hold an integer label for each entry of x, from 0 up, got {groups!r}. "
+            "For groups of one size, shape x with a group in each row, and leave groups out."
+        )
+    return _penalty(_GroupNorms(None, tuple(labels.tolist())), weight)
+
+
+def nuclear(weight: PyTree = 1.0) -> Penalty:
+    """`weight × Σ singular values` of each matrix in `x`, which makes its rank low.
+
+    >>> float(nuclear(2.0)(jnp.array([[3.0, 0.0], [0.0, -1.0]])))
+    8.0
+    """
+    return _penalty(_nuclear, _weight("weight", weight))
+
+
+@dataclasses.dataclass(frozen=True)
+class _GroupNorms:
+    axis: int | None
+    labels: tuple[int, ...] | None
+
+    def __call__(self, x: Array, weight: Array) -> Array:
+        if self.labels is None:
+            squares = jnp.square(x).sum(self.axis if jnp.ndim(x) else None)
+        elif len(self.labels) == jnp.size(x):
+            count = max(self.labels) + 1
+            squares = jax.ops.segment_sum(jnp.ravel(x) ** 2, np.array(self.labels), count)
+        else:
+            raise ValueError(
+                f"groups has {len(self.labels)} labels, but x has a leaf of shape {jnp.shape(x)}. "
+                'For one leaf alone, write penalty=lambda x: group_l2(weight, groups)(x["w"]).'
+            )
+        norms = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        return _fitted(weight, norms) * norms
+
+
+def _nuclear(x: Array, weight: Array) -> Array:
+    """A vector, such as an intercept beside the matrix, counts as one row."""
+    norms = jnp.linalg.svdvals(jnp.atleast_2d(x)).sum(-1)
+    return _fitted(weight, norms) * norms
+
+
 def _l1(x: Array, weight: Array) -> Array:
     return weight * losses.absolute(x)
 
@@ -120,19 +180,31 @@ def _weight(name: str, weight: PyTree) -> PyTree:
     return jax.tree.map(lambda value: require_range(name, value, 0), lists_to_arrays(weight))
 
 
-def _per_leaf(parameter: PyTree, x: PyTree) -> list[Array]:
+def _apply(function: Callable[..., Array], leaf: Array, parameters: list[Any]) -> Array:
+    """An elementwise function gets its parameters in the shape of the leaf."""
+    if isinstance(function, _GroupNorms) or function is _nuclear:
+        return function(leaf, *parameters)
+    return function(leaf, *(_fitted(each, leaf) for each in parameters))
+
+
+def _per_leaf(parameter: PyTree, x: PyTree) -> list[Any]:
     """The parameter's value for each leaf of `x`."""
     try:
-        values = jax.tree.leaves(jax.tree.broadcast(parameter, x))
-        pairs = list(zip(values, jax.tree.leaves(x), strict=True))
-        return [
-            jnp.broadcast_to(jnp.asarray(value, jnp.result_type(leaf, 0.0)), jnp.shape(leaf))
-            if jnp.ndim(value)
-            else jnp.asarray(value, jnp.result_type(leaf, 0.0))
-            for value, leaf in pairs
-        ]
+        return jax.tree.leaves(jax.tree.broadcast(parameter, x))
     except ValueError as error:
-        raise ValueError(
-            f"A penalty parameter of shape {jax.tree.map(jnp.shape, parameter)} does not fit x of "
-            f"shape {jax.tree.map(jnp.shape, x)}. Give one number, or one per leaf or entry."
-        ) from error
+        raise _misfit(parameter, x) from error
+
+
+def _fitted(value: Any, like: Array) -> Array:
+    value = jnp.asarray(value, jnp.result_type(like, 0.0))
+    try:
+        return jnp.broadcast_to(value, jnp.shape(like)) if value.ndim else value
+    except ValueError as error:
+        raise _misfit(value, like) from error
+
+
+def _misfit(parameter: PyTree, x: PyTree) -> ValueError:
+    return ValueError(
+        f"A penalty parameter of shape {jax.tree.map(jnp.shape, parameter)} does not fit x, or its "
+        f"groups, of shape {jax.tree.map(jnp.shape, x)}. Give one number, or one per leaf or entry."
+    )

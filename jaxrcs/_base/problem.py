@@ -17,9 +17,12 @@ class Composite(eqx.Module):
     Args:
         h: the outer function, which may have kinks. Returns a scalar.
         phi: the smooth inner function. `x` and `phi(x)` are pytrees; data comes by closure.
+            None is the identity.
         subgradient: `subgradient(y)` is an element of ∂h(y), shaped like `y`. Replaces autodiff.
-        penalty: a separable function of `x`, such as `penalties.l1(0.1)`. It takes prox steps.
+        penalty: a function of `x`, such as `penalties.l1(0.1)`. It takes prox steps if it can.
         weak_convexity: ρ such that `f + ρ‖x‖²/2` is convex; 0 declares the problem convex.
+        constraints: `constraints(x)` is a pytree of linear comparisons that must hold, such as
+            `(x.sum() == 1, x >= 0)`. Calling the problem gives `f` alone.
 
     >>> problem = Composite(h=lambda y: jnp.abs(y).sum(), phi=lambda x: x - jnp.array([1, 2, 10]))
     >>> float(problem(2.0))
@@ -31,17 +34,20 @@ class Composite(eqx.Module):
     subgradient: Callable[[PyTree], PyTree] | None
     penalty: Callable[[PyTree], Any] | None
     weak_convexity: Any
+    constraints: Callable[[PyTree], PyTree] | None = None  # for the pickles of release 0.1
 
     def __init__(
         self,
         h: Callable[[PyTree], Any],
-        phi: Callable[[PyTree], PyTree],
+        phi: Callable[[PyTree], PyTree] | None = None,
         *,
         subgradient: Callable[[PyTree], PyTree] | None = None,
         penalty: Callable[[PyTree], Any] | None = None,
         weak_convexity: Any = None,
+        constraints: Callable[[PyTree], PyTree] | None = None,
     ) -> None:
-        self.h, self.phi = as_pytree("h", h), as_pytree("phi", phi)
+        self.h, self.phi = as_pytree("h", h), as_pytree("phi", _identity if phi is None else phi)
+        self.constraints = None if constraints is None else as_pytree("constraints", constraints)
         self.subgradient = None if subgradient is None else as_pytree("subgradient", subgradient)
         self.penalty = None if penalty is None else as_pytree("penalty", penalty)
         if weak_convexity is not None:
@@ -63,6 +69,10 @@ class Composite(eqx.Module):
     def _is_self_contained(self) -> bool:
         """Whether its pytree is known to hold all that it depends on, so that one trace will do."""
         return False
+
+
+def _identity(x: PyTree) -> PyTree:
+    return x
 
 
 def as_pytree(name: str, function: Any) -> Any:

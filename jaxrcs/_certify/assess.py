@@ -6,7 +6,7 @@ from jax import Array
 
 from .._base.control import ratio
 from .._base.types import Point, Scalar
-from .._model import Model, PrimalDual, rounding, scales
+from .._model import Model, PrimalDual, feasibility, rounding, scales
 from .._model.rounding import SUM_ERROR, ZERO, Effects
 from .._terms import Terms, around, radius
 from . import stopping
@@ -26,9 +26,13 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
     noise = rounding.of_value(model, point, effects)
     # From here on, caution would let a term or a gap that is not rounding pass for it.
     modest = effects._replace(rows=effects.rows * ratio(likely, error))
-    size = scales.measure(model, x, s, modest).size
+    size, reach = scales.measure(model, x, s, modest)
     floor = Effects.of(model, point, likely, net=True).at_worst() + SUM_ERROR * model.eps * size
-    return Evidence.of(x, y, model.value(x, s), noise=noise, size=size, floor=floor)
+    found = Evidence.of(x, y, model.value(x, s), noise=noise, size=size, floor=floor)
+    if not model.is_constrained:
+        return found
+    size = jnp.minimum(size, abs(found.value))
+    return found._replace(shortfall=feasibility.shortfall(model, point, error, reach[0], size))
 
 
 def bound(model: Model, point: PrimalDual, measured: Evidence, wanted: Scalar | None) -> Evidence:

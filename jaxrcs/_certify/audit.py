@@ -84,9 +84,13 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
         error = _ROUNDINGS * (error + eps * abs(seen) + best.noise + best.floor)
         # Between two points, only a convex term's slope is sure to stay between those at the ends.
         tested = model.convex | (step == steps[0])
-        stray = _stray(model.H, s, rows, eps) + _stray(model.g, x, near, eps)
+        H, g = model.H.elementwise, model.g.elementwise  # joint terms have no formula of the user's
+        stray = _stray(H, s, rows, eps) + _stray(g, x, near, eps)
         unexplained = jnp.fmax(abs(seen - model.value(near, rows)) - error, tested * stray)
-        return seen, error, finite(unexplained) - eps**0.5 * abs(seen - value)
+        unexplained = finite(unexplained) - eps**0.5 * abs(seen - value)
+        if model.is_constrained:  # an infeasible point may well be lower
+            error = jnp.where((model.H.violation(rows) > 0).any(), jnp.inf, error)
+        return seen, error, unexplained
 
     seen, errors, unexplained = jax.lax.map(look, steps)
     slack = eps**0.5 * best.size

@@ -7,12 +7,15 @@ from jax import Array, lax
 
 from .._base.control import any_in_batch, keep, ratio, when
 from .._base.types import Count, Flag, Point, Rows, Scalar
+from .._base.weights import Weights
 from .._model import Model, PrimalDual
 from .._model.rounding import SUM_ERROR
+from .._terms import Joint
 
 _REPAIRS = 3  # a projection may push multipliers out of their range, and so need another
 _SNAP = 64  # roundings within which a multiplier is taken to be its term's slope
 _PIN = 4  # columns within so many times the worst excess of their bound are held there
+_ACROSS = -0.2  # as a power of eps, how freely a pinned group's multiplier may turn
 
 
 def least_value(model: Model, lowest: Point, s: Rows, sigma: Scalar) -> Scalar:
@@ -44,38 +47,43 @@ def duality_gap(model: Model, point: PrimalDual, wanted: Scalar | None) -> tuple
     that is tried only when the gap could then be below `wanted`.
     """
     x, s, eps = point.x, point.s, model.eps
-    (y_low, y_high), (z_low, z_high) = model.H.slopes(s), model.g.slopes(x)
+    H, g = model.H, model.g
 
     def gap_of(y: Rows, z: Point) -> Scalar:
-        return model.H.gap(s, y).sum() + model.g.gap(x, z.clip(z_low, z_high)).sum()
+        return H.gap(s, y).sum() + g.gap(x, g.clip(z)).sum()
 
     def project(last: _Attempt) -> Rows:
         """Remove the excess, moving each multiplier in proportion to the room that it has."""
-        room = jnp.minimum(jnp.minimum(last.y - y_low, y_high - last.y), abs(last.y).max())
-        give = jnp.where(last.pinned, model.solver.floor(eps), eps**-2)
-        solve = model.solver.factor(model.M, room, model.norms * room.max() * give)
-        moved = last.y + solve(last.excess)[1]
+        W = H.leeway(last.y, jnp.minimum(H.room(last.y), abs(last.y).max()))
+        unit, least = model.norms * W.diagonal.max(), model.solver.floor(eps)
+        D = Weights(unit * jnp.where(last.pinned, least, eps**-2))
+        if g.has(Joint):  # a group is pinned only along its multiplier
+            z = jnp.where(last.pinned, -model.M._rmv(last.y), 0)
+            D = g.weights(jnp.where(g.is_joint(z), unit * eps**_ACROSS, 0), z).plus(D.diagonal)
+        moved = last.y + model.solver.factor(model.M, W, D)(last.excess)[1]
         return jnp.where(jnp.isfinite(moved).all(), moved, last.y)
 
     def attempt(last: _Attempt) -> _Attempt:
         y = last.y
         if wanted is not None:
             y = when(last.again & (last.tries > 0), lambda: project(last), y)
-        y = y.clip(y_low, y_high)
+        y = H.clip(y)
         z = -model.M._rmv(y)
         error = SUM_ERROR * eps * jnp.sqrt(model.norms * (y**2).sum())
-        bound = z.clip(z_low, z_high)
+        bound = g.clip(z)
         excess = z - bound
         shrink = jnp.where((abs(excess) > error) & (bound * z > 0), ratio(bound, z), 1).min()
-        feasible = (abs(shrink * z - (shrink * z).clip(z_low, z_high)) <= error).all()
+        shrink = jnp.minimum(shrink, jnp.minimum(H.shrinkage(y), g.shrinkage(z)))
+        feasible = (abs(shrink * z - g.clip(shrink * z)) <= error).all()
         gap = jnp.where(feasible, gap_of(shrink * y, shrink * z), jnp.inf)
         gap += abs(x * jnp.where(abs(excess) > error, 0, excess)).sum()
         proof, gap = jnp.where(gap < last.gap, y, last.proof), jnp.fmin(last.gap, gap)
         if wanted is None:
             return last._replace(gap=gap, proof=proof)
         reach = _PIN * (abs(excess) / error).max() * error
-        pinned = (z <= z_low + reach) | (z >= z_high - reach)
-        again = (gap > wanted) & (gap_of(y, z) <= wanted) & (abs(excess) > error).any()
+        pinned = g.room(z) <= g.pooled(reach)
+        hoped = gap_of(H.shrinkage(y) * y, g.shrinkage(z) * z)
+        again = (gap > wanted) & (hoped <= wanted) & (abs(excess) > error).any()
         new = _Attempt(last.tries + 1, y, excess, pinned, gap, proof, again)
         return keep(last.again, new, last)._replace(tries=new.tries)
 
@@ -95,9 +103,9 @@ def duality_gap(model: Model, point: PrimalDual, wanted: Scalar | None) -> tuple
 
 def fall(model: Model, x: Point, s: Rows, point: PrimalDual) -> Scalar:
     """`f(x) − f(point.x)`. As a difference of gaps, it keeps digits that wild terms would take."""
-    y = point.y.clip(*model.H.slopes(s))
+    y = model.H.clip(point.y)
     pulled = model.M._rmv(y)
-    z = (-pulled).clip(*model.g.slopes(x))
+    z = model.g.clip(-pulled)
     rows = model.H.gap(s, y) - model.H.gap(point.s, y)
     entries = model.g.gap(x, z) - model.g.gap(point.x, z) + (pulled + z) * (x - point.x)
     return rows.sum() + entries.sum()

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._base.control import select
-from .._base.types import Point, Rows, Scalar
+from .._base.types import Flag, Point, Rows, Scalar
 
 
 class Evidence(NamedTuple):
-    """A feasible point, and how near optimal it is.
+    """A point within the bounds, and how near optimal it is.
 
     Attributes:
         x: the point.
@@ -21,6 +21,8 @@ class Evidence(NamedTuple):
         floor: the part of `gap` that allows for rounding.
         lower: a proven bound on `f*`, or −inf.
         residual: a scale-free distance from stationarity, to be compared with `tol`; or inf.
+        shortfall: the same for the constraints, if any are rows. Where it is above `tol`, the point
+            is infeasible, and its value may be lower than any feasible one.
     """
 
     x: Point
@@ -32,13 +34,19 @@ class Evidence(NamedTuple):
     floor: Scalar
     lower: Scalar
     residual: Scalar
+    shortfall: Scalar | None = None
 
     @classmethod
     def of(cls, x: Point, y: Rows | None, value: Scalar, **known: Any) -> "Evidence":
         """Nothing but the value, and the fields that are `known`."""
         unknown = {"noise": 0, "size": abs(value), "gap": jnp.inf, "floor": 0}
         numbers = {"value": value, **unknown, "lower": -jnp.inf, "residual": jnp.inf, **known}
-        return cls(x, y, **{name: jnp.asarray(v, x.dtype) for name, v in numbers.items()})
+        return cls(
+            x, y, **{name: jnp.asarray(v, x.dtype) for name, v in numbers.items() if v is not None}
+        )
+
+    def is_feasible(self, tol: Scalar) -> Flag:
+        return jnp.array(True) if self.shortfall is None else self.shortfall <= tol
 
     def with_gap(self, gap: Scalar) -> "Evidence":
         gap = jnp.where(jnp.isnan(gap + self.value + self.noise), jnp.inf, gap)
@@ -65,7 +73,7 @@ def absorb(best: Evidence, new: Evidence, tol: Scalar) -> Evidence:
     """The better point with the better bound.
 
     Where rounding hides which value is lower, the smaller gap decides, and then the newer point.
-    A stationary point is preferred to a slightly lower one that is not.
+    A stationary point is preferred to a slightly lower one that is not. Feasibility comes first.
     """
     old, young = best.with_lower(new.lower), new.with_lower(best.lower)
     tie, alike = jnp.minimum(new.noise, best.noise), 1 + jnp.finfo(new.x.dtype).eps ** 0.5
@@ -73,8 +81,12 @@ def absorb(best: Evidence, new: Evidence, tol: Scalar) -> Evidence:
     closer = (young.gap <= alike * old.gap) | ((young.gap <= new.floor) & (new.size < best.size))
     better |= (new.value <= best.value + tie) & closer
     better |= (new.residual <= tol) & (new.value <= best.value + tol * best.size + new.noise)
+    if new.shortfall is not None and best.shortfall is not None:
+        both = new.is_feasible(tol) & best.is_feasible(tol)
+        better = jnp.where(both, better, new.shortfall <= best.shortfall)
     usable = jnp.isfinite(new.value + new.noise) & jnp.isfinite(new.x).all()
     better &= usable
     chosen = select(better, young._replace(y=None), old._replace(y=None))
     newer_bound = jnp.where(better, young.gap == new.gap, old.gap < best.gap)
+    newer_bound |= better & ~best.is_feasible(tol)
     return chosen._replace(y=select(newer_bound, new.y, best.y))

@@ -14,6 +14,7 @@ class Status(enum.IntEnum):
     NAN_SUBGRADIENT = 5
     INVALID_INPUT = 6
     INTERRUPTED = 7
+    INFEASIBLE = 8
 
 
 # A run that nothing has stopped yet ends on its budget.
@@ -35,7 +36,8 @@ MESSAGES = {
     ),
     Status.DIVERGED: (
         "The iterates blew up or left the domain of f after {epochs} epochs; x is the best finite "
-        "point. Use a smaller step_size or none, and check that f is bounded below."
+        "point. Check that f is bounded below where the constraints hold, and with RCS use a "
+        "smaller step_size or none."
     ),
     Status.NAN_SUBGRADIENT: (
         "Autodiff gave a NaN or infinite subgradient after {epochs} epochs, as jnp.linalg.norm and "
@@ -43,11 +45,16 @@ MESSAGES = {
         "optax.safe_norm, or pass subgradient=."
     ),
     Status.INVALID_INPUT: (
-        "The data, x0 or f(x0) holds NaN or inf, a parameter is out of range, or f is finite on "
-        "separate pieces. Solve this problem outside jit and vmap for an error that says which."
+        "The data, x0 or f(x0) holds NaN or inf, a parameter is out of range (a traced weight of a "
+        "maximum or a norm must not be negative), or f is finite on separate pieces. Solve this "
+        "problem outside jit and vmap for an error that says which."
     ),
     Status.INTERRUPTED: (
         "Interrupted after {epochs} epochs; x is the best point so far. Continue with "
         "state=solution.state."
+    ),
+    Status.INFEASIBLE: (
+        "No x meets all the constraints, as shown after {epochs} epochs. Loosen or drop one, or "
+        "move it into h as a weighted hinge."
     ),
 }

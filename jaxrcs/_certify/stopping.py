@@ -74,7 +74,14 @@ def count_idle(idle: Count, before: Evidence, after: Evidence) -> Count:
     """The epochs since the value or the gap last fell."""
     margin = jnp.maximum(before.noise, _PROGRESS * finite(before.gap))
     progress = (after.value < before.value - margin) | (after.gap < (1 - _PROGRESS) * before.gap)
+    if before.shortfall is not None and after.shortfall is not None:
+        progress |= after.shortfall < (1 - _PROGRESS) * before.shortfall
     return jnp.where(progress, 0, idle + 1)
+
+
+def is_refusal(halt: Array) -> Flag:
+    """Whether there is no problem to solve."""
+    return (halt == Status.INVALID_INPUT) | (halt == Status.INFEASIBLE)
 
 
 def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> Array:
@@ -100,9 +107,12 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     unresolved |= (limited & hopeless & ~vanishes) | (spent & near & (tol < sharp_tol(eps)))
     unresolved |= best.residual <= _RESIDUAL_FLOOR * eps
 
-    halt = jnp.where(best.value < -(eps**-4), Status.DIVERGED, halt)
+    feasible = best.is_feasible(tol)
+    passed &= feasible
+    unresolved &= best.is_feasible(jnp.maximum(tol, usual_tol(eps))) & (feasible | spent)
+    halt = jnp.where((best.value < -(eps**-4)) & feasible, Status.DIVERGED, halt)
     status = jnp.select(
-        [halt == Status.INVALID_INPUT, passed, unresolved, spent & (halt == RUNNING)],
+        [is_refusal(halt), passed, unresolved, spent & (halt == RUNNING)],
         [halt, Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED],
         halt,
     )
@@ -114,5 +124,5 @@ def final_status(status: Array, best: Evidence, first: Scalar, last: Scalar) -> 
     """A run that ends on its budget, far above its best value and with no bound, has diverged."""
     scale = abs(first) + abs(best.value)
     blown_up = (status == RUNNING) & (last > best.value + _BLOWN_UP * scale) & (scale > 0)
-    blown_up &= best.gap == jnp.inf
+    blown_up &= (best.gap == jnp.inf) & (best.shortfall is None)
     return jnp.where(blown_up, jnp.int32(Status.DIVERGED), status)

@@ -62,7 +62,8 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
             ~last.optimal, (x, Settled(rows, entries, sigma, optimal, band)), carry[1:]
         )
 
-    blank = (Side(t, m, jnp.zeros(t.shape, bool), jnp.zeros_like(t)) for t, m in ((s, y), (x, z)))
+    sides = (model.H, s, y), (model.g, x, z)
+    blank = (Side(t, m, *[terms.weights(jnp.zeros_like(t), t)] * 2) for terms, t, m in sides)
     first = jnp.int32(0), x, Settled(next(blank), next(blank), sigma, jnp.array(False), band)
     found = jax.lax.while_loop(
         lambda carry: (carry[0] < _GUESSES) & any_in_batch(~carry[2].optimal), guess, first
@@ -79,7 +80,7 @@ def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, Scalar, S
     size, reach = scales.measure(model, x, s, rounding.Effects(0 * s, 0 * x))
     slopes = model.norm(finite(model.H.slope(s)), finite(model.g.slope(x)))
     usual = (jnp.linalg.norm(y) + model.eps**0.5 * slopes) / y.size**0.5
-    curvature = finite(jax.grad(lambda s: model.H.slope(s).sum())(s)).mean()
+    curvature = model.H.elementwise.curvature(s).mean()
     # Where most rows sit on kinks they have no distances, and f over its slopes stands in.
     distance = jnp.maximum(reach[0], ratio(size, y.size**0.5 * slopes))
     sigma = jnp.maximum(ratio(usual, distance), curvature)

@@ -35,9 +35,8 @@ def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[
     """The method of multipliers, in which kinks become very stiff springs. It is linear."""
     M, eps = model.M, model.eps
     sharp = sigma * (eps**_SHARPNESS if model.solver.is_direct else _ITERATIVE_SHARPNESS)
-    W = jnp.where(rows.on_kink, sharp, jnp.maximum(rows.curvature, 0))
-    D = jnp.where(entries.on_kink, sharp * model.norms, entries.curvature)
-    D = jnp.where(D > 0, D, max(model.solver.floor(eps), eps) * sharp * model.norms)
+    W, D = rows.stiffness(model.H, sharp), entries.stiffness(model.g, sharp * model.norms)
+    D = D.at_least(max(model.solver.floor(eps), eps) * sharp * model.norms)
     normal = model.solver.factor(M, W, D)
 
     def solve(change: Change) -> Reply:
@@ -47,21 +46,21 @@ def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[
         def refine(carry: tuple, _: None) -> tuple[tuple, None]:
             dy, dz, dx = carry
             left, right = misfits(dx)
-            dy = jnp.where(rows.on_kink, dy + W * left, left)
-            dz = jnp.where(entries.on_kink, dz + D * right, right)
+            dy = rows.pins.mix(dy + W.times(left), left)
+            dz = entries.pins.mix(dz + D.times(right), right)
             step, image = normal(-M._rmv(dy) - dz - change.balance)
-            return (dy + image, dz + D * step, dx + step), None
+            return (dy + image, dz + D.times(step), dx + step), None
 
         def settle(dy: Rows, dz: Point, dx: Point) -> tuple[Rows, Point, Scalar]:
             left, right = misfits(dx)
-            off = model.norm(left * rows.on_kink, right * entries.on_kink * model.norms)
-            dy, dz = jnp.where(rows.on_kink, dy, left), jnp.where(entries.on_kink, dz, right)
+            off = model.norm(rows.pinned(left), entries.pinned(right) * model.norms)
+            dy, dz = rows.pins.mix(dy, left), entries.pins.mix(dz, right)
             return dy, dz, sigma * off + model.norm(0.0, M._rmv(dy) + dz + change.balance)
 
         zeros = tuple(map(jnp.zeros_like, change))
         (dy, dz, dx), _ = jax.lax.scan(refine, zeros, length=_REFINEMENTS)
         dy, dz, error = settle(dy, dz, dx)
-        dx = jnp.where(entries.on_kink, -change.entries, dx)
+        dx = entries.pins.mix(-change.entries, dx)
         return Reply(dx, dy, dz, ratio(error, settle(*zeros)[2]))
 
     return solve

@@ -74,7 +74,7 @@ def tangents(
         probe = {i: (index == i) * _noise(key, i, a) for i, a in chosen.items()}
         change, _, ds = linear(probe)
         change = jax.tree.map(lambda a, b: a + (index < 0) * b, change, planting)
-        dy, dz = change.rows * rows.is_flat, change.entries * entries.is_flat + change.balance
+        dy, dz = rows.flat(change.rows), entries.flat(change.entries) + change.balance
         reply = solve(change)
         shifts = jnp.append(
             abs(jnp.where(rows.on_kink, reply.dy, sigma * (ds + model.M._mv(reply.dx)))),

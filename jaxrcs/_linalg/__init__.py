@@ -1,4 +1,4 @@
-"""Solve `(Mᵀ W M + D) Δ = b` for diagonal W ≥ 0 and D > 0, in the cheapest way that M allows."""
+"""Solve `(Mᵀ W M + D) Δ = b` for weights W ≥ 0 and D > 0, in the cheapest way that M allows."""
 
 from .base import LinearSolver
 from .dense import ByColumns, ByRows

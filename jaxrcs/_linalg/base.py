@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from .._base.types import Point, Rows
+from .._base.weights import Weights
 from ..operators import Operator
 
 _LEAST_DIAGONAL = 0.55  # as a power of eps: dividing by it leaves nearly half of the digits
@@ -23,7 +24,7 @@ class LinearSolver(abc.ABC):
     needs_diagonal: ClassVar[bool] = True  # whether it fails as D goes to zero
 
     @abc.abstractmethod
-    def factor(self, M: Operator, W: Rows, D: Point) -> Factored:
+    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
         """A function from `b` and `p` to `Δ` and `v = W (M Δ + p)`, such that `Mᵀv + D Δ = b`.
 
         `p` may be left out. Taking it apart from `b` lets a solver avoid subtracting large numbers.
@@ -38,11 +39,11 @@ class LinearSolver(abc.ABC):
         return eps**_LEAST_DIAGONAL if self.needs_diagonal else eps**2
 
 
-def with_image(M: Operator, W: Rows, solve: Solve) -> Factored:
+def with_image(M: Operator, W: Weights, solve: Solve) -> Factored:
     """The result of `factor`, from a function that solves for `Δ` alone."""
 
     def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
-        step = solve(b if p is None else b - M._rmv(W * p))
-        return step, W * (M._mv(step) if p is None else M._mv(step) + p)
+        step = solve(b if p is None else b - M._rmv(W.times(p)))
+        return step, W.times(M._mv(step) if p is None else M._mv(step) + p)
 
     return both

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._base.control import any_in_batch
 from .._base.types import Point, Rows
+from .._base.weights import Weights
 from ..operators import Operator
 from ..operators._dense import Dense, gram
 from .base import Factored, LinearSolver, Solve, with_image
@@ -31,14 +32,14 @@ class ByColumns(_Factoring):
 
     needs_diagonal: ClassVar[bool] = False
 
-    def factor(self, M: Operator, W: Rows, D: Point) -> Factored:
-        if D.dtype != jnp.float32:
-            return with_image(M, W, _cholesky(_gram(M, W), D))
+    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+        if D.diagonal.dtype != jnp.float32:
+            return with_image(M, W, _cholesky(*_with(_gram(M, W), D)))
         once = with_image(M, W, _whitened(M, W, D))
 
         def refined(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
             step, image = once(b, p)
-            more = once(b - M._rmv(image) - D * step)
+            more = once(b - M._rmv(image) - D.times(step))
             return step + more[0], image + more[1]
 
         return refined
@@ -47,36 +48,55 @@ class ByColumns(_Factoring):
 class ByRows(_Factoring):
     """Woodbury's identity: solves for `v`, in n dimensions."""
 
-    def factor(self, M: Operator, W: Rows, D: Point) -> Factored:
+    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
         if isinstance(M, Dense):
-            products = gram(M.columns.T, 1 / D)
+            products = gram(*_absorbed(M.columns.T, D.inverse()))
         else:
-            products = _matrix_of(lambda y: M._mv(M._rmv(y) / D), W)
-        root = jnp.sqrt(W)
-        inner = _cholesky(root[:, None] * products * root[None], jnp.ones_like(W))
+            products = _matrix_of(lambda y: M._mv(D.solve(M._rmv(y))), W.diagonal)
+        products = jax.vmap(W.root)(jax.vmap(W.root, 1, 1)(products))
+        inner = _cholesky(products, jnp.ones_like(W.diagonal))
 
         def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
-            image = root * inner(root * (M._mv(b / D) if p is None else M._mv(b / D) + p))
-            return (b - M._rmv(image)) / D, image
+            moved = M._mv(D.solve(b))
+            image = W.root_transposed(inner(W.root(moved if p is None else moved + p)))
+            return D.solve(b - M._rmv(image)), image
 
         return both
 
 
-def _gram(M: Operator, W: Rows, T: Array | None = None) -> Array:
+def _absorbed(vectors: Array, W: Weights) -> tuple[Array, Array]:
+    """Vectors with diagonal weights, whose inner products are those of `vectors` under `W`."""
+    if not W.eases:
+        return vectors, W.diagonal
+    return jax.vmap(W.root)(vectors), jnp.ones_like(W.diagonal)
+
+
+def _with(matrix: Array, D: Weights) -> tuple[Array, Array]:
+    """`matrix + D`, as a matrix and a positive diagonal."""
+    if not D.eases:
+        return matrix, D.diagonal
+    units = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return matrix + jax.vmap(D.times)(units), 4 * jnp.finfo(matrix.dtype).eps * D.diagonal
+
+
+def _gram(M: Operator, W: Weights, T: Array | None = None) -> Array:
     """`MᵀWM`, or that of `M Tᵀ`."""
     if isinstance(M, Dense):
-        return M._gram(W, T)
+        columns, weights = _absorbed(M.columns, W)
+        return Dense(columns)._gram(weights, T)
     if T is None:
-        return _matrix_of(lambda v: M._rmv(W * M._mv(v)), jnp.zeros(M.shape[1], W.dtype))
-    return _matrix_of(lambda v: T @ M._rmv(W * M._mv(v @ T)), T[0])
+        like = jnp.zeros(M.shape[1], W.diagonal.dtype)
+        return _matrix_of(lambda v: M._rmv(W.times(M._mv(v))), like)
+    return _matrix_of(lambda v: T @ M._rmv(W.times(M._mv(v @ T))), T[0])
 
 
-def _whitened(M: Operator, W: Rows, D: Point) -> Solve:
+def _whitened(M: Operator, W: Weights, D: Weights) -> Solve:
     """A Gram matrix squares the condition number, which float32 cannot afford. So factor twice:
     the first factor only serves to make the columns nearly orthogonal."""
-    scale, factor = _factor(_gram(M, W), D)
+    scale, factor = _factor(*_with(_gram(M, W), D))
     T = jax.scipy.linalg.solve_triangular(factor, jnp.diag(scale), lower=True)
-    solve = _cholesky(_gram(M, W, T) + (T * D[None]) @ T.T, jnp.full_like(D, _WHITE_SHIFT))
+    white = _gram(M, W, T) + jax.vmap(D.times)(T) @ T.T
+    solve = _cholesky(white, jnp.full_like(scale, _WHITE_SHIFT))
     return lambda b: solve(T @ b) @ T
 
 

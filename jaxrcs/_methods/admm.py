@@ -16,8 +16,11 @@ from .._steps.newton import Newton
 from .._steps.sweep import Sweep
 from .._structure.objective import Objective
 from .._structure.split import Splitting
+from .._terms.joint_ramps import has_ramps
 from .admm_engine import ADMMEngine
-from .base import Method, Recipe
+from .base import NO_CONSTRAINTS, Method, Recipe
+
+FORM = "a sum of elementwise terms, maxima and norms of affine images of x"
 
 # A Newton step is cheap if it takes no more than so many products, or reads so many numbers.
 _CHEAP_PRODUCTS, _CHEAP_WORK = 50, 2e7
@@ -26,14 +29,17 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 150, 300
 
 
 class CoordinateADMM(Method):
-    """ADMM for sums of elementwise terms of affine images of `x`, plus a separable penalty.
+    """ADMM for sums of terms of affine images of `x`, under linear constraints.
+
+    A term is elementwise, a maximum, a sum of the k largest, a 2-norm or a nuclear norm.
 
     An epoch takes a prox step on the terms, then sweeps the blocks of `x` in random order. Sweeps
     are slow to gain the last digits, so the run ends with epochs that treat `x` as one block and
     take a Newton step on the active set. Where those are cheap, it begins with them.
 
     Args:
-        blocks: N, the number of blocks in a sweep. None picks it for the backend.
+        blocks: N, the number of blocks in a sweep. None picks it for the backend. A norm of
+            entries of `x` makes it 1.
         finish: False never takes Newton steps.
     """
 
@@ -46,15 +52,15 @@ class CoordinateADMM(Method):
         self.finish = bool(finish)
 
     def _recipe(self, objective: Objective) -> "ADMMRecipe":
-        splitting = objective.structure.splitting
+        splitting = objective.splitting()
         if not isinstance(splitting, Splitting):
-            raise ValueError(
-                "CoordinateADMM needs a sum of elementwise terms of affine images of x, but "
-                f"{splitting}. Use RCS, or method=None."
-            )
+            cure = NO_CONSTRAINTS if objective.structure.comparisons else "Use RCS, or method=None."
+            raise ValueError(f"CoordinateADMM needs {FORM}, but {splitting}. {cure}")
         (n, d), cost = splitting.shape, _product_cost(splitting)
         solver = choose_solver((n, d), cost, splitting.is_dense)
-        if self.blocks is None:
+        if splitting.on_entries.size:
+            partition = Partition(d, 1)
+        elif self.blocks is None:
             rows = max(n, 0 if splitting.is_dense else splitting.cut.tail_cost)
             partition = Partition.for_backend(d, rows, cost, objective.devices)
         else:
@@ -62,7 +68,8 @@ class CoordinateADMM(Method):
         cheap = solver.cost <= _CHEAP_PRODUCTS or solver.cost * cost <= _CHEAP_WORK
         sweeps = min(max(2 * solver.cost, _FEWEST_SWEEPS), _MOST_SWEEPS)
         sweeps = 0 if cheap and self.blocks is None else sweeps
-        return ADMMRecipe(partition, solver, sweeps if self.finish else None)
+        finish = self.finish and all(each.takes_newton for each in splitting.readings)
+        return ADMMRecipe(partition, solver, sweeps if finish else None)
 
 
 def _product_cost(splitting: Splitting) -> int:
@@ -81,9 +88,15 @@ class ADMMRecipe(Recipe):
         if self.sweeps != 0:
             schedule[0] = Sweep.of(model, self.partition)
         if self.sweeps is not None:
-            interior = model.is_piecewise and self.solver.is_direct
+            interior = has_ramps(model.H) and has_ramps(model.g) and self.solver.is_direct
             schedule[self.sweeps] = Interior() if interior else Newton()
-        return ADMMEngine(model, model.eps, tuple(schedule.values()), tuple(schedule))
+        return ADMMEngine(
+            model,
+            model.eps,
+            tuple(schedule.values()),
+            tuple(schedule),
+            bool(objective.structure.comparisons),
+        )
 
     def describe(self, objective: Objective) -> dict[str, str]:
         splitting = objective.structure.splitting
@@ -98,8 +111,14 @@ class ADMMRecipe(Recipe):
         )
         kinds = ("closed form" if terms.is_exact else "numerical" for terms in (model.H, model.g))
         matrix = "a dense" if splitting.is_dense else "an unformed"
+        joints = [f"{each.name} ({each.where})" for each in splitting.readings]
+        bounds = sum(each.size for each in splitting.bounds)
+        rows = sum(each.size for each in objective.structure.comparisons) - bounds
         return {
-            "terms": f"{splitting.shape[0]:,} rows of {matrix} matrix",
+            "terms": "; ".join(
+                [f"{splitting.shape[0]:,} rows of {matrix} matrix", *{}.fromkeys(joints)]
+            ),
+            **({"constraints": f"{rows:,} rows, {bounds:,} bounds"} if rows + bounds else {}),
             "prox": "{} for the rows, {} for the entries of x".format(*kinds),
             "epochs": epochs,
         }
@@ -108,4 +127,5 @@ class ADMMRecipe(Recipe):
         assert isinstance(objective.structure.splitting, Splitting)
         splitting = objective.structure.splitting
         products = 8 + (0 if self.sweeps is None else self.solver.cost)
-        return products * _product_cost(splitting) + 100 * sum(splitting.shape)
+        own = sum(each.cost for each in splitting.readings)
+        return products * _product_cost(splitting) + 100 * sum(splitting.shape) + own

@@ -11,10 +11,12 @@ from jax import Array
 from .._base.control import irregular, ratio, select, when
 from .._base.node import static
 from .._base.types import Flag, Point, Scalar
+from .._certify import rays
 from .._certify.assess import assess, measure
 from .._certify.dual_bound import least_value
 from .._certify.evidence import Evidence
-from .._model import Model, PrimalDual, scales
+from .._certify.status import RUNNING, Status
+from .._model import Model, PrimalDual, feasibility, scales
 from .._steps.base import Context, Origin, Step
 from .._terms import Terms
 from .base import Engine, Finding, Parts
@@ -26,6 +28,7 @@ _STIFFER = 10  # times σ, after a stationary point that is worse than one seen 
 _VERY_STIFF = -0.4  # as a power of eps, times σ: only terms within rounding of a kink land on it
 _FLAT = 0.2  # as a power of the least float: a slope below that is zero, taken just beside zero
 _FAR = 0.3  # as a power of its reciprocal: a minimiser further out than that stands for none
+_NEARER = 0.9  # of the least violation so far
 _STEP_OFF = 0.01  # of the distance over which the terms would bend down by all of f
 
 
@@ -34,15 +37,18 @@ class ADMMState(NamedTuple):
     steps: tuple[Any, ...]  # the state of each
     stage: Stage
     base_sigma: Scalar  # the ratio of slopes to distances at the start
+    least_shortfall: Scalar | None = None  # of the infeasible points so far, given constraints
 
 
 class ADMMEngine(Engine):
     model: Model
     steps: tuple[Step, ...]
     first_epochs: tuple[int, ...] = static()  # of each step
+    has_constraints: bool = static()  # as rows or as bounds
 
     def is_supported(self) -> Flag:
-        return (self.model.H.domain_parts() <= 1) & (self.model.g.domain_parts() <= 1)
+        flags = [terms.domain_parts() <= 1 for terms in (self.model.H, self.model.g)]
+        return jnp.array([*flags, *(joint.sound for joint in self.model.joints)]).all()
 
     def facts(self) -> bool:
         return bool(self.model.convex)
@@ -53,6 +59,8 @@ class ADMMEngine(Engine):
     def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Finding]:
         model, first, lowest = self.model, self.steps[0], self.model.g.lowest(x)
         point = self._if_all_can_be_least(model.point(model.g.project(x)), lowest)
+        if model.is_constrained and nearby is None:
+            point = feasibility.approach(model, point)
         found = measure(model, point)
         size = scales.starting_size(model, found.size, found.value)
         base = sigma = scales.natural_sigma(model, point.x, point.s, size)
@@ -77,12 +85,20 @@ class ADMMEngine(Engine):
         point = self._leave_saddle(point, found.value, relaxed)
         sigma = jnp.maximum(sigma, model.relaxed(relaxed).least_sigma(point.s))
         states = tuple(step.enter(model, point, origin, sigma) for step in self.steps)
-        return ADMMState(point, states, Stage.at(point, relaxed), base), Finding.of(found)
+        least = jnp.full_like(base, jnp.inf) if model.is_constrained else None
+        halt = jnp.where(
+            self.has_constraints & (model.g.domain_parts() == 0), Status.INFEASIBLE, RUNNING
+        )
+        return ADMMState(point, states, Stage.at(point, relaxed), base, least), Finding.of(
+            found, halt
+        )
 
     def epoch(self, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
         index = sum(context.epoch >= first for first in self.first_epochs[1:])
         branches = [functools.partial(self._take, i) for i in range(len(self.steps))]
         state, finding = jax.lax.switch(index, branches, state, context)
+        if self.has_constraints or self.model.joints:
+            state, finding = self._without_solution(state, finding, context)
         if self.model.known_convex:
             return state, finding
         return self._next_stage(state, finding, context)
@@ -107,7 +123,7 @@ class ADMMEngine(Engine):
             else step.enter(self.model, point, Origin.WARM, base)
             for step in self.steps
         )
-        return ADMMState(point, states, parts["stage"], base)
+        return fresh._replace(point=point, steps=states, stage=parts["stage"], base_sigma=base)
 
     def _take(self, i: int, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
         """An epoch of step `i`."""
@@ -132,8 +148,9 @@ class ADMMEngine(Engine):
             tol = None if patient else context.tol
 
             def certify() -> Evidence:
-                found = measure(model, candidate, thorough=not step.is_local)
-                return assess(model, candidate, found, tol, sigma, state.base_sigma)
+                point = model.with_zeros(candidate, sigma)
+                found = measure(model, point, thorough=not step.is_local)
+                return assess(model, point, found, tol, sigma, state.base_sigma)
 
             evidence = (
                 certify()
@@ -142,7 +159,32 @@ class ADMMEngine(Engine):
             )
             finding = Finding.of(evidence, busy=step.is_local)
         states = (*state.steps[:i], own, *state.steps[i + 1 :])
-        return ADMMState(point, states, stage, state.base_sigma), finding
+        return state._replace(point=point, steps=states, stage=stage), finding
+
+    def _without_solution(
+        self, state: ADMMState, finding: Finding, context: Context
+    ) -> tuple[ADMMState, Finding]:
+        """Halt on a proof that f is unbounded or that no point is feasible. Until a point is,
+        getting nearer to that counts as progress."""
+        model, best, (found, halt, busy) = self.model, context.best, finding
+        feasible = best.is_feasible(context.tol)
+        falls = (found.value < best.value) & feasible & (best.gap == jnp.inf)
+        unbounded = when(
+            falls, lambda: rays.is_unbounded(model, found.x - best.x), jnp.array(False)
+        )
+        halt = jnp.where(unbounded, jnp.int32(Status.DIVERGED), halt)
+        if found.shortfall is not None and state.least_shortfall is not None:
+            outside = ~found.is_feasible(context.tol)
+            infeasible = when(
+                outside & ~feasible,
+                lambda: rays.is_infeasible(model, found.x, found.y),
+                jnp.array(False),
+            )
+            halt = jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), halt)
+            nearer = outside & (found.shortfall < _NEARER * state.least_shortfall)
+            least = jnp.where(nearer, found.shortfall, state.least_shortfall)
+            state, busy = state._replace(least_shortfall=least), busy | nearer
+        return state, Finding(found, halt, busy)
 
     def _next_stage(
         self, state: ADMMState, finding: Finding, context: Context
@@ -166,7 +208,7 @@ class ADMMEngine(Engine):
                 return step.enter(model, point, Origin.WARM, sigma)
 
             states = tuple(map(enter, self.steps, state.steps))
-            return ADMMState(point, states, Stage.at(point), state.base_sigma)
+            return state._replace(point=point, steps=states, stage=Stage.at(point))
 
         found = found._replace(residual=jnp.where(relaxed, jnp.inf, found.residual))
         finding = Finding(found, finding.halt, finding.busy | solved)
@@ -209,4 +251,6 @@ class ADMMEngine(Engine):
 def _unchecked(model: Model, point: PrimalDual, best: Evidence) -> Evidence:
     """The value alone, with the scales of the best point."""
     found = best._replace(x=point.x, y=point.y, value=model.value(point.x, point.s))
+    if model.is_constrained:
+        found = found._replace(shortfall=jnp.full_like(found.value, jnp.inf))
     return found.without_claims()

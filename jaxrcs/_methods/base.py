@@ -18,6 +18,11 @@ from .._structure.objective import Objective
 
 Parts = dict[str, PyTree]
 
+NO_CONSTRAINTS = (
+    "RCS cannot honour constraints=. For it, give bounds as penalty=penalties.bounds(...), and add "
+    "any other constraint to h as a weighted hinge."
+)
+
 
 class Finding(NamedTuple):
     """What an epoch found out.

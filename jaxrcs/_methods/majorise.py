@@ -39,6 +39,7 @@ def majorised_epoch(
 ) -> tuple[PrimalDual, Any, Stage, Finding]:
     upper = model.majorant(stage.x, stage.s, stage.relaxed)
     point, state, candidate, _ = step.advance(upper, point, state, context)
+    candidate = upper.with_zeros(candidate, state.sigma)
     found, gained = measure(model, candidate), fall(upper, stage.x, stage.s, candidate)
     size, rounding = stopping.yardstick(found), stopping.rounding_gap(found)
     enough = jnp.maximum(jnp.minimum(_SHARE * gained, _MOST_LEFT * size), rounding)

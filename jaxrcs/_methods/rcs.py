@@ -22,7 +22,7 @@ from .._structure.objective import Objective
 from .._structure.trace import Lifted, lift
 from .._terms import Terms
 from ..schedules import Polyak
-from .base import Engine, Finding, Method, Parts, Recipe
+from .base import NO_CONSTRAINTS, Engine, Finding, Method, Parts, Recipe
 from .step_rule import StepRule, fill_metric, measure_metric
 from .zero_subgradient import best_along, slope_around
 
@@ -71,6 +71,8 @@ class RCS(Method):
         self.average = bool(average)
 
     def _recipe(self, objective: Objective) -> "RCSRecipe":
+        if objective.structure.comparisons:
+            raise ValueError(f"{NO_CONSTRAINTS} Or use method=None.")
         cut, layout = objective.structure.cut, objective.layout
         if self.blocks is None:
             partition = Partition.for_backend(

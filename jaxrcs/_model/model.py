@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import when
+from .._base.control import irregular, when
 from .._base.node import Node, static
+from .._base.placement import Placement
 from .._base.types import Flag, Point, Rows, Scalar
 from .._linalg import LinearSolver
 from .._structure.objective import Objective
 from .._structure.split import Splitting
-from .._terms import Piecewise, Terms
+from .._terms import Constraints, Joint, Piecewise, Terms
 from ..operators import Operator
 
 T = TypeVar("T")
@@ -40,9 +41,11 @@ class Model(Node):
     constant: Scalar
     norms: Point  # the squared norms of M's columns, made positive
     empty: Array  # which columns are zero
+    constraint_norms: Point | None  # the same for the rows of constraints alone, if there are any
     convex: Flag
     is_relaxed: Flag  # whether nonconvex terms stand replaced by their V
     known_convex: bool | None = static()  # `convex`, where the host has seen it
+    picked_rows: Placement | None = static()  # those of joint terms that each read one entry of x
     solver: LinearSolver = static()
     eps: float = static()
 
@@ -54,11 +57,16 @@ class Model(Node):
         norms = M._squared_norms(jnp.ones_like(c))
         empty = ~(norms > 0)
         least = jnp.where(empty, jnp.inf, norms).min()
-        norms = jnp.where(empty, jnp.where(least < jnp.inf, least, 1), norms)
+        norms = g.pooled(jnp.where(empty, jnp.where(least < jnp.inf, least, 1), norms))
+        of_constraints = None
+        for _, rows in H.find(Constraints):
+            of_constraints = M._squared_norms(rows.scatter(jnp.ones(rows.size, c.dtype)))
         declared = objective.is_declared_convex()
         convex = H.is_convex(declared) & g.is_convex(declared)
-        eps, relaxed = objective.structure.eps, jnp.array(False)
-        return cls(M, c, H, g, constant, norms, empty, convex, relaxed, None, solver, eps)
+        statics = None, splitting.picked_rows, solver, objective.structure.eps
+        return cls(
+            M, c, H, g, constant, norms, empty, of_constraints, convex, jnp.array(False), *statics
+        )
 
     def by_convexity(self, if_convex: Callable[[], T], if_not: Callable[[], T]) -> T:
         """Run one of the two; if it is known which, the other is not even compiled."""
@@ -75,15 +83,29 @@ class Model(Node):
 
     @property
     def is_piecewise(self) -> bool:
-        return isinstance(self.H, Piecewise) and isinstance(self.g, Piecewise)
+        """Whether the elementwise terms are."""
+        return all(isinstance(terms.elementwise, Piecewise) for terms in (self.H, self.g))
+
+    @property
+    def is_constrained(self) -> bool:
+        """By rows, that is: bounds are terms of g."""
+        return self.H.has(Constraints)
+
+    @property
+    def joints(self) -> list[Joint]:
+        return [joint for terms in (self.H, self.g) for joint, _ in terms.find(Joint)]
 
     def is_continuous(self) -> Flag:
         return self.H.is_continuous() & self.g.is_continuous()
 
     def majorant(self, x: Point, s: Rows, relaxed: Flag) -> "Model":
         """The convex model that lies above this one and touches it at `x`."""
-        assert isinstance(self.H, Piecewise) and isinstance(self.g, Piecewise)
-        H, g = self.H.majorant(s, relaxed), self.g.majorant(x, relaxed)
+
+        def above(terms: Terms, t: Array) -> Terms:
+            assert isinstance(terms.elementwise, Piecewise)
+            return terms.with_elementwise(terms.elementwise.majorant(t, relaxed))
+
+        H, g = above(self.H, s), above(self.g, x)
         return dataclasses.replace(self, H=H, g=g, convex=jnp.array(True), known_convex=True)
 
     def rows(self, x: Point) -> Rows:
@@ -94,6 +116,18 @@ class Model(Node):
         if y is None:
             return PrimalDual(x, self.rows(x), jnp.zeros_like(self.c), jnp.zeros_like(x))
         return PrimalDual(x, self.rows(x), y, -self.M._rmv(y))
+
+    def with_zeros(self, point: PrimalDual, sigma: Scalar) -> PrimalDual:
+        """Zero the entries of x that a joint term on the rows holds at zero, as g's prox would."""
+        if self.picked_rows is None:
+            return point
+        x, s, y, _ = point
+        u, tiny = self.H.prox(s, y, sigma).u, self.eps**0.5 * (abs(s) + abs(y) / sigma)
+        held = self.picked_rows.find()[1] & (self.c == 0) & (abs(u) <= tiny)
+        # Irregular weights keep the rows `x` and `−x` from cancelling.
+        touched = self.M._rmv(jnp.where(held, 2 + irregular(s), 0)) != 0
+        x = self.g.project(jnp.where(touched, 0, x))
+        return point._replace(x=x, s=self.rows(x))
 
     def value(self, x: Point, s: Rows) -> Scalar:
         return self.H.value(s).sum() + self.g.value(x).sum() + self.constant

@@ -42,7 +42,7 @@ def of_all_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> Scala
     The offset counts only where its error can change a slope, which that of a wild row cannot.
     """
     error, _, product = of_rows(model, x, s, thorough)
-    felt = model.H.slope(s - error) != model.H.slope(s + error)
+    felt = jnp.not_equal(*model.H.slopes_around(s, error))
     return 3 * jnp.linalg.norm(jnp.where(felt, error, product))
 
 
@@ -73,5 +73,5 @@ def of_value(model: Model, point: PrimalDual, effects: Effects) -> Scalar:
 
 def _effect(terms: Terms, t: Array, error: Array, y: Array | float) -> Array:
     """The most that an `error` in `t` changes `H(t) − y t`."""
-    left, right = (abs(finite(terms.slope(t + shift) - y)) for shift in (-error, error))
+    left, right = (abs(finite(slope - y)) for slope in terms.slopes_around(t, error))
     return jnp.maximum(left, right) * abs(error)

@@ -29,10 +29,10 @@ def measure(model: Model, x: Point, s: Rows, effects: Effects) -> Scales:
     moves, sides = (s - model.c, x), ((model.H, s), (model.g, x))
     heights = [terms.height(t) for terms, t in sides]
     slopes = [abs(terms.slope(t)) for terms, t in sides]
-    move, height, slope, blur = (
-        jnp.stack(list(map(sample, both))) for both in (moves, heights, slopes, effects)
+    distances = [terms.distance(t) for terms, t in sides]
+    move, distance, blur = (
+        jnp.stack(list(map(sample, both))) for both in (moves, distances, effects)
     )
-    distance = finite(height / slope)
     idle = (move == 0) & (distance == 0)  # padding, masked rows and zeros of x
     centre, blur = median(jnp.stack([move, blur]), jnp.stack([idle, idle]))
     reach = median(_spread(move, centre[:, None]) + distance, idle)

@@ -13,6 +13,7 @@ from .._certify.audit import Doubt, audit, same_value
 from .._certify.evidence import Evidence, absorb
 from .._certify.status import RUNNING, Status
 from .._methods.base import Engine, Recipe
+from .._model import feasibility
 from .._steps.base import Context
 from .._structure.fingerprint import checksum
 from .._structure.objective import Objective
@@ -56,6 +57,8 @@ class Outcome(NamedTuple):
     gap: Scalar
     status: Array
     doubt: Array
+    multipliers: PyTree
+    violation: Scalar
 
 
 @compiled()
@@ -73,8 +76,9 @@ def begin(
         engine.is_supported(),
         jnp.array(True) if engine.model is None else objective.is_as_presumed(),
     )
-    sound = valid.data.all() & valid.start & valid.domain & jnp.isfinite(best.value)
-    best = select(sound, best, Evidence.of(x, best.y, best.value))
+    sound = valid.data.all() & valid.start & valid.domain
+    sound &= jnp.isfinite(best.value) | (halt == Status.INFEASIBLE)
+    best = select(sound, best, Evidence.of(x, best.y, best.value, shortfall=best.shortfall))
     halt = jnp.where(sound, halt, jnp.int32(Status.INVALID_INPUT))
     if key is None:
         seed = jax.random.key(0, impl="threefry2x32")
@@ -189,12 +193,20 @@ def conclude(objective: Objective, engine: Engine, state: State, status: Array) 
     claims = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
     gap = best.reported_gap + jnp.fmax(value - best.value - best.noise, 0)
     alike = abs(value - best.value) <= _LAST_BITS * jnp.finfo(value.dtype).eps * abs(value)
+    solvable = ~stopping.is_refusal(status) & (status != Status.DIVERGED)
+    multipliers = None
+    if engine.model is not None and objective.constraint_tree != jax.tree.structure(None):
+        found = feasibility.multipliers(objective, engine.model, best.x, best.y)
+        found = [jnp.where(solvable, each, jnp.nan) for each in found]
+        multipliers = objective.constraint_tree.unflatten(found)
     return Outcome(
         layout.unflatten(best.x),
         layout.unflatten(state.last),
         None if average is None else layout.unflatten(average),
         jnp.where(alike, best.value, value),
-        jnp.where((doubt == Doubt.NONE) & (gap < jnp.inf), gap, jnp.inf),
+        jnp.where((doubt == Doubt.NONE) & (gap < jnp.inf) & solvable, gap, jnp.inf),
         jnp.where((doubt != Doubt.NONE) & claims, jnp.int32(Status.STALLED), status),
         doubt,
+        multipliers,
+        feasibility.violation(objective, best.x),
     )

@@ -37,7 +37,7 @@ def explain(
         "cached": _cached(objective.structure.cut),
         **chosen._recipe(objective).describe(objective),
     }
-    if not isinstance(chosen, RCS):
+    if not isinstance(chosen, RCS) and not objective.structure.comparisons:
         single = RCS(blocks=objective.layout.size)._recipe(objective)
         lines["an RCS step"] = single.describe(objective)["block step"]
     return Explanation("\n".join(f"{name + ':':<13}{text}" for name, text in lines.items()))

@@ -40,6 +40,9 @@ class Solution(eqx.Module):
         average: with `RCS(average=True)`, the step-weighted average of the iterates.
         method: the name of the method that ran.
         reason: why that method was used.
+        multipliers: a pytree like the constraints, or None. For `a <= b` and `a == b` the
+            derivative of `value` in `b` is minus the multiplier; `a >= b` is `b <= a`.
+        violation: the most by which `x` misses a constraint.
     """
 
     x: PyTree
@@ -55,6 +58,8 @@ class Solution(eqx.Module):
     method: str = eqx.field(static=True)
     reason: str = eqx.field(static=True)
     _doubt: Any = Doubt.NONE
+    multipliers: PyTree = None
+    violation: Any = 0.0
 
     @property
     def message(self) -> str:
@@ -77,6 +82,8 @@ class Solution(eqx.Module):
         template = MESSAGES[Status(int(self.status))]
         if self.status == Status.STALLED and self.gap < np.inf and self.value.dtype == np.float32:
             template += " float64 (jax_enable_x64) may get further."
+        if self.violation > 0 and self.status not in (Status.CONVERGED, Status.INVALID_INPUT):
+            template += f" x misses a constraint by {float(self.violation):.1e}."
         return template.format(epochs=int(self.epochs), evidence=evidence, dtype=self.value.dtype)
 
     def _summary(self) -> dict[str, str]:
@@ -92,12 +99,15 @@ class Solution(eqx.Module):
             "status": status + self.message,
             "value": show(self.value, 9),
             "gap": show(self.gap),
+            **({} if self.multipliers is None else {"violation": show(self.violation)}),
             "x": str(jax.tree.map(lambda leaf: show(leaf, 4), self.x)),
             "method": f"{self.method}: {self.reason}",
         }
 
     def __repr__(self) -> str:
-        return "\n".join(["Solution", *(f"  {k:<7} {v}" for k, v in self._summary().items())])
+        rows = self._summary()
+        width = 1 + max(map(len, rows))
+        return "\n".join(["Solution", *(f"  {k:<{width}} {v}" for k, v in rows.items())])
 
     def _repr_html_(self) -> str:
         return html_table("Solution", self._summary())

@@ -18,11 +18,12 @@ from .._certify import stopping
 from .._certify.audit import Doubt
 from .._certify.status import Status
 from .._derivatives import Optimum, differentiable
-from .._methods.admm import CoordinateADMM
+from .._methods.admm import FORM, CoordinateADMM
 from .._methods.base import Engine, Method
 from .._methods.rcs import RCS
 from .._structure.flow import locate
 from .._structure.objective import Objective, trace
+from .._terms import Nuclear
 from . import driver
 from .checkpoint import Checkpoint
 from .compile import is_inside_jit
@@ -105,7 +106,9 @@ def solve(
         done = file.open(fixed, engine, name, method is None, state, tol) if file else (state, [])
         state, history, code = run_on_host(engine, done, tol, budget, cost, progress, file)
         status = np.int32(code)
-    x, last, average, value, gap, status, doubt = driver.conclude(fixed, engine, state, status)
+    x, last, average, value, gap, status, doubt, *constrained = driver.conclude(
+        fixed, engine, state, status
+    )
     if transformed:
         run = engine, state, jnp.where(tol > 0, tol, usual_tol), doubt
         flat, value, undefined = differentiable(
@@ -116,16 +119,15 @@ def solve(
             run,
         )
         x = objective.layout.unflatten(flat)
-        last, average, gap = jax.tree.map(
-            lambda a: a + undefined.astype(a.dtype), (last, average, gap)
+        last, average, gap, constrained = jax.tree.map(
+            lambda a: a + undefined.astype(a.dtype), (last, average, gap, constrained)
         )
     epochs: Any = state.epochs
     if not is_traced(status):
         status, epochs, doubt = Status(int(status)), int(epochs), int(doubt)
     converged = status == Status.CONVERGED
-    return Solution(
-        x, value, status, converged, gap, epochs, history, state, last, average, name, reason, doubt
-    )
+    how = epochs, history, state, last, average, name, reason, doubt
+    return Solution(x, value, status, converged, gap, *how, *constrained)
 
 
 def _begin_on_host(
@@ -145,6 +147,11 @@ def _sharpen(
             f"This solve ran RCS ({reason}), and differentiating subgradient steps gives wrong "
             "answers. Write f so that CoordinateADMM applies, or put jax.lax.stop_gradient "
             "around the data and x0."
+        )
+    if any(isinstance(joint, Nuclear) for joint in engine.model.joints):
+        raise TypeError(
+            "A solve with a nuclear norm has no derivative. Take finite differences, or put "
+            "jax.lax.stop_gradient around the data and x0."
         )
     before, sharp_tol = state.best, stopping.sharp_tol(engine.eps)
     solved = (driver.status_of(engine, state, tol) == Status.CONVERGED) & (doubt == Doubt.NONE)
@@ -175,15 +182,17 @@ def choose(
     if method is not None:
         raise TypeError(f"method must be RCS(...), CoordinateADMM(...) or None, got {method!r}.")
     picked, reason = _pick(objective)
-    if saved == RCS.__name__ and not isinstance(picked, RCS):  # it applies to every problem
+    if saved == RCS.__name__ and not (isinstance(picked, RCS) or objective.structure.comparisons):
         return RCS(), "the saved run began with it"
     return picked, reason
 
 
 def _pick(objective: Objective) -> tuple[Method, str]:
-    splitting = objective.structure.splitting
-    if isinstance(splitting, str):
+    splitting = objective.splitting()
+    if isinstance(splitting, str) and not objective.structure.comparisons:
         return RCS(), f"CoordinateADMM does not apply, since {splitting}"
+    if isinstance(splitting, str) or splitting.readings:
+        return CoordinateADMM(), f"f is {FORM}"
     return CoordinateADMM(), "f is a sum of elementwise terms of affine images of x"
 
 
@@ -219,5 +228,5 @@ def _require_valid(
         )
     raise ValueError(
         f"f(x0) is {float(state.best.value)}. Check the data for NaN, inf and overflow, and start "
-        "where f is finite. Constraints go in penalty=penalties.bounds(...)."
+        "where f is finite. Constraints go in constraints=."
     )

@@ -41,7 +41,13 @@ def stationarity(problem: Composite, x: PyTree, smoothing: Any = None) -> Scalar
         distance = sum(((a - b) ** 2).sum() for a, b in pairs) / (2 * smoothing)
         return distance if problem.penalty is None else distance + problem.penalty(point)
 
-    proximal = Composite(problem.h, problem.phi, subgradient=problem.subgradient, penalty=penalty)
+    proximal = Composite(
+        problem.h,
+        problem.phi,
+        subgradient=problem.subgradient,
+        penalty=penalty,
+        constraints=problem.constraints,
+    )
     solution = solve(proximal, x, tol=objective.structure.eps**0.8)
     failed = (solution.status >= Status.DIVERGED) | (
         (solution.status == Status.MAX_EPOCHS) & (solution.method != "RCS")
@@ -53,7 +59,7 @@ def stationarity(problem: Composite, x: PyTree, smoothing: Any = None) -> Scalar
 
 def _weak_convexity(objective: Objective, x: Point) -> Scalar:
     """The top eigenvalue of `Mᵀ diag(ρⱼ) M`, plus the penalty's ρ."""
-    splitting = objective.structure.splitting
+    splitting = objective.splitting()
     if not isinstance(splitting, Splitting):
         raise ValueError(
             f"ρ cannot be read off this problem, since {splitting}. "

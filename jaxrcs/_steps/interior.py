@@ -15,10 +15,12 @@ from jax import Array, lax
 from .._base.control import ratio, select, when
 from .._base.sampling import usual
 from .._base.types import Count, Flag, Point, Scalar
+from .._base.weights import Weights
 from .._certify import stopping
 from .._model import Model, PrimalDual, scales
-from .._terms import Piecewise
-from .._terms.ramps import Inside, Ramps, count_ramps
+from .._terms import Piecewise, joint_ramps
+from .._terms.joint_ramps import ramps_of, ramps_per_entry
+from .._terms.ramps import Inside, Ramps
 from .base import Context, Move, Origin, Step
 
 Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
@@ -69,7 +71,7 @@ class Interior(Step):
         self, model: Model, point: PrimalDual, origin: Array | Origin, sigma: Scalar
     ) -> InteriorState:
         def blank(terms: Any, like: Array) -> Inside:
-            return Inside(*[jnp.zeros((count_ramps(terms), like.size), like.dtype)] * 5)
+            return Inside(*[jnp.zeros((ramps_per_entry(terms), like.size), like.dtype)] * 5)
 
         rows, entries = blank(model.H, point.s), blank(model.g, point.x)
         phase, record = jnp.asarray(origin, jnp.int32), jnp.full_like(sigma, jnp.inf)
@@ -79,15 +81,13 @@ class Interior(Step):
         return state._replace(phase=jnp.int32(Phase.WARM))
 
     def resume(self, model: Model, state: InteriorState) -> InteriorState:
-        assert isinstance(model.H, Piecewise) and isinstance(model.g, Piecewise)
-        fits = Ramps.of(model.H).holds(state.rows) & Ramps.of(model.g).holds(state.entries)
+        fits = ramps_of(model.H).holds(state.rows) & ramps_of(model.g).holds(state.entries)
         return select(fits | (state.phase != Phase.INSIDE), state, self.follow(state))
 
     def advance(
         self, model: Model, point: PrimalDual, state: InteriorState, context: Context
     ) -> Move:
-        assert isinstance(model.H, Piecewise) and isinstance(model.g, Piecewise)
-        ramps, phase = (Ramps.of(model.H), Ramps.of(model.g)), state.phase
+        ramps, phase = (ramps_of(model.H), ramps_of(model.g)), state.phase
         inside = when(
             phase != Phase.INSIDE,
             lambda: _go_inside(model, ramps, point, state, context),
@@ -166,8 +166,8 @@ def _go_inside(
     slope = jnp.sqrt(state.sigma * tame / point.s.size)
     slope = jnp.where(slope > 0, slope, 1)
     widths = slope[None], slope * jnp.sqrt(model.norms)
-    ts, ys = (point.s, point.x), (point.y, point.z)
-    inside = _each(Ramps.enter, ramps, ts, ys, [margin] * 2, widths)
+    s, y, of_rows = joint_ramps.centred(model.H, point.s, point.y, margin, margin / _COLD_MARGIN)
+    inside = _each(Ramps.enter, ramps, (s, point.x), (y, point.z), (of_rows, margin), widths)
 
     # Wild terms and distant bounds would set a μ at which x swings as far out as they lie.
     share = margin * tame / count
@@ -179,9 +179,9 @@ def _go_inside(
 
 def _deserved(model: Model, point: PrimalDual, size: Scalar) -> Scalar:
     """How far from optimal the multipliers are, relatively, and so how near them to start."""
-    y = point.y.clip(*model.H.slopes(point.s))
+    y = model.H.clip(point.y)
     wanted = -model.M._rmv(y)
-    z = wanted.clip(*model.g.slopes(point.x))
+    z = model.g.clip(wanted)
     gap = model.H.gap(point.s, y).sum() + model.g.gap(model.g.project(point.x), z).sum()
     error = ratio(gap, size, 1.0) + ratio(model.norm(0.0, wanted - z), model.norm(y, z), 1.0)
     return jnp.fmin(jnp.maximum(error, _LEAST_MARGIN), _COLD_MARGIN)
@@ -197,8 +197,9 @@ def _direction(
     context: Context,
 ) -> tuple[Pair, Point, Array]:
     """The steps of the interior point and of x, and how far along them to go."""
-    assert isinstance(model.H, Piecewise) and isinstance(model.g, Piecewise)
-    curved = model.H.quadratic is not None or model.g.quadratic is not None
+    H, g = model.H.elementwise, model.g
+    assert isinstance(H, Piecewise) and isinstance(g, Piecewise)
+    curved = H.quadratic is not None or g.quadratic is not None
     ts, count, best = (point.s, point.x), _count_ends(ramps, point), context.best
     mu, slopes = _total_product(inside) / count, _each(Ramps.slope, ramps, ts, inside)
     kinks = ratio(model.norm(*slopes) ** 2, mu)
@@ -207,17 +208,18 @@ def _direction(
     soft = ratio(model.norm(*slopes), jnp.linalg.norm(point.s - model.c), sigma)
     soft = jnp.where(soft > 0, jnp.minimum(soft, sigma), sigma)
     D = jnp.where(D > 0, D, model.solver.floor(model.eps) * soft * model.norms)
-    solve = model.solver.factor(model.M, W, D)
-    infeasibility = -model.M._rmv(slopes[0]) - slopes[1]
+    solve = model.solver.factor(model.M, model.H.weights(W, point.s), Weights(D))
+    s, drift = joint_ramps.levelled(model.H, point.s, slopes[0], W)
+    infeasibility = -model.M._rmv(slopes[0] + drift) - slopes[1]
     least = _LEAST_MU * model.eps * jnp.maximum(stopping.yardstick(best), best.floor) / count
 
     def aim(_: Any, last: tuple[Scalar, Pair, Point, Array]) -> tuple[Scalar, Pair, Point, Array]:
         """The predictor aims at μ = 0; the corrector at a μ that it shows to be in reach."""
         aims = _each(Ramps.aims, ramps, inside, [last[0]] * 2, last[1], [wary] * 2)
-        pulls = _each(Ramps.pull, ramps, ts, inside, aims)
+        pulls = _each(Ramps.pull, ramps, (s, point.x), inside, aims)
         pull, push = ((w * each).sum(0) for w, each in zip(stiff, pulls, strict=True))
         dx, dy = solve(infeasibility - push, ratio(pull, W))
-        moves = zip(stiff, pulls, (ratio(dy - pull, W), dx), strict=True)
+        moves = zip(stiff, pulls, (ratio(dy + drift - pull, W), dx), strict=True)
         changes = [w * (pull + dt[None]) for w, pull, dt in moves]
         steps = _each(Ramps.step, ramps, inside, aims, changes)
         lengths = _lengths(inside, steps, together=curved)
@@ -242,8 +244,10 @@ def _stiffnesses(
 
     def limit() -> Scalar:
         ordinary = usual((ramps[1].curvature + entries.sum(0)) / model.norms)
+        equality = (ramps[0].low == -jnp.inf) & (ramps[0].high == jnp.inf)
+        yielding = jnp.where(equality, 0, rows)
         # Fewer rows than entries cannot fix x by themselves, and may all be heavy.
-        if_rows = jnp.maximum(ordinary, usual(ramps[0].curvature + rows.sum(0)))
+        if_rows = jnp.maximum(ordinary, usual(ramps[0].curvature + yielding.sum(0)))
         ordinary = if_rows if n >= d else jnp.where(ordinary > 0, ordinary, if_rows)
         curved = (ramps[0].curvature + jnp.where(ramps[0].compliance > 0, rows, 0).sum(0)).sum()
         others = jnp.maximum(kinks, jnp.maximum(curved, n * ordinary))

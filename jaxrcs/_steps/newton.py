@@ -56,17 +56,17 @@ class Newton(Step):
         x, s, y, z = point._replace(s=model.rows(point.x))
         tau = model.tau(x, sigma) if model.g.is_smooth else model.tau(x, sigma, _SOFT_KINKS)
         P, Q = model.H.prox(s, y, sigma), model.g.prox(x, z, tau)
-        W = jnp.maximum(P.stiffness, 0) + state.damping * sigma
+        W = model.H.weights(jnp.maximum(P.stiffness, 0), P.u).plus(state.damping * sigma)
         share = _DIAGONAL_SHARE if model.solver.needs_diagonal else 0
         own = jnp.where(model.empty, state.damping, share * state.damping)  # where no row gives any
         floor = model.solver.floor(eps) + own
-        D = jnp.where(Q.stiffness > 0, Q.stiffness, floor * sigma * model.norms)
+        D = model.g.weights(jnp.maximum(Q.stiffness, 0), Q.u).at_least(floor * sigma * model.norms)
         gradient = M._rmv(P.y) + Q.y
         dx = model.solver.factor(M, W, D)(-gradient)[0]
         descends = jnp.isfinite(dx).all() & (gradient @ dx <= 0)
         dx = jnp.where(descends, dx, -gradient / tau)
         ds = M._mv(dx)
-        predicted = P.y + W * ds  # the multipliers if no row changes its piece
+        predicted = P.y + W.times(ds)  # the multipliers if no row changes its piece
 
         def proxes(t: Scalar) -> tuple[Prox, Prox]:
             return model.H.prox(s + t * ds, y, sigma), model.g.prox(x + t * dx, z, tau)
@@ -81,7 +81,8 @@ class Newton(Step):
             if not model.known_convex:  # the slope also vanishes beyond a hill, as on MCP's plateau
                 overshot = ~model.convex & ~model.is_relaxed & (lagrangian(P, Q) > ceiling)
                 first = jnp.where(overshot, jnp.inf, first)
-            return first, (P.stiffness * ds**2).sum() + (Q.stiffness * dx**2).sum()
+            rows, entries = model.H.weights(P.stiffness, P.u), model.g.weights(Q.stiffness, Q.u)
+            return first, (ds * rows.times(ds)).sum() + (dx * entries.times(dx)).sum()
 
         ceiling = lagrangian(P, Q)
         ceiling += _HILL * (context.best.noise + context.best.floor) + sharp_tol(eps) * abs(ceiling)

@@ -1,50 +1,53 @@
 """All the affine values that a problem's terms read, stacked into one operator."""
 
+import dataclasses
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._base.blocks import Window
-from .._base.control import finite, irregular, ratio
-from .._base.sampling import usual
 from .._base.types import Block, Count, Point, Rows
 from ..operators import Operator
 from ..operators._dense import Dense
 from .cache import Cache, Cached, Cut
+from .program import Var
+from .reading import Arrange
 from .sources import Product
 
 _PROBES = 16
+_MOST_REPEATS = 4  # rows for each affine value, as a maximum makes, that a dense matrix may hold
 
 
-def stack(cached: Cached, cache: Cache) -> Rows:
-    """The targets as one vector. A problem without rows gets one row of zeros."""
-    dtype = cached.cut.flow.dtype
-    parts = [part.ravel().astype(dtype) for part in cached.tail(cache)]
-    return jnp.concatenate(parts) if parts else jnp.zeros(1, dtype)
-
-
-def count_rows(cut: Cut) -> int:
-    return max(1, sum(cut.flow.avals[var].size for var in cut.targets))
-
-
-def is_dense(cut: Cut) -> bool:
+def is_dense(cut: Cut, rows: int) -> bool:
     """Whether the stacked matrix is hardly larger than the dense matrices that it is made of."""
     stored = sum(plan.cost // plan.copies for plan in cut.products)
     dense = bool(cut.products) and all(plan.is_dense for plan in cut.products)
-    return dense and count_rows(cut) * cut.flow.size <= max(2 * stored, 1 << 18)
+    values = sum(cut.flow.avals[var].size for var in cut.targets)
+    return (
+        dense
+        and min(values, rows) * cut.flow.size <= max(2 * stored, 1 << 18)
+        and (rows <= _MOST_REPEATS * values or rows * cut.flow.size <= 1 << 18)
+    )
 
 
 class Stacked(Operator):
     """The linear part of a cut whose tail is affine. It never forms a matrix."""
 
     cached: Cached
+    starts: tuple[Var, ...] = eqx.field(static=True)  # the targets that are rows as they stand
+    arrangements: list[Arrange]  # each makes further rows of the targets
+    count: int = eqx.field(static=True)
     divisors: Rows | None = None  # of the rows
+
+    def divided(self, divisors: Rows) -> "Stacked":
+        return dataclasses.replace(self, divisors=divisors)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return count_rows(self.cached.cut), self.cached.cut.flow.size
+        return self.count, self.cached.cut.flow.size
 
     @property
     def _cost(self) -> int:
@@ -75,7 +78,7 @@ class Stacked(Operator):
             if zeros[i].size == 1:
                 column = self._forward([*zeros[:i], zeros[i] + 1, *zeros[i + 1 :]])
                 gain = zeros[i] + weights @ column**2
-            elif cut.is_one_to_one(source.plan.var):
+            elif cut.is_one_to_one(source.plan.var) and not self.arrangements:
                 gain = self._backward(jnp.sqrt(weights))[i] ** 2
             else:
                 gain = estimates()[i]
@@ -98,20 +101,13 @@ class Stacked(Operator):
         return jax.lax.scan(probe, self.cached.zeros(), keys)[0]
 
     def rows(self, cache: Cache) -> Rows:
-        """The affine values themselves."""
-        values = stack(self.cached, cache)
+        """The affine values themselves. A problem without rows gets one row of zeros."""
+        cut = self.cached.cut
+        targets = dict(zip(cut.targets, self.cached.tail(cache), strict=True))
+        parts = [targets[var].ravel().astype(cut.flow.dtype) for var in self.starts]
+        parts += [arrange(targets) for arrange in self.arrangements]
+        values = jnp.concatenate(parts) if parts else jnp.zeros(1, cut.flow.dtype)
         return values if self.divisors is None else values / self.divisors
-
-    def balancing(self, oversized: float) -> Rows:
-        """Divisors that take each row over `oversized` times the usual one to about that size.
-
-        Such a row would decide the norm of every column that it touches. Powers of two are exact.
-        """
-        wave = irregular(jnp.zeros(2 * self.shape[1], self.cached.cut.flow.dtype)).reshape(2, -1)
-        sizes = jax.lax.stop_gradient(abs(jax.lax.map(self._mv, wave)).max(0))
-        excess = finite(ratio(sizes, usual(sizes)))
-        powers = jnp.where(excess > oversized, jnp.frexp(excess)[1], 0)
-        return jnp.ldexp(jnp.ones_like(sizes), powers)
 
     def formed(self) -> Dense:
         """The same operator as one dense matrix, the only copy of the data that a solve keeps."""

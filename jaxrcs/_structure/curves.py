@@ -150,6 +150,13 @@ def _min(a: Curve, b: Curve) -> Curve:
     return _select(_compare("lt", a, b), b, a)
 
 
+def interval(lower: Array, upper: Array) -> Curve:
+    """Zero between the two bounds, and inf outside."""
+    t, ends = identity(lower.dtype), (lower, upper, jnp.zeros_like(lower[0]))
+    low, high, zero, wall = (constant(each, t.dtype) for each in (*ends, ends[2] + jnp.inf))
+    return _select(_compare("lt", t, low), _select(_compare("gt", t, high), zero, wall), wall)
+
+
 def mask(a: Curve, inside: Array) -> Curve:
     """`a` on the entries that are `inside`, and zero on the others."""
     return _derive(

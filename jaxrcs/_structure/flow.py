@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .program import Eqn, Program, Var, needed, run
-from .rules import MOVES, RESHAPES, is_affine, is_elementwise, is_reshape
+from .rules import MOVES, PICKING, PRODUCT, RESHAPES, is_affine, is_elementwise, is_reshape
 
 _LIBRARIES = tuple(
     path + os.sep for path in (jax.__path__[0], os.path.dirname(os.path.dirname(__file__)))
@@ -25,6 +25,7 @@ class Flow:
         root: for a value that is an elementwise function of one affine value, the first such value.
         coordinates: for an affine value whose entries each depend on their own entry of `x`, which.
         views: the values that are entries of `x`, unchanged.
+        picks: the affine values each of whose entries depends on one entry of `x` at most.
     """
 
     def __init__(self, program: Program) -> None:
@@ -33,6 +34,7 @@ class Flow:
         self.size, self.dtype = self.avals[self.x].size, self.avals[self.x].dtype
         self.producer = {var: eqn for eqn in self.eqns for var in eqn.outs}
         self.varying, self.affine, self.views = {self.x}, {self.x}, {self.x}
+        self.picks = {self.x}
         self.root: dict[Var, Var] = {self.x: self.x}
         self.coordinates: dict[Var, np.ndarray] = {self.x: np.arange(self.size, dtype=np.int32)}
         for eqn in self.eqns:
@@ -73,6 +75,22 @@ class Flow:
         inputs = dict(zip(self.program.consts, data, strict=True))
         return run(self.eqns, {**inputs, **(known or {})}, wanted)
 
+    def shapes(self, variables: Iterable[Var]) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*self.avals[var]) for var in variables]
+
+    def zero_products(self, ends: Iterable[Var]) -> dict[Var, Any]:
+        """Zeros for `x` and for the products on the way to `ends`, so that no matrix is read."""
+        products = (e.outs[0] for e in self.between([], ends) if e.op in ("dot_general", PRODUCT))
+        return {var: jnp.zeros(*self.avals[var]) for var in (self.x, *products)}
+
+    def culprit(self, eqn: Eqn) -> str:
+        """Why `eqn`, which is not elementwise in one affine value, is no term either."""
+        if self.is_linear(eqn):
+            return f"a nonlinear value passes through {locate(eqn)} and is then used nonlinearly"
+        if self.is_entrywise(eqn):
+            return f"{locate(eqn)} combines different affine images of x nonlinearly"
+        return f"{locate(eqn)} is neither linear nor elementwise"
+
     def unbroadcast(self, var: Var) -> Var:
         """The scalar that `var` repeats, or `var` itself."""
         inner = var
@@ -88,6 +106,8 @@ class Flow:
         if affine:
             self.affine.update(eqn.outs)
             self.root.update({var: var for var in eqn.outs})
+            single = eqn.op in PICKING or (entrywise and len(operands) == 1)
+            self.picks.update(eqn.outs if single and self.picks.issuperset(operands) else ())
         if entrywise and first in self.root and len({self.root.get(v) for v in operands}) == 1:
             self.root[out] = self.root[first]
             if affine and first in self.coordinates:

@@ -9,20 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.control import is_traced
 from .._base.limits import require_memory
 from .._base.node import Node, static
 from .._base.problem import Composite, require_scalar
 from .._base.types import Flag, Point, PyTree, Scalar
 from ..operators._disk import refuse_casts, refuse_loading
 from .cache import Cut
+from .comparisons import read_constraint
 from .flow import Flow, locate
+from .head import NoSplit
 from .layout import Layout
 from .program import Eqn, Program, Var
 from .rules import COMPARISONS
-from .split import NoSplit, Splitting
+from .split import Splitting
 from .trace import Lifted, lift
 
-_TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp"}
+_TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp", "scatter"}
 _SHARED = 128  # structures that are remembered: more than a notebook has, and little memory
 
 
@@ -30,13 +33,16 @@ class Structure:
     """What the methods need to know about a program, each part worked out on first use.
 
     The program's outputs are `f`, `h(phi(x))`, the penalty, two functions whose gradients are the
-    user's choice of subgradient, without and with the penalty, and `f` again as it was written.
+    user's choice of subgradient, without and with the penalty, the constraints, and `f` again as it
+    was written.
     """
 
     def __init__(self, program: Program) -> None:
         self.flow = flow = Flow(program)
-        self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = program.outs[:-1]
+        self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = program.outs[:5]
         self.verbatim = program.outs[-1]
+        self.constraints = [(var, read_constraint(flow, var)) for var in program.outs[5:-1]]
+        self.comparisons = [each for _, found in self.constraints for each in found]
         floats = (flow.avals[var] for var in flow.varying if flow.avals[var].is_real)
         self.eps = max(float(jnp.finfo(aval.dtype).eps) for aval in floats)
         for eqn in flow.eqns:
@@ -53,7 +59,7 @@ class Structure:
         if self.loss_slope != self.loss:
             return "subgradient= was given"
         try:
-            return Splitting(self.flow, self.value)
+            return Splitting(self.flow, self.value, self.comparisons)
         except NoSplit as reason:
             return str(reason)
 
@@ -64,7 +70,8 @@ class Structure:
             splitting = Splitting(self.flow, self.penalty)
         except NoSplit:
             return None
-        return splitting if splitting.separable and not splitting.rows else None
+        elementwise = splitting.separable and not splitting.rows and not splitting.readings
+        return splitting if elementwise else None
 
     @functools.cached_property
     def cut(self) -> Cut:
@@ -90,6 +97,7 @@ class Objective(Node):
     structure: Structure = static()
     layout: Layout = static()
     devices: int = static()
+    constraint_tree: Any = static()  # of what `constraints` returns
     data: list[Array]
     weak_convexity: Any
     presumed_even: bool = static()  # that no row dwarfs the others; only the host can take it back
@@ -98,6 +106,23 @@ class Objective(Node):
         """The user's own function, with none of our rewrites."""
         flow = self.structure.flow
         return flow.evaluate(self.data, [self.structure.verbatim], {flow.x: x})[0]
+
+    def splitting(self) -> Splitting | str:
+        """That of the structure, unless the signs of the data make a joint term nonconvex."""
+        splitting = self.structure.splitting
+        if isinstance(splitting, str) or not splitting.readings:
+            return splitting
+        data = [_stand_in(array) if is_traced(array) else array for array in self.data]
+        sound = splitting.soundness(data)
+        if is_traced(sound):
+            with jax.ensure_compile_time_eval():
+                sound = splitting.soundness(data)
+        for is_sound, reading in zip(np.asarray(sound), splitting.readings, strict=True):
+            if not is_sound:
+                return (
+                    f"{reading.where} is no convex {reading.name}, with its weights and arguments"
+                )
+        return splitting
 
     def is_declared_convex(self) -> Flag | None:
         """None if nothing was declared, so that what a declaration needs is not compiled."""
@@ -119,6 +144,13 @@ class Objective(Node):
         return jnp.array(flags, bool)
 
 
+def _stand_in(tracer: Any) -> np.ndarray:
+    """A traced number is presumed to be positive. The solve checks that."""
+    aval = jax.typeof(tracer)
+    dtype = np.uint32 if jnp.issubdtype(aval.dtype, jax.dtypes.extended) else aval.dtype
+    return np.broadcast_to(np.array(0.5).astype(dtype), aval.shape)
+
+
 def _is_finite(array: Array) -> Flag:
     if array.ndim > 1 and array.size:  # half a row's mean cannot overflow, and needs no mask
         array = array @ jnp.full(array.shape[-1], 0.5 / array.shape[-1], array.dtype)
@@ -136,15 +168,18 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
         key = tree, tuple(map(jax.typeof, leaves)), layout, jnp.result_type(float)
         program, slots = (_shared_template if shared else _template)(*key)
         data = [leaves[slot] if isinstance(slot, int) else slot for slot in slots]
+        constraint_tree = jax.tree.structure(None)
     else:
         refuse_casts(getattr(problem.phi, "func", problem.phi))
         lifted = _lift(lambda: problem, layout)
-        program, data = lifted.program, lifted.data
+        program, data, constraint_tree = lifted.program, lifted.data, lifted.tree.children()[-1]
         refuse_loading(array for array in data if array.ndim > 1)
     structure = (_shared_structure if shared else Structure)(program)
     data = [_compiler_sharded(array) for array in data]
     devices = max((len(a.sharding.device_set) for a in data if _is_placed(a)), default=1)
-    return Objective(structure, layout, devices, data, problem.weak_convexity, False)
+    return Objective(
+        structure, layout, devices, constraint_tree, data, problem.weak_convexity, False
+    )
 
 
 def _template(
@@ -178,15 +213,17 @@ def _lift(problem: Callable[..., Composite], layout: Layout, data: Sequence[Any]
         raise
 
 
-def _outputs(problem: Composite, x: PyTree) -> tuple[Scalar, ...]:
+def _outputs(problem: Composite, x: PyTree) -> tuple[PyTree, ...]:
+    constraints = None if problem.constraints is None else problem.constraints(x)
+    constraints = jax.tree.map(jnp.asarray, constraints)
     y = problem.phi(x)
     loss = slope = require_scalar("h", problem.h(y))
     if problem.subgradient is not None:
         slope = _inner_product(jax.lax.stop_gradient(problem.subgradient(y)), y)
     if problem.penalty is None:
-        return loss, loss, jnp.zeros_like(loss), slope, slope
+        return loss, loss, jnp.zeros_like(loss), slope, slope, constraints
     penalty = require_scalar("penalty", problem.penalty(x))
-    return loss + penalty, loss, penalty, slope, slope + penalty
+    return loss + penalty, loss, penalty, slope, slope + penalty, constraints
 
 
 def _inner_product(zeta: PyTree, y: PyTree) -> Scalar:

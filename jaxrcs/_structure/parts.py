@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from .._base.node import Node
+from .._base.placement import Placement
 from .._terms import Numerical, Piecewise, Terms
-from . import curves
-from .entrywise import Entrywise, Placement
+from . import convexity, curves
+from .entrywise import Entrywise
 
 
 class Part(Node):
@@ -46,15 +47,21 @@ class Part(Node):
         return sum(terms[1:], terms[0])
 
     def curve(self, dtype: Any) -> curves.Curve:
-        parameters = [curves.constant(each, dtype) for each in self.function.parameters]
         t = curves.identity(dtype)
         t = t if self.unit is None else curves.multiply(curves.constant(self.unit, dtype), t)
-        ends = self.function.run(t, parameters, curves.rule)
+        ends = self.function.curves(t)
         if self.kept is not None:
             ends = list(map(curves.mask, ends, self.kept))
         weights = (curves.constant(weight, dtype) for weight in self.weights)
         total = functools.reduce(curves.add, map(curves.multiply, weights, ends))
         return total if self.inside is None else curves.mask(total, self.inside)
+
+    def is_provably_convex(self) -> Array:
+        function, found = self.function, jnp.array(True)
+        ends = function.run(convexity.AFFINE, function.parameters, convexity.rule)
+        for end, weight in zip(ends, self.weights, strict=True):
+            found &= jnp.all(convexity.times(end, weight).convex)
+        return found
 
 
 class _Slots:
@@ -99,4 +106,6 @@ def combine(parts: Sequence[Part], placements: Sequence[Placement], dtype: Any) 
             closed.append(part)
     table = curves.tabulate(curves.total(found, slots.knots), slots.most_of_an_entry, dtype)
     piecewise = Piecewise.build(closed, *table)
-    return Numerical(others, piecewise) if others else piecewise
+    if not others:
+        return piecewise
+    return Numerical(others, piecewise, jnp.array([p.is_provably_convex() for p in others]).all())

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 Var = Hashable
+RESHAPES = frozenset(["reshape", "squeeze", "broadcast_in_dim"])
 Apply = Callable[["Eqn", Sequence[Any]], Sequence[Any]]
 
 
@@ -44,6 +45,17 @@ def apply(eqn: Eqn, values: Sequence[Any]) -> Sequence[Any]:
         return CUSTOM[eqn.op](eqn, values, apply)
     result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]
+
+
+def apply_flat(eqn: Eqn, values: Sequence[Any]) -> Sequence[Any]:
+    """An elementwise equation, on flat values and scalars."""
+    if eqn.op in RESHAPES:
+        return values
+    shape = jnp.broadcast_shapes(*map(jnp.shape, values))
+    values = [jnp.broadcast_to(value, shape) for value in values]
+    if eqn.op in CUSTOM:
+        return CUSTOM[eqn.op](eqn, values, apply_flat)
+    return apply(eqn, values)
 
 
 def needed(eqns: Sequence[Eqn], wanted: Iterable[Var], known: Iterable[Var] = ()) -> list[Eqn]:

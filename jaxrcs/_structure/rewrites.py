@@ -53,6 +53,13 @@ def rewrite(graph: Graph, eqn: Eqn, outs: Sequence[Aval], verbatim: bool) -> Eqn
     return eqn if eqn.primitive is None else eqn._replace(ins=tuple(map(widen, eqn.ins)))
 
 
+def hypot(a: Array, b: Array) -> Array:
+    """JAX's own guards against overflow hide that it is a norm. The one here is against NaN."""
+    a, b = jnp.broadcast_arrays(a, b)
+    squares = a * a + b * b
+    return jnp.sqrt(jnp.maximum(squares, jnp.finfo(jnp.result_type(squares, 0.0)).tiny))
+
+
 def _power(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     """`t ** 2.0` is `t ** 2`."""
     producer = graph.producer.get(eqn.ins[1])

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .program import CUSTOM, Eqn
+from .program import RESHAPES as RESHAPES
 
 PRODUCT = "jaxrcs_product"
 COMPARISONS = frozenset(["eq", "ne", "lt", "le", "gt", "ge"])
-RESHAPES = frozenset(["reshape", "squeeze", "broadcast_in_dim"])
 _AXIS_ORDERS = {"reshape": "dimensions", "broadcast_in_dim": "broadcast_dimensions"}  # may permute
 
 ELEMENTWISE = COMPARISONS | frozenset(
@@ -54,6 +54,14 @@ MOVES: dict[str, Callable[[np.ndarray, Any], Sequence[np.ndarray]]] = {
     "slice": lambda a, p: [
         a[tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))]
     ],
+}
+# Ops each of whose output entries is one entry of these operands.
+PICKING = {
+    **dict.fromkeys([*RESHAPES, *MOVES, "tile", "gather", "dynamic_slice"], slice(1)),
+    **dict.fromkeys(["concatenate", "stack", "pad"], slice(None)),
+    "select_n": slice(1, None),
+    "dynamic_update_slice": slice(2),
+    "scatter": slice(0, 3, 2),
 }
 REARRANGING = RESHAPES | {*MOVES, "concatenate", "reduce_sum", "reduce_max", "reduce_min"}
 

@@ -19,10 +19,11 @@ from jax import Array
 
 from .._base.blocks import Window
 from .._base.node import Node, static
+from .._base.placement import Placement
 from .._base.types import Block, Point
 from ..operators import Operator
 from ..operators._dense import Dense
-from .entrywise import Entrywise, Formula, Placement
+from .entrywise import Entrywise, Formula
 from .flow import Flow
 from .program import Eqn, Var
 from .rules import PRODUCT

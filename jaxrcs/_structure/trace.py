@@ -13,7 +13,7 @@ from .._base.control import is_traced
 from .._base.node import Node, static
 from .._base.types import PyTree
 from .program import Aval, Eqn, Program, Var, needed
-from .rewrites import rewrite
+from .rewrites import hypot, rewrite
 
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _IDENTITIES = frozenset(["copy", "device_put", "name", "reshard", "sharding_constraint", "stage"])
@@ -101,7 +101,10 @@ class Builder:
             return ins
         if op in _INLINED:  # jax.numpy's jitted functions remember their first caller, not this one
             inner = params[_INLINED[op]]
-            return self._inline(inner, ins, source if _is_library(inner) else None)
+            if _library_name(inner) == "hypot" and not self.verbatim and self.varying & {*ins}:
+                self.rewritten = True
+                return self.call(hypot, ins, source)
+            return self._inline(inner, ins, source if _library_name(inner) else None)
         # Layout is left to the compiler: explicit shardings would not fit our own equations.
         params = {k: None if k in ("sharding", "out_sharding") else v for k, v in params.items()}
         eqn = Eqn(op, original.primitive, params, tuple(ins), (), source)
@@ -156,6 +159,7 @@ class Builder:
         seeds = [shapes[i] for i in varying] if eqn.op == "custom_jvp_call" else _inexact(outs)
         derivative = lift(rule, shapes, seeds, keep_custom=False)
         params = {"function": value.program, "rule": derivative.program, "varying": varying}
+        params["name"] = _library_name(eqn.params["call_jaxpr"])
         ins = *eqn.ins, *map(self._const, value.data + derivative.data)
         return Eqn(eqn.op.removesuffix("_call"), None, params, ins, (), eqn.source)
 
@@ -187,9 +191,10 @@ def _open(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
-def _is_library(jaxpr: Any) -> bool:
+def _library_name(jaxpr: Any) -> str | None:
+    """The name of the function that was traced, if it is one of JAX's own."""
     where = _open(jaxpr)[0].debug_info.func_src_info or ""
-    return jax.__path__[0] in where
+    return where.split()[0] if jax.__path__[0] in where else None
 
 
 def _inexact(arrays: Sequence[Any]) -> list[Any]:

@@ -1,7 +1,26 @@
-"""Functions of one variable, with their prox, conjugate and kinks."""
+"""The functions that an objective is a sum of, with their prox, conjugate and kinks."""
 
 from .base import Prox, Terms, around, radius
+from .constraints import Constraints
+from .coupled import Coupled
+from .joint import Joint
+from .largest import Largest
+from .norms import Norms
+from .nuclear import Nuclear
 from .numerical import Numerical
 from .piecewise import Piecewise
 
-__all__ = ["Numerical", "Piecewise", "Prox", "Terms", "around", "radius"]
+__all__ = [
+    "Constraints",
+    "Coupled",
+    "Joint",
+    "Largest",
+    "Norms",
+    "Nuclear",
+    "Numerical",
+    "Piecewise",
+    "Prox",
+    "Terms",
+    "around",
+    "radius",
+]

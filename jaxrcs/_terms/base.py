@@ -1,27 +1,33 @@
-"""A function of one variable for each entry of a vector: the `Hⱼ`, or the `gᵢ`."""
+"""The terms that act on one vector: the `Hⱼ`, or the `gᵢ`."""
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._base.blocks import Window
+from .._base.control import finite
 from .._base.node import Node
+from .._base.placement import Placement
 from .._base.types import Flag
+from .._base.weights import Weights
 
 Function = Callable[[Array], Array]
+J = TypeVar("J", bound="Terms")
 
 _BESIDE = 4  # roundings, within which the place of a kink is known
+# As a power of eps, of a kink's own range of slopes: one heavy row must not blur all the others.
+_MOST_MARGIN = 0.4
 
 
 class Prox(NamedTuple):
     """The minimiser `u` of `H(u) + y (t − u) + σ (t − u)² / 2`.
 
     `y` is the new multiplier, a subgradient of H at `u`. `stiffness` is its derivative in `t`,
-    which is exactly σ where `u` sits on a kink.
+    which is exactly σ where `u` sits on a kink; `Terms.weights` adds what couples the entries.
     """
 
     u: Array
@@ -30,7 +36,10 @@ class Prox(NamedTuple):
 
 
 class Terms(Node):
-    """All methods act entry by entry, and their results broadcast against the vector."""
+    """Results have a number for each entry, or broadcast against the vector.
+
+    The defaults are those of elementwise terms.
+    """
 
     @abc.abstractmethod
     def value(self, t: Array) -> Array: ...
@@ -97,6 +106,88 @@ class Terms(Node):
         """How much of `H(t)` is not known to be a constant."""
         return abs(self.value(t))
 
+    def distance(self, t: Array) -> Array:
+        """About how far `t` is from where the term is least."""
+        return finite(self.height(t) / abs(self.slope(t)))
+
+    def curvature(self, t: Array) -> Array:
+        """The second derivative, as the diagonal for `weights`."""
+        return finite(jax.grad(lambda t: self.slope(t).sum())(t))
+
+    def weights(self, diagonal: Array, t: Array) -> Weights:
+        """The stiffness at `t` that has this `diagonal` before the entries are coupled."""
+        return Weights(diagonal)
+
+    def pooled(self, sizes: Array) -> Array:
+        """`sizes`, made equal among the entries that act together."""
+        return sizes
+
+    def slopes_around(self, t: Array, error: Array) -> tuple[Array, Array]:
+        """The two ends of what an `error` in `t` may make of the slope."""
+        return self.slope(t - error), self.slope(t + error)
+
+    def slope_for(self, t: Array, y: Array) -> Array:
+        """The slope at `t`; where entries tie, the one that the multipliers `y` point to."""
+        return self.slope(t)
+
+    def violation(self, t: Array) -> Array:
+        """How far `t` is from meeting the constraints among the terms."""
+        return jnp.zeros_like(t)
+
+    def recession(self, direction: Array) -> Array:
+        """How fast a convex H grows, far out along `direction`."""
+        low, high = self.slopes(direction)
+        return jnp.where(direction == 0, 0, jnp.where(direction > 0, high, low) * direction)
+
+    def clip(self, y: Array) -> Array:
+        """Multipliers near `y` that are slopes of a convex H, once times their `shrinkage`."""
+        return y.clip(*self.slopes(y))
+
+    def shrinkage(self, y: Array) -> Array:
+        return jnp.ones((), y.dtype)
+
+    def room(self, y: Array) -> Array:
+        """How far each multiplier is from the end of the slopes."""
+        low, high = self.slopes(y)
+        return jnp.minimum(y - low, high - y)
+
+    def leeway(self, y: Array, room: Array) -> Weights:
+        """Weights for a change of `y` that keeps it among the slopes, given its `room`."""
+        return Weights(room)
+
+    def is_loose(self, t: Array, y: Array, margin: Array) -> Array:
+        """Whether a multiplier is within `margin` of the end of the slopes of its kink at `t`."""
+        low, high = map(self.slope, around(t))
+        margin = margin_within(margin, high - low)
+        return (y - margin < low) | (y + margin > high)
+
+    def is_at_edge(self, t: Array, y: Array, sigma: Array, band: Array, on_kink: Array) -> Array:
+        """Whether a shift of its multiplier by `band` would pin a term, or free it."""
+
+        def pinned(sign: Array) -> Array:
+            return self.prox(t, y + sign * band, sigma).stiffness == sigma
+
+        return (jax.vmap(pinned)(jnp.array([-1, 1], t.dtype)) != on_kink[None]).any(0)
+
+    @property
+    def elementwise(self) -> "Terms":
+        """The terms of one variable each, with zero in place of the others."""
+        return self
+
+    def with_elementwise(self, terms: "Terms") -> "Terms":
+        return terms
+
+    def find(self, kind: type[J]) -> Iterator[tuple[J, Placement]]:
+        """The joint terms of that kind, each with its entries."""
+        return iter(())
+
+    def has(self, kind: type["Terms"]) -> bool:
+        return any(True for _ in self.find(kind))
+
+    def is_joint(self, like: Array) -> Array:
+        """Which entries belong to joint terms."""
+        return jnp.zeros(like.shape, bool)
+
     def can_relax(self) -> Flag:
         return jnp.array(False)
 
@@ -111,6 +202,10 @@ class Terms(Node):
 def radius(t: Array, share: Array | float) -> Array:
     """A share of the size of `t`, and a little more, so that zero too has two sides."""
     return share * abs(t) + float(jnp.finfo(t.dtype).tiny) ** 0.5
+
+
+def margin_within(margin: Array, width: Array) -> Array:
+    return jnp.fmin(margin, jnp.finfo(width.dtype).eps ** _MOST_MARGIN * abs(width))
 
 
 def around(t: Array) -> tuple[Array, Array]:

@@ -1,12 +1,13 @@
 """Terms with no closed form: everything comes from autodiff and bisection."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.bisection import bisect
 from .._base.control import finite, ratio, when
 from .._base.types import Flag
 from .base import Function, Prox, Terms, around, total
@@ -23,6 +24,7 @@ class Numerical(Terms):
 
     functions: Sequence[Function]
     closed: Piecewise
+    proven: Flag  # that the functions are convex
 
     def value(self, t: Array) -> Array:
         return total(self.functions, t) + self.closed.value(t)
@@ -38,7 +40,7 @@ class Numerical(Terms):
         u = self.project(jnp.where(low == 0, low, high))
         below, above = around(u)
         slope, jump = self.slope(u), self.slope(above) - self.slope(below)
-        c = self._curvature(u)
+        c = self.curvature(u)
         # Across a few floats the slope changes by rounding alone, unless there is a kink.
         size = abs(self.slope(above)) + abs(self.slope(below))
         kink = ~(jump <= size * jnp.finfo(t.dtype).eps ** 0.5) & ~(jump <= 16 * c * (above - below))
@@ -73,7 +75,7 @@ class Numerical(Terms):
 
     def curvatures(self, t: Array) -> tuple[Array, Array]:
         down, up = self.closed.curvatures(t)
-        return jnp.maximum(down, -self._curvature(t)), up
+        return jnp.maximum(down, -self.curvature(t)), up
 
     def kink(self, t: Array) -> Array:
         """The values on the two sides stay equal as the kink moves, which gives its speed."""
@@ -85,13 +87,14 @@ class Numerical(Terms):
 
     def is_convex(self, declared: Flag | None) -> Flag:
         """A convex sum can hold terms that are not. So their slopes must also be seen to rise."""
+        proven = self.proven & self.closed.convex
         if declared is None:
-            return jnp.array(False)
-        return when(declared & self.closed.convex, self._slopes_rise, jnp.array(False))
+            return proven
+        return when(declared & self.closed.convex & ~proven, self._slopes_rise, proven)
 
     def height(self, t: Array) -> Array:
         """Near a smooth minimum, slope and curvature tell how far above it the term is."""
-        c = jnp.maximum(self._curvature(t), 0)
+        c = jnp.maximum(self.curvature(t), 0)
         return jnp.fmin(abs(self.value(t)), ratio(self.slope(t) ** 2, c, jnp.inf))
 
     def domain_parts(self) -> Array:
@@ -120,10 +123,6 @@ class Numerical(Terms):
         rise = self.slope(above + ratio(jump, _TREAD * c)) - self.slope(above)
         return (jump <= c * jnp.finfo(c.dtype).eps ** 0.5) & ~((rise > 0) & (rise < jump / 8))
 
-    def _curvature(self, t: Array) -> Array:
-        c = jax.grad(lambda t: self.slope(t).sum())(t)
-        return jnp.where(jnp.isfinite(c), c, 0)
-
     def _meet(self, t: Array, level: Function) -> tuple[Array, Array]:
         """The neighbouring floats between which the slope passes `level`, as near `t` as can be."""
         rising = ~(self.slope(t) > level(t))
@@ -134,32 +133,9 @@ class Numerical(Terms):
             return jnp.where(jnp.isnan(excess), u > t, past)
 
         far = jnp.maximum(_far(t), 2 * abs(t))
-        return _bisect(is_past, jnp.where(rising, around(t)[0], -far), jnp.where(rising, far, t))
+        return bisect(is_past, jnp.where(rising, around(t)[0], -far), jnp.where(rising, far, t))
 
 
 def _far(like: Array) -> float:
     """Far enough to be infinity, near enough for its square to be finite."""
     return float(jnp.finfo(like.dtype).max) ** 0.45
-
-
-def _bisect(is_past: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
-    """Halve the number of floats in the bracket, so that every scale is found to the last bit."""
-    dtype = low.dtype
-    integer = np.dtype(f"i{dtype.itemsize}")
-
-    def flip(bits: Array) -> Array:
-        return jnp.where(bits < 0, np.iinfo(integer).min - bits, bits)
-
-    def to_float(rank: Array) -> Array:
-        value = lax.bitcast_convert_type(flip(rank), dtype)
-        return jnp.where(abs(value) < float(jnp.finfo(dtype).tiny) ** 0.5, 0, value)
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        past = is_past(to_float(middle))
-        return jnp.where(past, low, middle), jnp.where(past, middle, high)
-
-    ranks = tuple(flip(lax.bitcast_convert_type(end, integer)) for end in (low, high))
-    low, high = lax.fori_loop(0, 8 * dtype.itemsize, halve, ranks)
-    return to_float(low), to_float(high)

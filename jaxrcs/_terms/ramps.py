@@ -86,10 +86,12 @@ class Ramps(NamedTuple):
     def slope(self, t: Array, point: Inside) -> Array:
         return self.level - self.tilt + self.curvature * t + (point.Y - self.rest).sum(0)
 
-    def enter(self, t: Array, y: Array, margin: Scalar, scale: Array) -> Inside:
+    def enter(self, t: Array, y: Array, margin: Array, scale: Array) -> Inside:
         """The slope `y`, kept a `margin` of each range (or of `scale`) from the ends."""
         has_low, has_high = self.ends
-        keep = margin * jnp.where(has_low & has_high, self.high - self.low, scale[None])
+        keep = jnp.atleast_2d(margin) * jnp.where(
+            has_low & has_high, self.high - self.low, scale[None]
+        )
         Y = (y + self.tilt - self.curvature * t)[None].clip(
             self.low + has_low * keep, self.high - has_high * keep
         )

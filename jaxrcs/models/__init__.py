@@ -112,6 +112,7 @@ class _Model(Composite):
             and not (loss.args or loss.keywords)  # a traced parameter's fault would not raise
             and (penalty is None or type(penalty) is penalties.Penalty)
             and self.subgradient is None
+            and self.constraints is None
         )
 
 

@@ -1,0 +1,91 @@
+"""How far a point is from meeting the constraints, and what they cost at a solution."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import finite, ratio, when
+from .._base.types import Point, Rows, Scalar
+from .._structure.objective import Objective
+from .._structure.split import Splitting
+from .._terms import Constraints
+from .model import Model, PrimalDual
+from .rounding import ZERO
+
+# Of `tol`: the violation that is allowed a row, and the fall in f that violations may buy.
+_OF_ROW, _OF_VALUE = 0.01, 0.1
+_LEAST_SCALE = 1e-3  # of the usual distance, for a row whose own terms are all near zero
+_APPROACHES = 3  # steps towards the constraints, which only have to find the scale of x
+
+
+def shortfall(model: Model, point: PrimalDual, error: Rows, reach: Scalar, size: Scalar) -> Scalar:
+    """The violation beyond the rounding `error` of the rows, in units in which `tol` allows it.
+
+    A row is held to the size of its terms, but not to an offset that dwarfs the usual distance.
+    """
+    excess = jnp.maximum(model.H.violation(point.s) - ZERO * error, 0)
+    own = error / model.eps
+    scale = jnp.where(reach > 0, own.clip(_LEAST_SCALE * reach, reach), own)
+    bought = ratio(abs(point.y) @ excess, size)
+    return jnp.maximum(ratio(excess, scale).max() / _OF_ROW, bought / _OF_VALUE)
+
+
+def approach(model: Model, point: PrimalDual) -> PrimalDual:
+    """A point nearer the constraints. A start far outside them shows nothing of the scale of f."""
+    ((constraints, placement),) = model.H.find(Constraints)
+
+    def excess(s: Rows) -> Rows:
+        return placement.scatter(constraints.clip(placement.gather(s)))
+
+    def descend(_: int, point: PrimalDual) -> PrimalDual:
+        miss = excess(point.s)
+        direction = -ratio(model.M._rmv(miss), model.constraint_norms)
+        image = model.M._mv(direction) * (miss != 0)
+        x = model.g.project(point.x - finite(ratio(miss @ image, image @ image)) * direction)
+        return point._replace(x=x, s=model.rows(x))
+
+    sizes = abs(point.s - model.c) + abs(model.c)
+    far = (abs(excess(point.s)) > model.eps**0.5 * sizes).any()
+    return when(far, lambda: jax.lax.fori_loop(0, _APPROACHES, descend, point), point)
+
+
+def violation(objective: Objective, x: Point) -> Scalar:
+    """The largest, in the user's own units and by the user's own comparisons."""
+    worst = jnp.zeros((), x.dtype)
+    for each in objective.structure.comparisons:
+        slack = each.slack(objective.data, x)
+        worst = jnp.maximum(worst, (abs(slack) if each.is_equality else slack).max())
+    return worst
+
+
+def multipliers(objective: Objective, model: Model, x: Point, y: Rows) -> list[Array]:
+    """One array for each result of `constraints`. Comparisons joined by `&` add up."""
+    structure, data, splitting = objective.structure, objective.data, objective.structure.splitting
+    assert isinstance(splitting, Splitting)
+    found = {}
+    for constraints, placement in model.H.find(Constraints):
+        own = placement.scatter(constraints.clip(placement.gather(y)) / constraints.unit)
+        found |= {each: own[span] for each, span in splitting.spans.items()}
+    if splitting.bounds:
+        # The bounds bear what the other terms in x cannot, and those that are equally tight share.
+        z = -model.M._rmv(y)
+        force = z - splitting.terms(data, splitting.separable).least_slope(x, z)
+        limits = [each.limits(data) for each in splitting.bounds]
+        low, high = (model.g.project(jnp.full_like(x, sign * jnp.inf)) for sign in (-1, 1))
+        end = jnp.where(force > 0, high, low)
+        bearing = [
+            (jnp.where(force[i] > 0, upper, lower) == end[i]) & jnp.isfinite(end[i])
+            for i, lower, upper, _ in limits
+        ]
+        count = jnp.zeros_like(x)
+        for each, bears in zip(limits, bearing, strict=True):
+            count = count.at[each.index].add(bears.astype(x.dtype))
+        for bound, each, bears in zip(splitting.bounds, limits, bearing, strict=True):
+            found[bound] = jnp.where(bears, ratio(ratio(force, count)[each.index], each.slope), 0)
+    return [
+        sum(
+            (each.spread(found[each]) for each in comparisons),
+            jnp.zeros(structure.flow.avals[var].shape, x.dtype),
+        )
+        for var, comparisons in structure.constraints
+    ]

@@ -1,0 +1,135 @@
+"""Read maxima of piecewise linear values, and sums of the k largest."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from .._base.control import ratio
+from .._base.groups import Regular
+from .._base.types import Flag
+from .._terms import Largest
+from . import envelopes, program
+from .curves import NotPiecewise
+from .entrywise import Formula
+from .envelopes import Envelope, NoEnvelope, Table
+from .flow import Flow, locate
+from .head import NoSplit
+from .program import Var
+from .reading import Found, Reading
+
+
+class _Numbers(NamedTuple):
+    present: Array  # (groups, lines); the others have one entry for each group
+    low: Array
+    width: Array
+    k: Array
+
+
+class Maximum(Reading):
+    """Each entry of `operand` is the maximum of a group of lines, or else their minimum."""
+
+    name = "maximum"
+
+    def __init__(self, flow: Flow, leaf: Var, operand: Var | None = None) -> None:
+        super().__init__(flow, leaf)
+        self.operand = leaf if operand is None else operand
+        self.eqns = flow.between(flow.root, [self.operand])
+        used = [self.operand, *(var for eqn in self.eqns for var in eqn.ins)]
+        self.starts = {
+            var: None if var in flow.affine else Formula.of(flow, [var])
+            for var in used
+            if var in flow.root
+        }
+        self.targets = [var if f is None else f.start for var, f in self.starts.items()]
+        self.inputs = flow.data_of(self.eqns)
+        if not all(flow.avals[var].is_real for var in self.starts):
+            raise NoSplit(f"{self.where} is of values that are not real")
+        try:
+            shapes = flow.shapes(flow.program.consts), flow.shapes([leaf])[0]
+            self.shape = jax.eval_shape(lambda *a: self.bind(*a).numbers.present, *shapes).shape
+        except NotPiecewise:
+            raise NoSplit(f"{self.where} is of values that are not piecewise linear") from None
+        except NoEnvelope as error:
+            raise NoSplit(flow.culprit(error.args[0])) from None
+        self.size = self.shape[0] * self.shape[1]
+
+    @property
+    def kind(self) -> Any:
+        return type(self), self.shape[1]
+
+    def bind(self, data: Sequence[Any], weight: Array) -> Found:
+        flow = self.flow
+        tables = [f and Table.of(f.bind(data), flow.dtype) for f in self.starts.values()]
+        given = tables, [jnp.asarray(value) for value in flow.evaluate(data, self.inputs)]
+        # The offsets show which entries a mask of −inf leaves out.
+        offsets = flow.evaluate(data, self.targets, flow.zero_products(self.targets))
+        found = self._envelope(*given, dict(zip(self.targets, offsets, strict=True)))
+        numbers, sign, sound = self._weigh(found, weight.astype(flow.dtype))
+        return Found(Partial(self._rows, *given, sign), numbers, sound)
+
+    def _weigh(self, found: Envelope, weight: Array) -> tuple[_Numbers, Array, Flag]:
+        sound = (found.convex & (weight >= 0).all()) | (found.concave & (weight <= 0).all())
+        sign = jnp.where(found.convex & (weight >= 0).all(), 1, -1).astype(weight.dtype)
+        width, present = sign * weight.ravel(), self._grouped(found).present
+        return _Numbers(present, 0 * width, width, jnp.ones_like(width)), sign, sound
+
+    def _grouped(self, found: Envelope) -> Envelope:
+        return found.each(lambda a: a.reshape(-1, found.count))
+
+    def _envelope(self, tables: list[Any], inputs: list[Array], values: Mapping[Var, Array]) -> Any:
+        flow, known = self.flow, dict[Var, Any](zip(self.inputs, inputs, strict=True))
+        for var, target, table in zip(self.starts, self.targets, tables, strict=True):
+            t = values[target].astype(flow.dtype)
+            known[var] = table(t, flow.avals[var].shape) if table else envelopes.line(t, flow.dtype)
+        return program.run(self.eqns, known, [self.operand], envelopes.rule)[0]
+
+    def _rows(self, tables: Any, inputs: Any, sign: Array, values: Mapping[Var, Array]) -> Array:
+        found = self._grouped(self._envelope(tables, inputs, values))
+        return jnp.where(found.present, sign * found.lines, 0).ravel()
+
+    @staticmethod
+    def join(readings: Sequence[Any], numbers: Sequence[Any], sound: Flag, unit: Array) -> Largest:
+        present, low, width, k = (jnp.concatenate(each) for each in zip(*numbers, strict=True))
+        groups = Regular(len(present), 1, present.shape[1])
+        low, width = (unit * groups.spread(each) for each in (low, width))
+        is_maximum = not isinstance(readings[0], Ranked)
+        return Largest(groups, sound, present.ravel(), low, width, k, is_maximum)
+
+
+class Ranked(Maximum):
+    """`sort` or `top_k`, whose entries f weights alike but for one step up towards the largest."""
+
+    name = "sum of the largest"
+
+    def __init__(self, flow: Flow, leaf: Var) -> None:
+        self.eqn = eqn = flow.producer[leaf]
+        if leaf != eqn.outs[0] or len(flow.operands(eqn)) > 1 or eqn.ins[0] not in flow.varying:
+            raise NoSplit(f"{locate(eqn)} orders one value by another")
+        last = len(flow.avals[leaf].shape) - 1
+        self.axis = eqn.params.get("dimension", eqn.params.get("axis", last))
+        super().__init__(flow, leaf, eqn.ins[0])
+
+    def _grouped(self, found: Envelope) -> Envelope:
+        return super()._grouped(found.folded([self.axis]))
+
+    def _weigh(self, found: Envelope, weight: Array) -> tuple[_Numbers, Array, Flag]:
+        rising = jnp.moveaxis(weight, self.axis, -1).reshape(-1, weight.shape[self.axis])
+        if self.eqn.op == "top_k":
+            missing = found.lines.shape[self.axis] - rising.shape[1]
+            rising = jnp.pad(rising[:, ::-1], ((0, 0), (missing, 0)))
+        keeps = found.convex & ((found.count == 1) | (rising >= 0).all())
+        rising = jnp.where(keeps, rising, -rising[:, ::-1])
+        # Of an entry's several lines only one may count, which needs the others to weigh nothing.
+        low = rising[:, 0] if found.count == 1 else jnp.zeros_like(rising[:, 0])
+        width = rising[:, -1] - low
+        shares = ratio(rising - low[:, None], width[:, None])
+        sound = (jnp.diff(rising) >= 0).all() & (((shares > 0) & (shares < 1)).sum(1) <= 1).all()
+        sound &= (keeps | found.concave) & (rising >= low[:, None]).all()
+        present = self._grouped(found).present
+        sound &= found.grounded if found.count > 1 else (present | (low == 0)[:, None]).all()
+        sign = jnp.where(keeps, 1, -1).astype(weight.dtype)
+        return _Numbers(present, low, width, shares.sum(1)), sign, sound
