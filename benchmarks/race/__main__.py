@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import shutil
 import sys
 import tempfile
@@ -72,7 +73,7 @@ def _arguments() -> tuple[argparse.Namespace, list[Workload]]:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.race", description=__doc__)
     add = parser.add_argument
     add("--quick", action="store_true", help="tiny workloads; fail if jaxrcs misses the accuracy")
-    add("--only", default="", metavar="SUBSTRING", help="race the workloads with this in the name")
+    add("--only", default="", metavar="PATTERN", help="race the workloads whose name matches")
     add("--out", type=Path, default=Path("out/bench"), metavar="DIR", help="default: %(default)s")
     add("--cap", type=float, metavar="SECONDS", help=f"the time cap of a run; default: {_CAP:g}")
     add("--python", action="append", default=[], help="time jaxrcs under this interpreter too")
@@ -86,7 +87,7 @@ def _arguments() -> tuple[argparse.Namespace, list[Workload]]:
             parser.error(f"--python {python} is not an executable.")
         options.python[index] = str(Path(found).absolute())
     offered = list(workloads.quick() if options.quick else workloads.full())
-    chosen = [workload for workload in offered if options.only in workload.name]
+    chosen = [workload for workload in offered if re.search(options.only, workload.name)]
     if not chosen:
         parser.error(f"--only matches none of: {', '.join(w.name for w in offered)}.")
     return options, chosen

@@ -10,11 +10,11 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxrcs import losses, models, penalties, solve
+from jaxrcs import Composite, losses, models, penalties, solve
 from jaxrcs.operators import Hadamard
 
 from .peers import Run
-from .workloads import KINDS, Data
+from .workloads import GROUP, JOINT, KINDS, Data
 
 _RATES = (0.4, 0.2, 0.8, 0.1, 0.3, 0.6)  # the first step, relative to the norm of the start
 _DECAYS = (0.85, 0.8, 0.75, 0.7, 0.9, 0.95)
@@ -33,7 +33,29 @@ def jaxrcs(data: Data) -> Run:
             return models.svm(data.A, data.b, data.p)
         return models.phase_retrieval(Hadamard(data.A), data.b)
 
+    if data.kind in JOINT:
+        x0 = np.zeros(data.A.shape if data.kind == "pca" else data.A.shape[1])
+        return lambda tol: np.asarray(solve(_in_plain_jax(data), x0, tol=tol).x)
     return lambda tol: np.asarray(solve(model(), tol=tol).x)
+
+
+def _in_plain_jax(data: Data) -> Composite:
+    A, b, p, norm = data.A, data.b, data.p, jnp.linalg.norm
+    if data.kind == "minimax":
+        return Composite(lambda r: jnp.abs(r).max(), lambda x: A @ x - b)
+    if data.kind == "cvar":
+        return Composite(
+            lambda losses: jax.lax.top_k(losses, data.tail)[0].mean(),
+            lambda w: -(A @ w),
+            constraints=lambda w: (w.sum() == 1, w >= 0),
+        )
+    if data.kind == "group":
+        return Composite(
+            lambda r: (r**2).mean() / 2,
+            lambda x: A @ x - b,
+            penalty=lambda x: p * norm(x.reshape(-1, GROUP), axis=1).sum(),
+        )
+    return Composite(lambda X: norm(X, "nuc") + p * jnp.abs(A - X).sum())
 
 
 def subgradient(data: Data) -> Run:

@@ -6,7 +6,9 @@ import re
 from importlib import metadata
 from pathlib import Path
 
-_PACKAGES = "numpy scipy highspy cvxpy clarabel skglm numba statsmodels rehline scikit-learn optax"
+_PACKAGES = (
+    "numpy scipy highspy cvxpy clarabel scs skglm numba statsmodels rehline scikit-learn optax"
+)
 
 
 def hardware() -> str:

@@ -23,27 +23,28 @@ def highs(method: str, data: Data) -> Run:
 
     It has one copy of `A` and no slack variables, and solves far faster than the primal.
     """
+    A, (n, d) = scipy.sparse.csr_matrix(data.A), data.A.shape
+    low, high, slack = (data.p - 1, data.p, 0) if data.kind == "quantile" else (-1, 1, n * data.p)
+    box = np.full(n, float(low)), np.full(n, float(high))
+    rows = np.full(d, -float(slack)), np.full(d, float(slack))
+    return lambda tol: -solve_with_highs(method, tol, -data.b, A, box, rows)
+
+
+def solve_with_highs(method: str, tol: float, cost: Any, A: Any, box: Any, rows: Any) -> np.ndarray:
+    """The multipliers of the least `costᵀu` with `u` in the `box`, and `Aᵀu` between the `rows`."""
     import highspy
 
-    A, (n, d) = scipy.sparse.csr_matrix(data.A), data.A.shape  # that is, Aᵀ by columns
-    low, high, slack = (data.p - 1, data.p, 0) if data.kind == "quantile" else (-1, 1, n * data.p)
-
-    def run(tol: float) -> np.ndarray:
-        solver = highspy.Highs()
-        options = {"output_flag": False, "solver": method, "presolve": "off"}
-        if method == "ipm":
-            options |= {"ipm_optimality_tolerance": tol, "run_crossover": "off"}
-        for name, value in options.items():
-            solver.setOptionValue(name, value)
-        sizes = n, d, A.nnz, int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
-        box = np.full(n, float(low)), np.full(n, float(high))
-        rows = np.full(d, -float(slack)), np.full(d, float(slack))
-        continuous = np.zeros(n, np.int32)
-        solver.passModel(*sizes, 0.0, -data.b, *box, *rows, A.indptr, A.indices, A.data, continuous)
-        solver.run()
-        return -np.array(solver.getSolution().row_dual)
-
-    return run
+    solver = highspy.Highs()
+    options = {"output_flag": False, "solver": method, "presolve": "off"}
+    if method == "ipm":
+        options |= {"ipm_optimality_tolerance": tol, "run_crossover": "off"}
+    for name, value in options.items():
+        solver.setOptionValue(name, value)
+    sizes = *A.shape, A.nnz, int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
+    continuous = np.zeros(A.shape[0], np.int32)
+    solver.passModel(*sizes, 0.0, cost, *box, *rows, A.indptr, A.indices, A.data, continuous)
+    solver.run()
+    return np.array(solver.getSolution().row_dual)
 
 
 def clarabel(data: Data) -> Run:

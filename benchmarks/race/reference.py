@@ -11,7 +11,7 @@ import numpy as np
 
 from problems import _data
 
-from . import peers
+from . import joint_peers, peers
 from .workloads import Data, Workload
 
 _EXACT = 1e-9
@@ -36,6 +36,10 @@ def reference(workload: Workload, data: Data, cache: Path) -> dict[str, Any]:
 
 
 def _minimiser(data: Data) -> tuple[np.ndarray, str]:
+    if data.kind in ("minimax", "cvar"):
+        return joint_peers.highs("simplex", data)(0), "HiGHS"
+    if data.kind in ("group", "pca"):
+        return joint_peers.conic("SCS", data)(_EXACT), f"SCS at a tolerance of {_EXACT:g}"
     if data.kind == "svm":
         return peers.rehline(data)(_EXACT), f"ReHLine at a duality gap of {_EXACT:g}"
     return _by_bands(data) if data.kind == "quantile" else _highs(data), "HiGHS"

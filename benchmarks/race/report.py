@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .measure import Record
 from .solvers import PEERS
-from .workloads import KINDS
+from .workloads import JOINT, JOINT_TARGET, KINDS
 
 COMPILATION_TARGET = 2.0  # seconds, for dense models
 
@@ -59,8 +59,12 @@ def markdown(results: Record) -> str:
     costs = []
     for kind, (title, _) in KINDS.items():
         if rows := [row for row in results["rows"] if row["kind"] == kind]:
-            parts += [f"## {title}", _table(_times(kind, rows, list(columns))), _sources(rows)]
+            if kind not in JOINT:
+                parts += [f"## {title}", _table(_times(kind, rows, list(columns))), _sources(rows)]
             costs += [_table(_costs(kind, rows, list(columns)))]
+    if rows := [row for row in results["rows"] if row["kind"] in JOINT]:
+        table = _table(_joint_times(rows, list(columns)))
+        parts += ["## Maxima, norms and constraints", table, _sources(rows)]
     if costs:
         parts += ["## First call and memory", _COSTS.format(target=COMPILATION_TARGET), *costs]
     if results["skipped"]:
@@ -115,6 +119,26 @@ def _times(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[s
                 mean = Bounds(_geometric_mean(lows), _geometric_mean(highs))
                 cells += ["", "", f"**{mean.against(target)}**"]
             yield ["**Geometric mean**", power(goal), *cells, _target(target)]
+
+
+def _joint_times(rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
+    peers = list(dict.fromkeys(name for kind in JOINT for name in PEERS[kind]))
+    yield ["Work", "To", *peers, *(c for name in columns for c in (name, "certified", "ratio"))]
+    ratios = defaultdict(list)
+    for row in rows:
+        solvers, (title, (goal,)) = row["solvers"], KINDS[row["kind"]]
+        cells = [
+            timing_text(solvers[name]["loosest"][str(goal)]) if name in solvers else "–"
+            for name in peers
+        ]
+        for column in columns:
+            ratios[column].append(ratio(row, column, goal))
+            cells += [timing_text(solvers[column][t][str(goal)]) for t in ("loosest", "certified")]
+            cells += [str(ratios[column][-1])]
+        yield [f"{title} {row['label']}", power(goal), *cells]
+    means = (Bounds(*map(_geometric_mean, zip(*ratios[name], strict=True))) for name in columns)
+    cells = [cell for mean in means for cell in ("", "", f"**{mean.against(JOINT_TARGET)}**")]
+    yield ["**Geometric mean**", *[""] * (len(peers) + 1), *cells]
 
 
 def _costs(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[str]]:

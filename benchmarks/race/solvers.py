@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
-from . import peers
-from .workloads import Data
+from . import joint_peers, peers
+from .workloads import JOINT, Data
 
 
 class Solver(NamedTuple):
@@ -26,14 +26,23 @@ def _in_jax(name: str, data: Data) -> peers.Run:
     return getattr(jax_solvers, name)(data)
 
 
+def _highs(method: str, data: Data) -> peers.Run:
+    return (joint_peers if data.kind in JOINT else peers).highs(method, data)
+
+
+def _clarabel(data: Data) -> peers.Run:
+    return joint_peers.conic("CLARABEL", data) if data.kind in JOINT else peers.clarabel(data)
+
+
 _NO_TOLERANCE = (0.0,)
 
 SOLVERS = {
     "jaxrcs": Solver(partial(_in_jax, "jaxrcs"), _decades(-1, -8), "per shape"),
     "optax": Solver(partial(_in_jax, "subgradient"), _NO_TOLERANCE, "per shape"),
-    "HiGHS simplex": Solver(partial(peers.highs, "simplex"), _NO_TOLERANCE),
-    "HiGHS IPM": Solver(partial(peers.highs, "ipm"), (1e-2, 1e-4, 1e-6, 1e-8)),
-    "Clarabel": Solver(peers.clarabel, (1e-4, 1e-6, 1e-8)),
+    "HiGHS simplex": Solver(partial(_highs, "simplex"), _NO_TOLERANCE),
+    "HiGHS IPM": Solver(partial(_highs, "ipm"), (1e-2, 1e-4, 1e-6, 1e-8)),
+    "Clarabel": Solver(_clarabel, (1e-4, 1e-6, 1e-8)),
+    "SCS": Solver(partial(joint_peers.conic, "SCS"), _decades(-2, -9)),
     "skglm": Solver(peers.skglm, _decades(-1, -10), "once"),
     "statsmodels": Solver(peers.statsmodels, _decades(0, -9)),
     "liblinear": Solver(peers.liblinear, _decades(0, -10)),
@@ -46,4 +55,8 @@ PEERS = {
     "quantile": ("ReHLine", "statsmodels", "HiGHS IPM", "HiGHS simplex"),
     "svm": ("liblinear", "ReHLine"),
     "phase": ("optax",),
+    "minimax": ("HiGHS simplex", "HiGHS IPM", "Clarabel", "SCS"),
+    "cvar": ("HiGHS simplex", "HiGHS IPM", "Clarabel", "SCS"),
+    "group": ("SCS", "Clarabel"),
+    "pca": ("SCS",),  # Clarabel would factor a dense matrix with a row for each entry of the cone
 }

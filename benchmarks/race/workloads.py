@@ -13,6 +13,7 @@ import scipy.sparse
 from problems import _data
 
 QUANTILE = 0.8
+GROUP = 10  # entries in each group of the group lasso
 
 
 class Kind(NamedTuple):
@@ -27,11 +28,20 @@ KINDS = {
     "quantile": Kind(f"Quantile regression, q = {QUANTILE}", {1e-4: 3, 1e-6: 1}),
     "svm": Kind("SVM", {1e-4: 1 / 3, 1e-6: None}),
     "phase": Kind("Robust phase retrieval", {1e-4: 3}),
+    "minimax": Kind("Minimax fit", {1e-6: None}),
+    "cvar": Kind("CVaR portfolio", {1e-6: None}),
+    "group": Kind("Group lasso", {1e-6: None}),
+    "pca": Kind("Robust PCA", {1e-4: None}),
 }
+# These are reported together, with one target for their geometric mean.
+JOINT, JOINT_TARGET = ("minimax", "cvar", "group", "pca"), 5
 
 
 class Data(NamedTuple):
-    """Host arrays. `p` is the penalty or the quantile. In phase retrieval `A` holds the signs."""
+    """Host arrays. `p` is the penalty or the quantile.
+
+    `A` holds the signs in phase retrieval, the returns in CVaR, and the matrix in robust PCA.
+    """
 
     kind: str
     A: Any
@@ -39,10 +49,24 @@ class Data(NamedTuple):
     p: float = 0.0
     signal: np.ndarray | None = None
 
+    @property
+    def tail(self) -> int:
+        """How many losses CVaR is the mean of."""
+        return round(self.p * len(self.A))
+
     def objective(self, x: np.ndarray) -> float:
+        if self.kind == "pca":
+            return float(np.linalg.norm(x, "nuc") + self.p * abs(self.A - x).sum())
+        if self.kind == "cvar":  # made feasible first, so that no solver gains by a violation
+            return float(np.sort(-self.A @ x.clip(0))[-self.tail :].mean() / x.clip(0).sum())
         if self.kind == "svm":
             return float(np.maximum(0, 1 - self.b * (self.A @ x)).mean() + self.p / 2 * x @ x)
         r = self.b - self.A @ x
+        if self.kind == "minimax":
+            return float(abs(r).max())
+        if self.kind == "group":
+            norms = np.linalg.norm(x.reshape(-1, GROUP), axis=1)
+            return float((r**2).mean() / 2 + self.p * norms.sum())
         if self.kind == "quantile":
             return float(np.maximum(self.p * r, (self.p - 1) * r).mean())
         return float(abs(r).mean() + self.p * abs(x).sum())
@@ -92,6 +116,7 @@ def quick() -> Iterator[Workload]:
     yield Workload("quantile", "400x5", partial(_quantile, 400, 5))
     yield Workload("svm", "power law 300x200 p=0.01", partial(_power_law, 300, 200, 3000, 0.01))
     yield Workload("phase", "photograph 32x32", partial(_phase, 32))
+    yield from _joint((200, 5), (200, 10), (40, 80), 12)
 
 
 def full() -> Iterator[Workload]:
@@ -115,6 +140,40 @@ def full() -> Iterator[Workload]:
     large = partial(_power_law, 100_000, 200_000, 5_000_000, 1e-5)
     yield Workload("svm", "power law 100000x200000 p=1e-5", large)
     yield Workload("phase", "photograph 256x256", partial(_phase, 256))
+    yield from _joint((20_000, 50), (20_000, 200), (1000, 2000), 200)
+
+
+def _joint(minimax: Any, cvar: Any, group: Any, side: int) -> Iterator[Workload]:
+    shapes = minimax, cvar, group, (side, side)
+    for kind, build, (n, d) in zip(JOINT, (_minimax, _cvar, _group, _pca), shapes, strict=True):
+        yield Workload(kind, f"{n}x{d}", partial(build, np.random.default_rng(0), n, d))
+
+
+def _minimax(rng: np.random.Generator, n: int, d: int) -> tuple[Any, ...]:
+    A = rng.normal(size=(n, d))
+    return A, A @ rng.normal(size=d) + rng.uniform(-1, 1, n)
+
+
+def _cvar(rng: np.random.Generator, n: int, d: int) -> tuple[Any, ...]:
+    """Heavy-tailed returns with five common factors, and the worst 5% of the losses."""
+    common = rng.standard_t(4, (n, 5)) @ rng.normal(0.2, 0.4, (5, d))
+    returns = 0.01 * (common + rng.standard_t(4, (n, d)) * rng.uniform(0.5, 2, d)) + 4e-4
+    return returns, returns[:, 0], 0.05
+
+
+def _group(rng: np.random.Generator, n: int, d: int) -> tuple[Any, ...]:
+    """One group in twenty is planted. The penalty is a twentieth of the least that gives zero."""
+    A, planted = rng.normal(size=(n, d)), max(d // 20 // GROUP, 1) * GROUP
+    b = A[:, :planted] @ rng.normal(size=planted) + rng.normal(size=n)
+    return A, b, np.linalg.norm((b @ A / n).reshape(-1, GROUP), axis=1).max() / 20
+
+
+def _pca(rng: np.random.Generator, n: int, d: int) -> tuple[Any, ...]:
+    """A rank of one in twenty, and as many of the entries corrupted."""
+    rank = max(n // 20, 1)
+    matrix = rng.normal(size=(n, rank)) @ rng.normal(size=(rank, d))
+    matrix += rng.uniform(-50, 50, (n, d)) * (rng.random((n, d)) < 0.05)
+    return matrix, matrix[:, 0], n**-0.5
 
 
 def _absolute(n: int, d: int, nonzeros: int, p: float, noise: float) -> tuple[Any, ...]:

@@ -1,32 +1,62 @@
 """Proofs that there is no solution: no point is feasible, or f falls for ever."""
 
-import jax.numpy as jnp
+from typing import NamedTuple
 
-from .._base.control import finite
-from .._base.types import Flag, Point, Rows
+import jax.numpy as jnp
+from jax import lax
+
+from .._base.control import any_in_batch, finite, keep, ratio, when
+from .._base.types import Count, Flag, Point, Rows
+from .._base.weights import Weights
 from .._model import Model, rounding
-from .._model.rounding import SUM_ERROR, ZERO
-from .._terms import Constraints
+from .._model.rounding import SUM_ERROR
 
 # As a power of eps: the proofs hold for a matrix that differs from M by no more than that share.
 _EXACT = 0.75
+_APART = 0.6  # as a power of eps: constraints that are nearer to agreeing may differ by rounding
+_PROMISING = 0.01  # the share from which weights are worth a projection
+_REPAIRS = 3  # a projection may make weights negative, and so need another
+
+
+class _Attempt(NamedTuple):
+    tries: Count
+    y: Rows
+    excess: Point  # the slopes along which x could go for ever
+    proved: Flag
+    again: Flag
 
 
 def is_infeasible(model: Model, x: Point, y: Rows) -> Flag:
-    """Farkas's lemma: the constraints, weighted by `y`, add up to one that no x can meet.
+    """Farkas's lemma: the constraints, with some weights, add up to one that no x can meet.
 
-    Where there is no feasible point, the multipliers grow without limit towards such weights.
+    Where there is no feasible point, the multipliers `y` grow without limit towards such weights.
+    Once they are near, projections remove what the slopes of f leave in them.
     """
-    ((constraints, placement),) = model.H.find(Constraints)
-    y = placement.scatter(constraints.clip(placement.gather(y)))
-    y, s = y / abs(y).max(), model.rows(x)
-    slope, size = model.M._rmv(y), jnp.sqrt(model.constraint_norms * (y**2).sum())
-    end = model.g.project(jnp.where(slope > 0, -jnp.inf, jnp.inf).astype(x.dtype))
-    level = jnp.isfinite(end) | (abs(slope) <= model.eps**_EXACT * size)
-    way = finite(end - x)
-    least = y @ s + slope @ way - abs(slope * x) @ (~jnp.isfinite(end)).astype(x.dtype)
-    error = ZERO * abs(y) @ rounding.of_rows(model, x, s).most
-    return level.all() & (least > error + SUM_ERROR * model.eps * size @ abs(way))
+    s, eps = model.rows(x), model.eps
+    errors = eps ** (_APART - 1) * rounding.of_rows(model, x, s).most
+
+    def project(last: _Attempt) -> Rows:
+        give = jnp.where(last.excess != 0, model.solver.floor(eps), eps**-2)
+        solve = model.solver.factor(model.M, Weights(abs(last.y)), Weights(model.norms * give))
+        return last.y + finite(solve(-last.excess)[1])
+
+    def attempt(last: _Attempt) -> _Attempt:
+        y = model.of_constraints(when(last.again & (last.tries > 0), lambda: project(last), last.y))
+        y = ratio(y, abs(y).max())
+        slope, size = model.M._rmv(y), jnp.sqrt(model.constraint_norms * (y**2).sum())
+        end = model.g.project(jnp.where(slope > 0, -jnp.inf, jnp.inf).astype(x.dtype))
+        excess, way = jnp.where(jnp.isfinite(end), 0, slope), finite(end - x)
+        margin = y @ s + slope @ way - abs(y) @ errors - SUM_ERROR * eps * size @ abs(way)
+        tilt = ratio(abs(excess), size).max()
+        proved = (tilt <= eps**_EXACT) & (margin > abs(excess) @ abs(x))
+        again = ~proved & (tilt <= _PROMISING) & (margin > 0)
+        new = _Attempt(last.tries + 1, y, excess, proved, again)
+        return keep(last.again, new, last)._replace(tries=new.tries)
+
+    first = _Attempt(jnp.int32(0), y, x, jnp.array(False), jnp.array(True))
+    return lax.while_loop(
+        lambda a: any_in_batch(a.again) & (a.tries <= _REPAIRS), attempt, first
+    ).proved
 
 
 def is_unbounded(model: Model, direction: Point) -> Flag:

@@ -31,7 +31,7 @@ class Settled(NamedTuple):
 
 def settle(model: Model, x: Point, y: Rows) -> Settled:
     """Guess the active set, solve for the point that it implies, and test that point."""
-    x, s, y, z = model.point(x, y)
+    x, s, y, z = model.point(model.g.project(x), y)  # a bound may have moved by a rounding
     eps, roots = model.eps, jnp.sqrt(model.norms)
     sigma, usual, distance = _scales(model, x, s, y)
     tau, margin, allowed = model.tau(x, sigma), eps**_MARGIN * usual, eps**_OPTIMAL * usual

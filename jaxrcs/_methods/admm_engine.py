@@ -59,6 +59,7 @@ class ADMMEngine(Engine):
     def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Finding]:
         model, first, lowest = self.model, self.steps[0], self.model.g.lowest(x)
         point = self._if_all_can_be_least(model.point(model.g.project(x)), lowest)
+        given = point.x
         if model.is_constrained and nearby is None:
             point = feasibility.approach(model, point)
         found = measure(model, point)
@@ -77,7 +78,7 @@ class ADMMEngine(Engine):
                 (point, origin, sigma, base),
             )
         elif first.can_probe:  # x may be the optimum already
-            promising = model.convex & (point.x != 0).any()
+            promising = model.convex & (given != 0).any() & (point.x == given).all()
             probe = self._with_slopes(point, sigma), Origin.SLOPES
             point, origin = select(promising, probe, (point, origin))
         # Zero says nothing about where the minimum is, so a nonconvex problem starts from ℓ1.
@@ -176,7 +177,7 @@ class ADMMEngine(Engine):
         if found.shortfall is not None and state.least_shortfall is not None:
             outside = ~found.is_feasible(context.tol)
             infeasible = when(
-                outside & ~feasible,
+                outside,
                 lambda: rays.is_infeasible(model, found.x, found.y),
                 jnp.array(False),
             )

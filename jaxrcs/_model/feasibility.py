@@ -32,20 +32,16 @@ def shortfall(model: Model, point: PrimalDual, error: Rows, reach: Scalar, size:
 
 def approach(model: Model, point: PrimalDual) -> PrimalDual:
     """A point nearer the constraints. A start far outside them shows nothing of the scale of f."""
-    ((constraints, placement),) = model.H.find(Constraints)
-
-    def excess(s: Rows) -> Rows:
-        return placement.scatter(constraints.clip(placement.gather(s)))
 
     def descend(_: int, point: PrimalDual) -> PrimalDual:
-        miss = excess(point.s)
+        miss = model.of_constraints(point.s)
         direction = -ratio(model.M._rmv(miss), model.constraint_norms)
         image = model.M._mv(direction) * (miss != 0)
         x = model.g.project(point.x - finite(ratio(miss @ image, image @ image)) * direction)
         return point._replace(x=x, s=model.rows(x))
 
     sizes = abs(point.s - model.c) + abs(model.c)
-    far = (abs(excess(point.s)) > model.eps**0.5 * sizes).any()
+    far = (model.H.violation(point.s) > model.eps**0.5 * sizes).any()
     return when(far, lambda: jax.lax.fori_loop(0, _APPROACHES, descend, point), point)
 
 

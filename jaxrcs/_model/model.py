@@ -117,6 +117,11 @@ class Model(Node):
             return PrimalDual(x, self.rows(x), jnp.zeros_like(self.c), jnp.zeros_like(x))
         return PrimalDual(x, self.rows(x), y, -self.M._rmv(y))
 
+    def of_constraints(self, vector: Rows) -> Rows:
+        """Zero but on the rows of constraints, and there no less than zero but for equalities."""
+        ((constraints, placement),) = self.H.find(Constraints)
+        return placement.scatter(constraints.clip(placement.gather(vector)))
+
     def with_zeros(self, point: PrimalDual, sigma: Scalar) -> PrimalDual:
         """Zero the entries of x that a joint term on the rows holds at zero, as g's prox would."""
         if self.picked_rows is None:

@@ -25,7 +25,9 @@ def read_joint(head: Head, leaf: Var) -> Reading:
     flow, op = head.flow, head.flow.producer[leaf].op
     if op in ("sort", "top_k", "svd"):
         _refuse_weights_by_rank(head, leaf)
-        return NuclearNorm(flow, leaf) if op == "svd" else Ranked(flow, leaf)
+        slices = sum(eqn.op in ("slice", "dynamic_slice") for eqn in downstream(leaf, head.eqns))
+        steps = max(slices + (op == "top_k"), 1)
+        return NuclearNorm(flow, leaf) if op == "svd" else Ranked(flow, leaf, steps)
     if is_modulus(flow, leaf):
         return Norm(flow, leaf, None)
     root = Root(flow, leaf)

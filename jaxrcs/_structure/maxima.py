@@ -101,12 +101,16 @@ class Maximum(Reading):
 
 
 class Ranked(Maximum):
-    """`sort` or `top_k`, whose entries f weights alike but for one step up towards the largest."""
+    """`sort` or `top_k`, whose entries f weights in `steps` that go up towards the largest.
+
+    Each step is a sum of the k largest, with a copy of the rows.
+    """
 
     name = "sum of the largest"
 
-    def __init__(self, flow: Flow, leaf: Var) -> None:
+    def __init__(self, flow: Flow, leaf: Var, steps: int) -> None:
         self.eqn = eqn = flow.producer[leaf]
+        self.steps = steps
         if leaf != eqn.outs[0] or len(flow.operands(eqn)) > 1 or eqn.ins[0] not in flow.varying:
             raise NoSplit(f"{locate(eqn)} orders one value by another")
         last = len(flow.avals[leaf].shape) - 1
@@ -114,7 +118,9 @@ class Ranked(Maximum):
         super().__init__(flow, leaf, eqn.ins[0])
 
     def _grouped(self, found: Envelope) -> Envelope:
-        return super()._grouped(found.folded([self.axis]))
+        return (
+            super()._grouped(found.folded([self.axis])).each(lambda a: jnp.tile(a, (self.steps, 1)))
+        )
 
     def _weigh(self, found: Envelope, weight: Array) -> tuple[_Numbers, Array, Flag]:
         rising = jnp.moveaxis(weight, self.axis, -1).reshape(-1, weight.shape[self.axis])
@@ -125,6 +131,7 @@ class Ranked(Maximum):
         rising = jnp.where(keeps, rising, -rising[:, ::-1])
         # Of an entry's several lines only one may count, which needs the others to weigh nothing.
         low = rising[:, 0] if found.count == 1 else jnp.zeros_like(rising[:, 0])
+        rising, low = self._in_steps(rising, low)
         width = rising[:, -1] - low
         shares = ratio(rising - low[:, None], width[:, None])
         sound = (jnp.diff(rising) >= 0).all() & (((shares > 0) & (shares < 1)).sum(1) <= 1).all()
@@ -133,3 +140,13 @@ class Ranked(Maximum):
         sound &= found.grounded if found.count > 1 else (present | (low == 0)[:, None]).all()
         sign = jnp.where(keeps, 1, -1).astype(weight.dtype)
         return _Numbers(present, low, width, shares.sum(1)), sign, sound
+
+    def _in_steps(self, rising: Array, low: Array) -> tuple[Array, Array]:
+        """Weights that add up to `rising`, each with one of its rises. The last has all the rest."""
+        if self.steps == 1:
+            return rising, low
+        rises = jnp.diff(rising, prepend=low[:, None])
+        step = jnp.minimum(jnp.cumsum(rises != 0, 1), self.steps)
+        parts = [jnp.cumsum(jnp.where(step == i + 1, rises, 0), 1) for i in range(self.steps)]
+        low = jnp.pad(low, (0, low.size * (self.steps - 1)))
+        return jnp.concatenate(parts) + low[:, None], low

@@ -56,7 +56,7 @@ class Structure:
     @functools.cached_property
     def splitting(self) -> Splitting | str:
         """The form that ADMM needs, or why the problem does not have it."""
-        if self.loss_slope != self.loss:
+        if self.loss_slope != self.loss and self.loss_slope in self.flow.varying:
             return "subgradient= was given"
         try:
             return Splitting(self.flow, self.value, self.comparisons)
