@@ -13,6 +13,7 @@ from . import checks
 from .checks import Result
 
 _LEAST_CONVERGED = 0.99  # in float64
+_SOLVED = "CONVERGED", "INFEASIBLE"
 
 
 def main() -> None:
@@ -20,6 +21,7 @@ def main() -> None:
     add = parser.add_argument
     add("--cases", type=int, default=2000, help="default: %(default)s")
     add("--seed", type=int, default=0, help="of the first family")
+    add("--step", type=int, default=1, help="between seeds; odd ones have joint terms")
     add("--jobs", type=int, default=2, help="processes; default: %(default)s")
     add("--no-derivatives", action="store_true", help="takes a third of the time")
     options = parser.parse_args()
@@ -27,11 +29,11 @@ def main() -> None:
     work = functools.partial(checks.run_family, derivatives=not options.no_derivatives)
     results: list[Result] = []
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        for found in pool.map(work, range(options.seed, options.seed + count)):
+        for found in pool.map(work, range(options.seed, sys.maxsize, options.step)[:count]):
             _show(found)
             results += found
     _summarise(results)
-    double = [r.status == "CONVERGED" for r in results if r.family.dtype == "float64"]
+    double = [r.status in _SOLVED for r in results if r.family.dtype == "float64"]
     too_few = sum(double) < _LEAST_CONVERGED * len(double)
     if too_few or any(result.faults for result in results):
         sys.exit("Some claims are false, or too few cases converged.")
@@ -40,7 +42,7 @@ def main() -> None:
 def _show(results: list[Result]) -> None:
     family = results[0].family
     failed = family.dtype == "float64"
-    trouble = [r for r in results if r.faults or (failed and r.status != "CONVERGED")]
+    trouble = [r for r in results if r.faults or (failed and r.status not in _SOLVED)]
     print(family, flush=True)
     for r in trouble:
         print(f"  case {r.index} ({', '.join(r.traits)}): {r.status} after {r.epochs} epochs")

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .family import Data, Family
-from .terms import LOSSES
 
 WILD = 1e6  # targets that lie this far out, or further, are wild
 
@@ -43,14 +42,17 @@ def draw(family: Family, index: int) -> Case:
     b = A @ planted + (not has("exact fit", 0.2)) * rng.standard_t(3, n)
     offset = has("offset", 0.3) * float(round(decades(2, 9)))
     b += offset
-    if LOSSES[family.loss].tails and n > 2 * d and has("wild rows", 0.35):
+    if family.bears_wild_rows and n > 2 * d and has("wild rows", 0.35):
         rows = rng.choice(n, rng.integers(1, n // 10 + 1), replace=False)
         signs = rng.choice([-1, 1], rows.size) if rng.random() < 0.5 else 1
         b[rows] = offset + signs * decades(2, 12)
 
     weights = rng.uniform(0.5, 2, n) if has("weighted", 0.4) else np.ones(n)
     weights /= rng.choice([1, n])
-    strength = 10 ** rng.uniform(-3, -0.5) * weights.sum()
+    mass = {"sum": weights.sum(), "norm": weights.sum() ** 0.5}.get(
+        family.total, 5 * weights.mean()
+    )
+    strength = 10 ** rng.uniform(-3, -0.5) * mass
     # The coefficients' mean, and another combination, are held at values of order 1.
     C = np.c_[np.zeros(2), np.stack([np.ones(d - 1), rng.normal(size=d - 1)])] * scales / d
     e = C @ (planted + (rng.random() < 0.7) * rng.random(d) / scales)

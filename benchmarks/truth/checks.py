@@ -13,7 +13,7 @@ from jaxrcs import Solution, Status, solve
 
 from . import cases, oracle
 from .cases import Case
-from .family import Data, Family
+from .family import RULES, Data, Family
 from .oracle import Optimum
 
 CASES_PER_FAMILY = 50  # a family costs seconds to compile, and a case a tenth of one to check
@@ -46,6 +46,7 @@ def run_family(seed: int, derivatives: bool) -> list[Result]:
 def run(family: Family, index: int, derivatives: bool = True) -> Result:
     case = cases.draw(family, index)
     best = oracle.optimum(family, case.data, case.offset)
+    solvable = best is not None and best is not oracle.INFEASIBLE
     problem, x0, finite = family.problem(case.data), family.tree(case.x0), 0
     with jax.enable_x64(family.dtype == "float64"):
         state = None if case.warm_from is None else solve(family.problem(case.warm_from), x0).state
@@ -57,7 +58,9 @@ def run(family: Family, index: int, derivatives: bool = True) -> Result:
             direction = _direction(family, case, index)
             results["jitted"], (dx, d_value) = _differentiator(family)(case.data, direction, x0)
             finite = int(np.isfinite(dx).all()) + int(np.isfinite(d_value))
-            faults += _derivative_faults(family, case, best, direction, dx, d_value) if best else []
+            faults += (
+                _derivative_faults(family, case, best, direction, dx, d_value) if solvable else []
+            )
         for name, result in results.items():
             faults += [f"{name}: {fault}" for fault in _faults(family, case, best, result)]
     status = Status(solution.status).name
@@ -72,10 +75,15 @@ def _faults(family: Family, case: Case, best: Optimum | None, solution: Solution
     sizes = abs(data.A) @ abs(x)
     steepest = 1 + (2 * abs(data.b - data.A @ x) + eps * sizes) * (family.loss == "square")
     blur = data.weights @ (steepest * sizes)
-    blur = eps * (blur + (family.rule != "none") * data.weight * (abs(data.C) @ abs(x)).sum())
+    if "norm" in family.total:
+        blur = data.weights**0.5 @ sizes
+    blur = eps * (
+        blur + (family.rule in ("equal", "at most")) * data.weight * (abs(data.C) @ abs(x)).sum()
+    )
     if not abs(value - own) <= blur + eps * abs(own):
         yield f"value is {value!r}, but problem(x) is {own!r}"
-    if best is None:
+    yield from _feasibility_faults(family, case, best, solution, x)
+    if best is None or best is oracle.INFEASIBLE:
         return
     centred = x.astype(np.longdouble) - case.offset * (np.arange(x.size) == 0)
     excess = float(oracle.exact_value(family, data, centred, case.offset) - best.value) - best.error
@@ -83,6 +91,28 @@ def _faults(family: Family, case: Case, best: Optimum | None, solution: Solution
         yield f"gap is {float(solution.gap):.3g}, but f(x) − f* is at least {excess:.3g}"
     if solution.converged and excess > _TOL[family.dtype] * (best.size + excess) + blur:
         yield f"converged, but f(x) − f* is at least {excess:.3g} of {best.size:.3g}"
+    if solution.converged and RULES[family.rule].comparisons:
+        below = -excess - 2 * best.error
+        if below > _TOL[family.dtype] * best.size + blur:
+            yield f"converged, but f(x) is {below:.3g} below f*, of {best.size:.3g}"
+
+
+def _feasibility_faults(
+    family: Family, case: Case, best: Optimum | None, solution: Solution, x: np.ndarray
+) -> Iterator[str]:
+    C, e, missed = np.asarray(case.data.C, float), case.data.e, 0.0
+    if RULES[family.rule].comparisons:
+        missed = (abs(C @ x - e) if family.rule == "equality" else C @ x - e).max(initial=0)
+    size = (abs(C) @ abs(x) + abs(e)).max()
+    blur = _ROUNDINGS * np.finfo(family.dtype).eps * size
+    if not abs(solution.violation - missed) <= blur:
+        yield f"violation is {float(solution.violation):.3g}, but x misses by {missed:.3g}"
+    if solution.converged and missed > _TOL[family.dtype] * (size + 0.01):
+        yield f"converged, but x misses a constraint by {missed:.3g}"
+    if solution.status == Status.INFEASIBLE and best is not None and best is not oracle.INFEASIBLE:
+        yield "infeasible, but Clarabel found a point"
+    if solution.status == Status.DIVERGED:
+        yield "diverged, but f is bounded below"
 
 
 def _direction(family: Family, case: Case, index: int) -> Data:
@@ -127,7 +157,7 @@ def _derivative_faults(
         optima: dict[float, Optimum] = {0.0: best}
         for step in (sign * step for step in _STEPS for sign in (1, -1)):
             moved = jax.tree.map(lambda a, b, h=step: a + h * np.float64(b), data, direction)
-            if new := oracle.optimum(family, moved, 0.0):
+            if (new := oracle.optimum(family, moved, 0.0)) and new is not oracle.INFEASIBLE:
                 # Right on a kink the oracle has half its digits, so some stencils leave out zero.
                 side = [at for at in optima if at * step > 0]
                 others = [(at,) for at in optima if at in (0, -step)]

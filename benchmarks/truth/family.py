@@ -1,8 +1,9 @@
 """The structure of a random objective: all that is compiled. Its cases differ only in their data.
 
-    f(x) = constant + Σⱼ wⱼ loss(bⱼ − aⱼ·x) + penalty(coefficients) + weight × rule(C x − e)
+    f(x) = constant + total(wⱼ loss(bⱼ − aⱼ·x)) + penalty(coefficients) + weight × rule(C x − e)
 
-The first entry of x is an intercept, and the others are the coefficients.
+The first entry of x is an intercept, and the others are the coefficients. A family with an
+even seed is a sum of elementwise terms. The others have a maximum, a norm or a constraint.
 """
 
 import dataclasses
@@ -17,7 +18,11 @@ from jax.experimental import sparse
 
 from jaxrcs import Composite
 
-from .terms import LOSSES, PENALTIES, RULES
+from . import joints, terms
+from .joints import TOTALS
+from .terms import LOSSES
+
+PENALTIES, RULES = terms.PENALTIES | joints.PENALTIES, terms.RULES | joints.RULES
 
 
 class Data(NamedTuple):
@@ -55,13 +60,13 @@ PRODUCTS: dict[str, Callable[[Any, list[Any]], Any]] = {
     "vmap": lambda A, leaves: jax.vmap(lambda row: row @ _flat(leaves))(A),
     "bcoo": lambda A, leaves: _bcoo(A) @ _flat(leaves),
 }
-# Each gets the loss, the residuals, the weights and which rows to keep.
+# Each gets the loss, the residuals, the weights and which rows to keep, and gives what is totalled.
 MASKS: dict[str, Callable[..., Any]] = {
-    "none": lambda loss, r, w, kept: w @ loss(r),
-    "where": lambda loss, r, w, kept: jnp.where(kept, w * loss(r), 0).sum(),
-    "product": lambda loss, r, w, kept: (loss(r) * (w * kept)).sum(),
-    "index": lambda loss, r, w, kept: (w * loss(r))[np.flatnonzero(kept)].sum(),
-    "index first": lambda loss, r, w, kept: (w[kept] * loss(r[kept])).sum(),
+    "none": lambda loss, r, w, kept: w * loss(r),
+    "where": lambda loss, r, w, kept: jnp.where(kept, w * loss(r), 0),
+    "product": lambda loss, r, w, kept: loss(r) * (w * kept),
+    "index": lambda loss, r, w, kept: (w * loss(r))[np.flatnonzero(kept)],
+    "index first": lambda loss, r, w, kept: w[kept] * loss(r[kept]),
 }
 _SHAPES = (40, 3), (60, 8), (200, 6), (90, 32), (24, 32)
 _LEAVES = 1, 2, 2, 3, 5, 30
@@ -80,6 +85,7 @@ class Family:
     product: str
     mask: str
     spelling: int
+    total: str = "sum"
 
     @classmethod
     def draw(cls, seed: int) -> "Family":
@@ -89,9 +95,24 @@ class Family:
             return list(options)[rng.integers(len(options))]
 
         rows, size = pick(_SHAPES)
-        choices = map(pick, (LOSSES, PENALTIES, ["none", *RULES], PRODUCTS, MASKS))
+        choices = map(pick, (LOSSES, terms.PENALTIES, ["none", *terms.RULES], PRODUCTS, MASKS))
         dtype, leaves = pick(["float64"] * 3 + ["float32"]), min(pick(_LEAVES), size)
-        return cls(seed, dtype, rows, size, leaves, *choices, int(rng.integers(60)))
+        plain = found = cls(seed, dtype, rows, size, leaves, *choices, int(rng.integers(60)))
+        while seed % 2 and found == plain:
+            total = pick(["sum", *TOTALS])
+            found = dataclasses.replace(
+                plain,
+                total=total,
+                loss=pick(TOTALS[total].losses or [plain.loss]),
+                mask="none" if "pairs" in total else plain.mask,
+                penalty=pick([plain.penalty] * 3 + [*joints.PENALTIES]),
+                rule=pick([plain.rule] * 2 + [*joints.RULES]),
+            )
+        return found
+
+    @property
+    def bears_wild_rows(self) -> bool:
+        return self.total == "sum" and bool(LOSSES[self.loss].tails)
 
     @property
     def kept(self) -> np.ndarray:
@@ -118,11 +139,15 @@ class Family:
             return residuals, data.C @ _flat(leaves) - data.e
 
         def h(y: Any) -> Any:
-            fit = MASKS[self.mask](spelt(LOSSES[self.loss]), y[0], data.weights, self.kept)
+            each = MASKS[self.mask](spelt(LOSSES[self.loss]), y[0], data.weights, self.kept)
+            fit = spelt(TOTALS[self.total])(each)
             return fit + spelt(RULES[self.rule])(data.weight, y[1]) + data.constant
 
         def penalty(x: Any) -> Any:
             return spelt(PENALTIES[self.penalty])(data.strength, coefficients(x))
 
-        declared = 0 if LOSSES[self.loss].derivatives else None
-        return Composite(h, phi, penalty=penalty, weak_convexity=declared)
+        def constraints(x: Any) -> Any:
+            spellings = RULES[self.rule].comparisons
+            return spellings[self.spelling % len(spellings)](phi(x)[1]) if spellings else None
+
+        return Composite(h, phi, penalty=penalty, constraints=constraints)

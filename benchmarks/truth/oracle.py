@@ -13,8 +13,9 @@ import cvxpy as cp
 import numpy as np
 
 from .cases import WILD
-from .family import Data, Family
-from .terms import LOSSES, PENALTIES, RULES, Loss, exact
+from .family import PENALTIES, RULES, Data, Family
+from .joints import TOTALS
+from .terms import LOSSES, Loss, exact
 
 _TOLERANCES = 1e-12, 1e-10, 1e-8
 _CONSTRAINT = 1e3  # a rule with a greater weight is first tried as a constraint
@@ -27,6 +28,9 @@ class Optimum(NamedTuple):
     error: float
 
 
+INFEASIBLE = Optimum(np.zeros(0), Fraction(0), 0.0, 0.0)
+
+
 def exact_value(
     family: Family, data: Data, x: np.ndarray, offset: float, ruled: bool = True
 ) -> Fraction:
@@ -36,13 +40,17 @@ def exact_value(
     residuals = exact(data.b[kept]) - Fraction(offset) - exact(data.A[kept] @ x)
     rule = weight * RULES[family.rule].exact(exact(data.C @ x - data.e)).sum() if ruled else 0
     penalty = strength * PENALTIES[family.penalty].exact(exact(x[1:]))
-    return exact(data.constant) + weights @ LOSSES[family.loss].exact(residuals) + penalty + rule
+    fit = TOTALS[family.total].exact(weights * LOSSES[family.loss].exact(residuals))
+    return exact(data.constant) + fit + penalty + rule
 
 
 def optimum(family: Family, data: Data, offset: float) -> Optimum | None:
     """None if Clarabel fails, or if the twin turns out to have another minimiser."""
     data = Data(*(np.asarray(array, float) for array in data))
-    return _solve(family, data, offset, family.rule != "none" and data.weight > _CONSTRAINT)
+    if RULES[family.rule].comparisons:
+        data = data._replace(weight=np.asarray(0.0))
+    heavy = family.rule != "none" and not 0 < data.weight <= _CONSTRAINT
+    return _solve(family, data, offset, heavy)
 
 
 def _solve(
@@ -52,13 +60,14 @@ def _solve(
     is solved again as its Taylor polynomial `near` that point."""
     loss, penalty, rule = LOSSES[family.loss], PENALTIES[family.penalty], RULES[family.rule]
     A, b, weights = data.A[family.kept], (data.b - offset)[family.kept], data.weights[family.kept]
-    wild = (abs(b) >= WILD / 100) & bool(loss.tails)
+    wild = (abs(b) >= WILD / 100) & family.bears_wild_rows
     scales, unit = np.where(A.any(0), abs(A).max(0), 1), weights.sum()
     scaled = cp.Variable(family.size)
     x = scaled / scales
     r = b[~wild] - A[~wild] @ x
     terms = loss.cvx(r) if near is None else _taylor(loss, r, b[~wild] - A[~wild] @ near)
-    tame = weights[~wild] @ terms + data.strength * penalty.cvx(x[1:])
+    tame = TOTALS[family.total].cvx(weights[~wild], terms, r)
+    tame += data.strength * penalty.cvx(x[1:])
     pull = (weights * np.where(b < 0, *(loss.tails or (0, 0))))[wild] @ A[wild]
     misses = data.C @ x - data.e
     rules = [rule.constraint(misses)] if constrained else []
@@ -69,7 +78,9 @@ def _solve(
     twin = cp.Problem(cp.Minimize((tame - pull @ x) / unit), rules + bounds)
     tol = next((tol for tol in _TOLERANCES if _is_solved(twin, tol)), None)
     too_weak = rules and tol and abs(rules[0].dual_value).max() * unit > data.weight
-    if too_weak:
+    if rule.comparisons and twin.status == "infeasible":
+        return INFEASIBLE
+    if too_weak and not rule.comparisons:
         return _solve(family, data, offset, False)
     if rules and twin.status == "infeasible":
         return _solve_unmet(family, data, offset)

@@ -111,8 +111,12 @@ def _each(function: Function) -> Function:
     return lambda weight, leaves: weight * sum(function(leaf).sum() for leaf in leaves)
 
 
-def _joined(function: Function) -> Function:
-    return lambda weight, leaves: weight * function(jnp.concatenate([a.ravel() for a in leaves]))
+def joined(function: Function) -> Function:
+    def penalty(weight: Any, leaves: list[Any]) -> Any:
+        flat = [leaf.ravel() for leaf in leaves]
+        return weight * function(jnp.concatenate(flat) if flat[1:] else flat[0])
+
+    return penalty
 
 
 _BOX = penalties.bounds(-0.5, 1.5)
@@ -122,13 +126,13 @@ PENALTIES = {
         (
             lambda weight, leaves: penalties.l1(weight)(leaves),
             _each(jnp.abs),
-            _joined(lambda w: jnp.linalg.norm(w, 1)),
+            joined(lambda w: jnp.linalg.norm(w, 1)),
         ),
         lambda w: abs(w).sum(),
         cp.norm1,
     ),
     "ridge": Penalty(
-        (lambda weight, leaves: penalties.l2(2 * weight)(leaves), _joined(lambda w: w @ w)),
+        (lambda weight, leaves: penalties.l2(2 * weight)(leaves), joined(lambda w: w @ w)),
         lambda w: w @ w,
         cp.sum_squares,
     ),
@@ -147,8 +151,8 @@ PENALTIES = {
     ),
     "variation": Penalty(
         (
-            _joined(lambda w: jnp.abs(jnp.diff(w)).sum()),
-            _joined(lambda w: jnp.abs(jnp.convolve(w, jnp.array([1, -1], w.dtype), "valid")).sum()),
+            joined(lambda w: jnp.abs(jnp.diff(w)).sum()),
+            joined(lambda w: jnp.abs(jnp.convolve(w, jnp.array([1, -1], w.dtype), "valid")).sum()),
         ),
         lambda w: abs(np.diff(w)).sum(),
         lambda w: cp.norm1(cp.diff(w)),
@@ -157,12 +161,16 @@ PENALTIES = {
 
 
 class Rule(NamedTuple):
-    """An exact penalty: a weight times how far a residual is from zero, or above it."""
+    """An exact penalty: a weight times how far a residual is from zero, or above it.
+
+    One with `comparisons` is no penalty, but goes into `constraints=`.
+    """
 
     spellings: tuple[Function, ...]
     exact: Function
     cvx: Function
     constraint: Function | None = None
+    comparisons: tuple[Function, ...] = ()
 
 
 RULES = {

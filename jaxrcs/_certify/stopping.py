@@ -124,5 +124,5 @@ def final_status(status: Array, best: Evidence, first: Scalar, last: Scalar) -> 
     """A run that ends on its budget, far above its best value and with no bound, has diverged."""
     scale = abs(first) + abs(best.value)
     blown_up = (status == RUNNING) & (last > best.value + _BLOWN_UP * scale) & (scale > 0)
-    blown_up &= (best.gap == jnp.inf) & (best.shortfall is None)
+    blown_up &= best.gap == jnp.inf
     return jnp.where(blown_up, jnp.int32(Status.DIVERGED), status)

@@ -189,7 +189,8 @@ def conclude(objective: Objective, engine: Engine, state: State, status: Array) 
     """The result, with only those claims that the user's own function bears out."""
     best, average, layout = state.best, engine.average(state.method), objective.layout
     value, doubt = audit(objective, engine.model, best)
-    status = stopping.final_status(status, best, state.first_value, state.last_value)
+    if engine.model is None or not engine.model.joints:  # those lack a bound until late in a run
+        status = stopping.final_status(status, best, state.first_value, state.last_value)
     claims = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
     gap = best.reported_gap + jnp.fmax(value - best.value - best.noise, 0)
     alike = abs(value - best.value) <= _LAST_BITS * jnp.finfo(value.dtype).eps * abs(value)

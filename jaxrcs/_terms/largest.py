@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.bisection import bisect
+from .._base.ordering import bisect, kth_largest
 from .._base.control import ratio
 from .._base.node import static
 from .base import Prox
@@ -15,6 +15,7 @@ class Largest(Joint):
 
     Its multipliers are `low + width q`, with `0 ≤ q ≤ 1` and `Σ q = k`. Given the level of the
     k-th largest entry, it is a hinge in each entry. Entries that are not `present` count as −inf.
+    The groups are of one size, and follow one another.
     """
 
     present: Array
@@ -26,15 +27,9 @@ class Largest(Joint):
     def level(self, t: Array) -> Array:
         """For each entry, the k-th largest of its group."""
         groups, t = self.groups, jnp.where(self.present, lax.stop_gradient(t), -jnp.inf)
-        level = groups.max(t)
-        if not self.is_maximum:
-
-            def is_past(at: Array) -> Array:
-                return groups.sum((t >= groups.spread(at)).astype(jnp.int32)) < self.k
-
-            far = jnp.full_like(level, jnp.inf)
-            above = bisect(is_past, -far, far)[1]
-            level = groups.max(jnp.where(t < groups.spread(above), t, -jnp.inf))
+        level = (
+            groups.max(t) if self.is_maximum else kth_largest(t.reshape(groups.count, -1), self.k)
+        )
         return groups.spread(jnp.where(level == -jnp.inf, 0, level))
 
     def value(self, t: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.bisection import bisect
+from .._base.ordering import bisect
 from .._base.control import finite, ratio, when
 from .._base.types import Flag
 from .base import Function, Prox, Terms, around, total

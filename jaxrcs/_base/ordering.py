@@ -1,0 +1,45 @@
+"""Searches among floats, by way of the integers that count them in order."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def bisect(is_past: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """Halve the number of floats in the bracket, so that every scale is found to the last bit."""
+    dtype = low.dtype
+
+    def to_float(rank: Array) -> Array:
+        value = _of_rank(rank, dtype)
+        return jnp.where(abs(value) < float(jnp.finfo(dtype).tiny) ** 0.5, 0, value)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        past = is_past(to_float(middle))
+        return jnp.where(past, low, middle), jnp.where(past, middle, high)
+
+    low, high = lax.fori_loop(0, 8 * dtype.itemsize, halve, (_rank(low), _rank(high)))
+    return to_float(low), to_float(high)
+
+
+def kth_largest(rows: Array, k: Array) -> Array:
+    """Of each row, with k rounded up. XLA sorts integers several times faster than floats."""
+    ordered, size = lax.sort(_rank(rows), is_stable=False), rows.shape[1]
+    index = (size - jnp.ceil(lax.stop_gradient(k))).clip(0, size - 1).astype(jnp.int32)
+    return _of_rank(jnp.take_along_axis(ordered, index[:, None], 1, mode="clip")[:, 0], rows.dtype)
+
+
+def _rank(values: Array) -> Array:
+    return _flip(lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}")))
+
+
+def _of_rank(rank: Array, dtype: Any) -> Array:
+    return lax.bitcast_convert_type(_flip(rank), dtype)
+
+
+def _flip(bits: Array) -> Array:
+    return jnp.where(bits < 0, np.iinfo(bits.dtype).min - bits, bits)
