@@ -53,6 +53,10 @@ class Weights(Node):
     def root_transposed(self, vector: Array) -> Array:
         return jnp.sqrt(abs(self.diagonal)) * self._eased(vector)
 
+    def eased(self, product: Array) -> Array:
+        """`times(v)`, given the `product` of the diagonal and `v`."""
+        return self.times(ratio(product, self.diagonal)) if self.eases else product
+
     def inverse(self) -> "Weights":
         eases = (Ease(e.placement, e.groups, e.direction, 1 / e.share) for e in self.eases)
         return Weights(1 / self.diagonal, tuple(eases))

@@ -16,7 +16,7 @@ from .._steps.newton import Newton
 from .._steps.sweep import Sweep
 from .._structure.objective import Objective
 from .._structure.split import Splitting
-from .._terms.joint_ramps import has_ramps
+from .._terms import Norms
 from .admm_engine import ADMMEngine
 from .base import NO_CONSTRAINTS, Method, Recipe
 
@@ -72,6 +72,12 @@ class CoordinateADMM(Method):
         return ADMMRecipe(partition, solver, sweeps if finish else None)
 
 
+def _is_round(model: Model) -> bool:
+    """Whether 2-norms are its only kinks. Newton's method then gives x more digits, sooner."""
+    smooth = model.H.elementwise.is_smooth and model.g.elementwise.is_smooth
+    return smooth and {type(joint) for joint in model.joints} == {Norms}
+
+
 def _product_cost(splitting: Splitting) -> int:
     n, d = splitting.shape
     return n * d if splitting.is_dense else splitting.cut.source_cost + splitting.cut.tail_cost + d
@@ -88,7 +94,7 @@ class ADMMRecipe(Recipe):
         if self.sweeps != 0:
             schedule[0] = Sweep.of(model, self.partition)
         if self.sweeps is not None:
-            interior = has_ramps(model.H) and has_ramps(model.g) and self.solver.is_direct
+            interior = model.is_piecewise and self.solver.is_direct and not _is_round(model)
             schedule[self.sweeps] = Interior() if interior else Newton()
         return ADMMEngine(
             model,

@@ -21,6 +21,7 @@ from .._steps.base import Context, Origin, Step
 from .._terms import Terms
 from .base import Engine, Finding, Parts
 from .majorise import Stage, majorised_epoch
+from .outside import Outside
 
 _MOST_INHERITED = 100  # times the base σ, for Newton steps on a changed problem; sweeps take 1
 _RELAXATION_TOL, _RELAXATION_PATIENCE = 1e-3, 20  # it is only a start, so it is solved roughly
@@ -28,7 +29,6 @@ _STIFFER = 10  # times σ, after a stationary point that is worse than one seen 
 _VERY_STIFF = -0.4  # as a power of eps, times σ: only terms within rounding of a kink land on it
 _FLAT = 0.2  # as a power of the least float: a slope below that is zero, taken just beside zero
 _FAR = 0.3  # as a power of its reciprocal: a minimiser further out than that stands for none
-_NEARER = 0.9  # of the least violation so far
 _STEP_OFF = 0.01  # of the distance over which the terms would bend down by all of f
 
 
@@ -37,7 +37,7 @@ class ADMMState(NamedTuple):
     steps: tuple[Any, ...]  # the state of each
     stage: Stage
     base_sigma: Scalar  # the ratio of slopes to distances at the start
-    least_shortfall: Scalar | None = None  # of the infeasible points so far, given constraints
+    outside: Outside | None = None  # given constraints
 
 
 class ADMMEngine(Engine):
@@ -86,18 +86,21 @@ class ADMMEngine(Engine):
         point = self._leave_saddle(point, found.value, relaxed)
         sigma = jnp.maximum(sigma, model.relaxed(relaxed).least_sigma(point.s))
         states = tuple(step.enter(model, point, origin, sigma) for step in self.steps)
-        least = jnp.full_like(base, jnp.inf) if model.is_constrained else None
+        outside = Outside.at(found) if model.is_constrained else None
         halt = jnp.where(
             self.has_constraints & (model.g.domain_parts() == 0), Status.INFEASIBLE, RUNNING
         )
-        return ADMMState(point, states, Stage.at(point, relaxed), base, least), Finding.of(
+        return ADMMState(point, states, Stage.at(point, relaxed), base, outside), Finding.of(
             found, halt
         )
 
     def epoch(self, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
         index = sum(context.epoch >= first for first in self.first_epochs[1:])
         branches = [functools.partial(self._take, i) for i in range(len(self.steps))]
-        state, finding = jax.lax.switch(index, branches, state, context)
+        seen = (
+            context._replace(best=state.outside.guide(context.best)) if state.outside else context
+        )
+        state, finding = jax.lax.switch(index, branches, state, seen)
         if self.has_constraints or self.model.joints:
             state, finding = self._without_solution(state, finding, context)
         if self.model.known_convex:
@@ -174,17 +177,15 @@ class ADMMEngine(Engine):
             falls, lambda: rays.is_unbounded(model, found.x - best.x), jnp.array(False)
         )
         halt = jnp.where(unbounded, jnp.int32(Status.DIVERGED), halt)
-        if found.shortfall is not None and state.least_shortfall is not None:
-            outside = ~found.is_feasible(context.tol)
+        if state.outside:
             infeasible = when(
-                outside,
+                ~found.is_feasible(context.tol),
                 lambda: rays.is_infeasible(model, found.x, found.y),
                 jnp.array(False),
             )
             halt = jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), halt)
-            nearer = outside & (found.shortfall < _NEARER * state.least_shortfall)
-            least = jnp.where(nearer, found.shortfall, state.least_shortfall)
-            state, busy = state._replace(least_shortfall=least), busy | nearer
+            outside, nearer = state.outside.after(found, context.tol)
+            state, busy = state._replace(outside=outside), busy | nearer
         return state, Finding(found, halt, busy)
 
     def _next_stage(

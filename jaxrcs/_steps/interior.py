@@ -2,7 +2,7 @@
 
 Where ADMM gives every row the stiffness σ, here each row's follows from how near it is to a kink,
 so the active set emerges in some fifteen steps whatever the scaling. The step is Mehrotra's
-predictor-corrector, and needs terms that are convex and piecewise quadratic.
+predictor-corrector, and needs terms that are convex and piecewise quadratic, or joint.
 """
 
 import enum
@@ -15,15 +15,14 @@ from jax import Array, lax
 from .._base.control import ratio, select, when
 from .._base.sampling import usual
 from .._base.types import Count, Flag, Point, Scalar
-from .._base.weights import Weights
 from .._certify import stopping
 from .._model import Model, PrimalDual, scales
-from .._terms import Piecewise, joint_ramps
-from .._terms.joint_ramps import ramps_of, ramps_per_entry
-from .._terms.ramps import Inside, Ramps
+from .._terms.barrier import Barrier, count_rows
+from .._terms.ramps import Inside
 from .base import Context, Move, Origin, Step
 
 Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
+Sides = tuple[Barrier, Barrier]
 
 # How far from the ends of their ranges the multipliers begin, as a share of the range.
 _COLD_MARGIN, _LEAST_MARGIN = 0.4, 1e-3
@@ -71,7 +70,7 @@ class Interior(Step):
         self, model: Model, point: PrimalDual, origin: Array | Origin, sigma: Scalar
     ) -> InteriorState:
         def blank(terms: Any, like: Array) -> Inside:
-            return Inside(*[jnp.zeros((ramps_per_entry(terms), like.size), like.dtype)] * 5)
+            return Inside(*[jnp.zeros((count_rows(terms), like.size), like.dtype)] * 5)
 
         rows, entries = blank(model.H, point.s), blank(model.g, point.x)
         phase, record = jnp.asarray(origin, jnp.int32), jnp.full_like(sigma, jnp.inf)
@@ -81,25 +80,26 @@ class Interior(Step):
         return state._replace(phase=jnp.int32(Phase.WARM))
 
     def resume(self, model: Model, state: InteriorState) -> InteriorState:
-        fits = ramps_of(model.H).holds(state.rows) & ramps_of(model.g).holds(state.entries)
+        rows, entries = (Barrier.of(terms).ramps for terms in (model.H, model.g))
+        fits = rows.holds(state.rows) & entries.holds(state.entries)
         return select(fits | (state.phase != Phase.INSIDE), state, self.follow(state))
 
     def advance(
         self, model: Model, point: PrimalDual, state: InteriorState, context: Context
     ) -> Move:
-        ramps, phase = (ramps_of(model.H), ramps_of(model.g)), state.phase
+        sides, phase = (Barrier.of(model.H), Barrier.of(model.g)), state.phase
         inside = when(
             phase != Phase.INSIDE,
-            lambda: _go_inside(model, ramps, point, state, context),
+            lambda: _go_inside(model, sides, point, state, context),
             (state.rows, state.entries),
         )
         sigma = _sigma(model, point, state, context)
         wary = (phase == Phase.INSIDE) & (state.slow_steps >= _WARY)
-        steps, dx, lengths = _direction(model, ramps, point, inside, sigma, wary, context)
+        steps, dx, lengths = _direction(model, sides, point, inside, sigma, wary, context)
         lengths = jnp.where(phase == Phase.PROBE, 1, lengths)
         inside, x = _moved(inside, steps, lengths), point.x + lengths[0] * dx
         s = model.rows(x)
-        y, z = _each(Ramps.slope, ramps, (s, x), inside)
+        y, z = _each(Barrier.slope, sides, (s, x), inside)
         candidate = new = PrimalDual(x, s, y, z)
         if not model.g.is_smooth:
             candidate = _onto_kinks(model, new, sigma, wary, context)
@@ -150,13 +150,13 @@ def _sigma(model: Model, point: PrimalDual, state: InteriorState, context: Conte
 
 def _go_inside(
     model: Model,
-    ramps: tuple[Ramps, Ramps],
+    sides: Sides,
     point: PrimalDual,
     state: InteriorState,
     context: Context,
 ) -> Pair:
     """An interior point near the multipliers, about as far from optimal as they deserve."""
-    phase, best, count = state.phase, context.best, _count_ends(ramps, point)
+    phase, best, count = state.phase, context.best, _count_ends(sides, point)
     starting = (best.value == context.first) & (phase != Phase.WARM)
     tame = jnp.where(starting, scales.starting_size(model, best.size, best.value), best.size)
     tame, size = (jnp.maximum(v, stopping.rounding_gap(best)) for v in (tame, abs(best.value)))
@@ -166,15 +166,15 @@ def _go_inside(
     slope = jnp.sqrt(state.sigma * tame / point.s.size)
     slope = jnp.where(slope > 0, slope, 1)
     widths = slope[None], slope * jnp.sqrt(model.norms)
-    s, y, of_rows = joint_ramps.centred(model.H, point.s, point.y, margin, margin / _COLD_MARGIN)
-    inside = _each(Ramps.enter, ramps, (s, point.x), (y, point.z), (of_rows, margin), widths)
+    ts, ys = (point.s, point.x), (point.y, point.z)
+    inside = _each(Barrier.enter, sides, ts, ys, [margin] * 2, [margin / _COLD_MARGIN] * 2, widths)
 
     # Wild terms and distant bounds would set a μ at which x swings as far out as they lie.
     share = margin * tame / count
     most = jnp.where((phase == Phase.WIDE) | (share == 0), jnp.inf, _OUTLYING * tame)
-    inside = _each(Ramps.rein, ramps, inside, [most] * 2, [share] * 2)
+    inside = _each(Barrier.rein, sides, inside, [most] * 2, [share] * 2)
     mu = jnp.maximum(_total_product(inside), _FIRST_MU * margin * size) / count
-    return _each(Ramps.centre, ramps, inside, [jnp.where(mu > 0, mu, margin / count)] * 2)
+    return _each(Barrier.centre, sides, inside, [jnp.where(mu > 0, mu, margin / count)] * 2)
 
 
 def _deserved(model: Model, point: PrimalDual, size: Scalar) -> Scalar:
@@ -189,7 +189,7 @@ def _deserved(model: Model, point: PrimalDual, size: Scalar) -> Scalar:
 
 def _direction(
     model: Model,
-    ramps: tuple[Ramps, Ramps],
+    sides: Sides,
     point: PrimalDual,
     inside: Pair,
     sigma: Scalar,
@@ -197,32 +197,31 @@ def _direction(
     context: Context,
 ) -> tuple[Pair, Point, Array]:
     """The steps of the interior point and of x, and how far along them to go."""
-    H, g = model.H.elementwise, model.g
-    assert isinstance(H, Piecewise) and isinstance(g, Piecewise)
-    curved = H.quadratic is not None or g.quadratic is not None
-    ts, count, best = (point.s, point.x), _count_ends(ramps, point), context.best
-    mu, slopes = _total_product(inside) / count, _each(Ramps.slope, ramps, ts, inside)
+    ts, count, best = (point.s, point.x), _count_ends(sides, point), context.best
+    mu, slopes = _total_product(inside) / count, _each(Barrier.slope, sides, ts, inside)
     kinks = ratio(model.norm(*slopes) ** 2, mu)
-    stiff = _stiffnesses(model, ramps, inside, sigma, jnp.where(wary, _RIGID * kinks, kinks))
-    W, D = (each.curvature + w.sum(0) for each, w in zip(ramps, stiff, strict=True))
+    stiff = _stiffnesses(model, sides, inside, sigma, jnp.where(wary, _RIGID * kinks, kinks))
+    W, D = (each.ramps.curvature + w.sum(0) for each, w in zip(sides, stiff, strict=True))
     soft = ratio(model.norm(*slopes), jnp.linalg.norm(point.s - model.c), sigma)
     soft = jnp.where(soft > 0, jnp.minimum(soft, sigma), sigma)
-    D = jnp.where(D > 0, D, model.solver.floor(model.eps) * soft * model.norms)
-    solve = model.solver.factor(model.M, model.H.weights(W, point.s), Weights(D))
-    s, drift = joint_ramps.levelled(model.H, point.s, slopes[0], W)
+    of_rows, of_entries = _each(Barrier.weights, sides, inside, (W, D))
+    floor = model.solver.floor(model.eps) * soft * model.norms
+    solve = model.solver.factor(model.M, of_rows, of_entries.at_least(floor))
+    s, drift = sides[0].levelled(point.s, slopes[0], W)
     infeasibility = -model.M._rmv(slopes[0] + drift) - slopes[1]
     least = _LEAST_MU * model.eps * jnp.maximum(stopping.yardstick(best), best.floor) / count
 
     def aim(_: Any, last: tuple[Scalar, Pair, Point, Array]) -> tuple[Scalar, Pair, Point, Array]:
         """The predictor aims at μ = 0; the corrector at a μ that it shows to be in reach."""
-        aims = _each(Ramps.aims, ramps, inside, [last[0]] * 2, last[1], [wary] * 2)
-        pulls = _each(Ramps.pull, ramps, (s, point.x), inside, aims)
+        aims = _each(Barrier.aims, sides, inside, [last[0]] * 2, last[1], [wary] * 2)
+        pulls = _each(Barrier.pull, sides, (s, point.x), inside, aims)
         pull, push = ((w * each).sum(0) for w, each in zip(stiff, pulls, strict=True))
-        dx, dy = solve(infeasibility - push, ratio(pull, W))
+        dx, dy = solve(infeasibility - of_entries.eased(push), ratio(pull, W))
         moves = zip(stiff, pulls, (ratio(dy + drift - pull, W), dx), strict=True)
         changes = [w * (pull + dt[None]) for w, pull, dt in moves]
-        steps = _each(Ramps.step, ramps, inside, aims, changes)
-        lengths = _lengths(inside, steps, together=curved)
+        changes[1] = jax.vmap(of_entries.eased)(changes[1])
+        steps = _each(Barrier.step, sides, inside, aims, changes)
+        lengths = _lengths(sides, inside, steps)
         reached = _total_product(_moved(inside, steps, lengths)) / count
         share = jnp.maximum(ratio(reached, mu).clip(0, 1) ** 3, wary * _WARY_SHARE)
         return jnp.maximum(mu * share, least).astype(mu.dtype), steps, dx, lengths
@@ -232,7 +231,7 @@ def _direction(
 
 
 def _stiffnesses(
-    model: Model, ramps: tuple[Ramps, Ramps], inside: Pair, sigma: Scalar, kinks: Scalar
+    model: Model, sides: Sides, inside: Pair, sigma: Scalar, kinks: Scalar
 ) -> tuple[Array, Array]:
     """Of each ramp. `kinks` is what all rows would add up to if they sat on ordinary kinks.
 
@@ -240,9 +239,10 @@ def _stiffnesses(
     Held to a limit it is still as good as rigid, and the next step makes up the difference.
     """
     most, (n, d) = sigma / model.eps, model.M.shape
-    rows, entries = _each(Ramps.stiffness, ramps, inside, (most, most * model.norms[None]))
+    rows, entries = _each(Barrier.stiffness, sides, inside, (most, most * model.norms[None]))
 
     def limit() -> Scalar:
+        ramps = [side.ramps for side in sides]
         ordinary = usual((ramps[1].curvature + entries.sum(0)) / model.norms)
         equality = (ramps[0].low == -jnp.inf) & (ramps[0].high == jnp.inf)
         yielding = jnp.where(equality, 0, rows)
@@ -260,8 +260,8 @@ def _each(function: Any, *columns: Any) -> Any:
     return tuple(map(function, *columns))
 
 
-def _count_ends(ramps: tuple[Ramps, Ramps], point: PrimalDual) -> Scalar:
-    return jnp.maximum(ramps[0].count_ends(point.s.size) + ramps[1].count_ends(point.x.size), 1)
+def _count_ends(sides: Sides, point: PrimalDual) -> Scalar:
+    return jnp.maximum(sides[0].count_ends(point.s.size) + sides[1].count_ends(point.x.size), 1)
 
 
 def _total_product(inside: Pair) -> Scalar:
@@ -272,16 +272,8 @@ def _moved(inside: Pair, steps: Pair, lengths: Array) -> Pair:
     return _each(lambda side, step: side.moved(step, lengths[0], lengths[1]), inside, steps)
 
 
-def _lengths(inside: Pair, steps: Pair, together: bool) -> Array:
+def _lengths(sides: Sides, inside: Pair, steps: Pair) -> Array:
     """How far the prices (and x), and the multipliers, can go and stay inside."""
-
-    def rate(*names: str) -> Scalar:
-        rates = [
-            jnp.maximum(*(-ratio(getattr(step, name), getattr(side, name)) for name in names))
-            for side, step in zip(inside, steps, strict=True)
-        ]
-        return jnp.maximum(*(each.max(initial=0) for each in rates))
-
-    rates = jnp.stack([rate("alpha", "beta"), rate("room_low", "room_high")])
-    rates = jnp.broadcast_to(rates.max(), 2) if together else rates
+    rates = jnp.maximum(*_each(Barrier.rates, sides, inside, steps))
+    rates = jnp.broadcast_to(rates.max(), 2) if any(s.is_curved for s in sides) else rates
     return 1 / jnp.maximum(rates / _TO_BOUNDARY, 1)

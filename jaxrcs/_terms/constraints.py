@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import finite
 from .base import Prox
 from .joint import Joint
 
@@ -43,7 +42,10 @@ class Constraints(Joint):
         return jnp.where(y == self.clip(y), abs(y * t), jnp.inf)
 
     def slopes(self, like: Array) -> tuple[Array, Array]:
-        high = jnp.where(self.present, jnp.inf, jnp.zeros_like(like))
+        return self.ends()
+
+    def ends(self) -> tuple[Array, Array]:
+        high = jnp.where(self.present, jnp.inf, jnp.zeros_like(self.unit))
         return jnp.where(self.is_equality, -high, 0), high
 
     def slopes_around(self, t: Array, error: Array) -> tuple[Array, Array]:
@@ -51,9 +53,6 @@ class Constraints(Joint):
 
     def recession(self, direction: Array) -> Array:
         return jnp.where(self.violation(direction) > 0, jnp.inf, self.value(direction))
-
-    def distance(self, t: Array) -> Array:
-        return finite(abs(t)) * self.present
 
     def is_at_edge(self, t: Array, y: Array, sigma: Array, band: Array, on_kink: Array) -> Array:
         return self.present & (self.room(y) + sigma * abs(t) < band)

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.ordering import bisect, kth_largest
 from .._base.control import ratio
 from .._base.node import static
+from .._base.ordering import bisect, kth_largest
 from .base import Prox
 from .joint import ROUNDINGS, Joint
 
@@ -97,12 +97,11 @@ class Largest(Joint):
     def easy_direction(self, diagonal: Array, t: Array) -> Array:
         return jnp.sqrt(diagonal)
 
-    def distance(self, t: Array) -> Array:
-        return jnp.where(self.present, abs(t - self.level(t)), 0)
-
     def is_at_edge(self, t: Array, y: Array, sigma: Array, band: Array, on_kink: Array) -> Array:
         """A tie takes two."""
-        near = self.present & (self.width > 0) & (self.room(y) + sigma * self.distance(t) < band)
+        near = (
+            self.present & (self.width > 0) & (self.room(y) + sigma * abs(t - self.level(t)) < band)
+        )
         return near & (self.groups.total((near | on_kink).astype(jnp.int32)) > 1)
 
     def _excess(self, a: Array) -> Array:

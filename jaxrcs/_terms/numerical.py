@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.ordering import bisect
 from .._base.control import finite, ratio, when
+from .._base.ordering import bisect
 from .._base.types import Flag
 from .base import Function, Prox, Terms, around, total
 from .piecewise import Piecewise

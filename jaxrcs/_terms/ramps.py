@@ -18,7 +18,8 @@ from .piecewise import Piecewise
 
 
 class Inside(NamedTuple):
-    """A point strictly inside the ramps, or a step. `room` is the distance from Y to each end."""
+    """A point strictly inside the ramps, or a step. `room` is the distance from Y to each end,
+    and α and β are its prices. For a 2-norm, `cones` says what rooms and prices are."""
 
     Y: Array
     room_low: Array
@@ -138,12 +139,8 @@ class Ramps(NamedTuple):
         give = self.compliance + point.alpha / point.room_low + point.beta / point.room_high
         return jnp.where(self.high > self.low, 1 / jnp.maximum(give, 1 / most), 0)
 
-    def aims(self, point: Inside, mu: Scalar, last: Inside, wary: Flag) -> tuple[Array, Array]:
-        """The prices that would put each end at `mu`, less the second-order error of `last`.
-
-        That correction can make the steps cycle, so a `wary` step goes without.
-        """
-        (has_low, has_high), trust = self.ends, jnp.where(wary, 0, 1)
+    def aims(self, point: Inside, mu: Scalar, last: Inside, trust: Array) -> tuple[Array, Array]:
+        has_low, has_high = self.ends
         return (
             jnp.where(has_low, (mu - trust * last.room_low * last.alpha) / point.room_low, 0),
             jnp.where(has_high, (mu - trust * last.room_high * last.beta) / point.room_high, 0),
