@@ -12,6 +12,7 @@ from jax import Array
 from .._base.control import finite, ratio
 from .._base.sampling import median, sample, usual
 from .._base.types import Point, Rows, Scalar
+from .._terms import Joint
 from .model import Model
 from .rounding import ZERO, Effects
 
@@ -37,8 +38,11 @@ def measure(model: Model, x: Point, s: Rows, effects: Effects) -> Scales:
     centre, blur = median(jnp.stack([move, blur]), jnp.stack([idle, idle]))
     reach = median(_spread(move, centre[:, None]) + distance, idle)
     size = jnp.zeros((), x.dtype)
-    for i in range(2):
-        wild = heights[i] > _WILD * slopes[i] * (_spread(moves[i], centre[i]) + reach[i])
+    for i, (terms, _) in enumerate(sides):
+        far = reach[i]
+        for _, placement in terms.find(Joint):  # the many rows of a penalty must not outvote them
+            far = placement.put(far, jnp.maximum(reach[i], usual(placement.gather(distances[i]))))
+        wild = heights[i] > _WILD * slopes[i] * (_spread(moves[i], centre[i]) + far)
         size += jnp.where(wild, 0, jnp.maximum(heights[i] - ZERO * effects[i], 0)).sum()
     size = jnp.where(size > ZERO * s.size * blur[0], size, 0)  # some rows err more than others
     # If most rows pass through zero, so may the solution. Then only the wild terms have a scale.

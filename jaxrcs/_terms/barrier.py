@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import ratio
+from .._base.control import ratio, select
 from .._base.placement import Placement
 from .._base.types import Flag, Scalar
 from .._base.weights import Ease, Weights
@@ -25,6 +25,8 @@ from .largest import Largest
 from .norms import Norms
 from .piecewise import Piecewise
 from .ramps import Inside, Ramps, count_ramps
+
+_MOST_LOST = 0.25  # one half is the mirror image of the other, for `abs`
 
 
 class Aims(NamedTuple):
@@ -82,7 +84,12 @@ class Barrier(NamedTuple):
         return point
 
     def rein(self, point: Inside, most: Scalar, mu: Scalar) -> Inside:
+        """A maximum goes without where that would take much of its multipliers' sum."""
         reined = self.ramps.rein(point, most, mu)
+        for joint, placement in self.terms.find(Largest):
+            before, after = (_own(placement, each) for each in (point, reined))
+            lost = abs(joint.deficit(after.Y)) > _MOST_LOST * joint.groups.total(before.room_low)
+            reined = _put(placement, reined, select(lost, before, after))
         for _, placement in self._cones():
             reined = _put(placement, reined, _own(placement, point))
         return reined
