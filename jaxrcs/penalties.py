@@ -100,8 +100,8 @@ def group_l2(weight: PyTree = 1.0, groups: Any = None, *, axis: int | None = -1)
     """`Σ weight ‖group‖₂`, which makes whole groups exactly zero.
 
     A group is what `jnp.linalg.norm(x, axis=axis)` reduces: by default a row of a matrix, or a
-    whole vector. Or else `groups` has an integer label for each entry of a flattened `x`, from 0 up,
-    and −1 for an entry in no group. `weight` is a number, or has one for each group.
+    whole vector. Or else `groups` has an integer label for each entry of a flattened `x`, from 0
+    up, and −1 for an entry in no group. `weight` is a number, or has one for each group.
 
     >>> float(group_l2(2.0)(jnp.array([[3.0, 4.0], [0.0, 1.0]])))
     12.0

@@ -32,7 +32,8 @@ def is_infeasible(model: Model, x: Point, y: Rows) -> Flag:
     Where there is no feasible point, the multipliers `y` grow without limit towards such weights.
     Once they are near, projections remove what the slopes of f leave in them.
     """
-    s, eps = model.rows(x), model.eps
+    s, eps, norms = model.rows(x), model.eps, model.constraint_norms
+    assert norms is not None
     errors = eps ** (_APART - 1) * rounding.of_rows(model, x, s).most
 
     def project(last: _Attempt) -> Rows:
@@ -43,7 +44,7 @@ def is_infeasible(model: Model, x: Point, y: Rows) -> Flag:
     def attempt(last: _Attempt) -> _Attempt:
         y = model.of_constraints(when(last.again & (last.tries > 0), lambda: project(last), last.y))
         y = ratio(y, abs(y).max())
-        slope, size = model.M._rmv(y), jnp.sqrt(model.constraint_norms * (y**2).sum())
+        slope, size = model.M._rmv(y), jnp.sqrt(norms * (y**2).sum())
         end = model.g.project(jnp.where(slope > 0, -jnp.inf, jnp.inf).astype(x.dtype))
         excess, way = jnp.where(jnp.isfinite(end), 0, slope), finite(end - x)
         margin = y @ s + slope @ way - abs(y) @ errors - SUM_ERROR * eps * size @ abs(way)

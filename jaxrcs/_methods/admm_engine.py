@@ -178,11 +178,9 @@ class ADMMEngine(Engine):
         )
         halt = jnp.where(unbounded, jnp.int32(Status.DIVERGED), halt)
         if state.outside:
-            infeasible = when(
-                ~found.is_feasible(context.tol),
-                lambda: rays.is_infeasible(model, found.x, found.y),
-                jnp.array(False),
-            )
+            assert found.y is not None
+            prove = functools.partial(rays.is_infeasible, model, found.x, found.y)
+            infeasible = when(~found.is_feasible(context.tol), prove, jnp.array(False))
             halt = jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), halt)
             outside, nearer = state.outside.after(found, context.tol)
             state, busy = state._replace(outside=outside), busy | nearer

@@ -39,4 +39,4 @@ class Outside(NamedTuple):
 
 
 def _bare(evidence: Evidence) -> Evidence:
-    return evidence._replace(x=None, y=None)
+    return evidence._replace(x=evidence.x[:0], y=None)

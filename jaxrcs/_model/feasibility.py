@@ -7,6 +7,7 @@ from jax import Array
 from .._base.control import finite, ratio, when
 from .._base.types import Point, Rows, Scalar
 from .._structure.objective import Objective
+from .._structure.reading import Reading
 from .._structure.split import Splitting
 from .._terms import Constraints
 from .model import Model, PrimalDual
@@ -14,7 +15,7 @@ from .rounding import ZERO
 
 # Of `tol`: the violation that is allowed a row, and the fall in f that violations may buy.
 _OF_ROW, _OF_VALUE = 0.01, 0.1
-_LEAST_SCALE = 1e-3  # of the usual distance, for a row whose own terms are all near zero
+_LEAST_SCALE = 1e-3  # of the usual distance, for a row with no offset: all its terms may vanish
 _APPROACHES = 3  # steps towards the constraints, which only have to find the scale of x
 
 
@@ -25,7 +26,8 @@ def shortfall(model: Model, point: PrimalDual, error: Rows, reach: Scalar, size:
     """
     excess = jnp.maximum(model.H.violation(point.s) - ZERO * error, 0)
     own = error / model.eps
-    scale = jnp.where(reach > 0, own.clip(_LEAST_SCALE * reach, reach), own)
+    least = jnp.where(model.c != 0, 0, _LEAST_SCALE * reach)
+    scale = jnp.where(reach > 0, own.clip(least, reach), own)
     bought = ratio(abs(point.y) @ excess, size)
     return jnp.maximum(ratio(excess, scale).max() / _OF_ROW, bought / _OF_VALUE)
 
@@ -33,9 +35,12 @@ def shortfall(model: Model, point: PrimalDual, error: Rows, reach: Scalar, size:
 def approach(model: Model, point: PrimalDual) -> PrimalDual:
     """A point nearer the constraints. A start far outside them shows nothing of the scale of f."""
 
+    norms = model.constraint_norms
+    assert norms is not None
+
     def descend(_: int, point: PrimalDual) -> PrimalDual:
         miss = model.of_constraints(point.s)
-        direction = -ratio(model.M._rmv(miss), model.constraint_norms)
+        direction = -ratio(model.M._rmv(miss), norms)
         image = model.M._mv(direction) * (miss != 0)
         x = model.g.project(point.x - finite(ratio(miss @ image, image @ image)) * direction)
         return point._replace(x=x, s=model.rows(x))
@@ -58,7 +63,7 @@ def multipliers(objective: Objective, model: Model, x: Point, y: Rows) -> list[A
     """One array for each result of `constraints`. Comparisons joined by `&` add up."""
     structure, data, splitting = objective.structure, objective.data, objective.structure.splitting
     assert isinstance(splitting, Splitting)
-    found = {}
+    found: dict[Reading, Array] = {}
     for constraints, placement in model.H.find(Constraints):
         own = placement.scatter(constraints.clip(placement.gather(y)) / constraints.unit)
         found |= {each: own[span] for each, span in splitting.spans.items()}
@@ -75,9 +80,9 @@ def multipliers(objective: Objective, model: Model, x: Point, y: Rows) -> list[A
         ]
         count = jnp.zeros_like(x)
         for each, bears in zip(limits, bearing, strict=True):
-            count = count.at[each.index].add(bears.astype(x.dtype))
+            count = count.at[each.entry].add(bears.astype(x.dtype))
         for bound, each, bears in zip(splitting.bounds, limits, bearing, strict=True):
-            found[bound] = jnp.where(bears, ratio(ratio(force, count)[each.index], each.slope), 0)
+            found[bound] = jnp.where(bears, ratio(ratio(force, count)[each.entry], each.slope), 0)
     return [
         sum(
             (each.spread(found[each]) for each in comparisons),

@@ -197,6 +197,7 @@ def conclude(objective: Objective, engine: Engine, state: State, status: Array) 
     solvable = ~stopping.is_refusal(status) & (status != Status.DIVERGED)
     multipliers = None
     if engine.model is not None and objective.constraint_tree != jax.tree.structure(None):
+        assert best.y is not None
         found = feasibility.multipliers(objective, engine.model, best.x, best.y)
         found = [jnp.where(solvable, each, jnp.nan) for each in found]
         multipliers = objective.constraint_tree.unflatten(found)

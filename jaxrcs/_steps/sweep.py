@@ -89,7 +89,8 @@ class Sweep(Step):
             return model.point(context.best.x), state._replace(caution=2 * state.caution)
 
         ceiling = context.first + _RUNAWAY * (abs(context.first) + abs(context.best.value))
-        ceiling = jnp.inf if model.is_constrained else ceiling  # feasible points may be far higher
+        if model.is_constrained:  # feasible points may be far higher
+            ceiling = jnp.full_like(ceiling, jnp.inf)
         point, state = when(~(model.value(x, s) <= ceiling), back, (point, tuned))
         return point, state._replace(anchor_x=point.x, anchor_y=point.y)
 

@@ -29,9 +29,9 @@ _CHOICE = (
 
 
 class Limits(NamedTuple):
-    """What each entry of a comparison says of the entry `index` of x; ±inf is nothing."""
+    """What each entry of a comparison says of one `entry` of x; ±inf is nothing."""
 
-    index: Array
+    entry: Array
     lower: Array
     upper: Array
     slope: Array  # of the slack in that entry
@@ -77,7 +77,7 @@ class Comparison(Reading):
         zero = jnp.zeros(self.flow.size, self.flow.dtype)
         offset, push = jax.linearize(functools.partial(self.slack, data), zero)
         slope, moment = push(zero + 1), push(jnp.arange(zero.size, dtype=zero.dtype))
-        index = self.coordinates
+        index: Any = self.coordinates
         if index is None:
             index = jnp.rint(ratio(moment, slope)).astype(jnp.int32)
         free = jnp.isinf(offset) | (slope == 0)
@@ -88,7 +88,7 @@ class Comparison(Reading):
         unmet = free & ((offset != 0) if self.is_equality else (offset > 0))
         return Limits(index, jnp.where(unmet, 1, lower), jnp.where(unmet, -1, upper), slope)
 
-    def bind(self, data: Sequence[Any], weight: Array | None = None) -> Found:
+    def bind(self, data: Sequence[Any], weight: Array) -> Found:
         flow = self.flow
         given = [None if v in flow.varying else flow.evaluate(data, [v])[0] for v in self.sides]
         given = [None if side is None else self._flat(side) for side in given]

@@ -43,14 +43,14 @@ class Envelope(NamedTuple):
     grounded: Flag
 
     @property
-    def count(self) -> int:
+    def line_count(self) -> int:
         return self.lines.shape[-1]
 
     def each(self, function: Callable[[Array], Array]) -> "Envelope":
         return self._replace(lines=function(self.lines), present=function(self.present))
 
     def widened(self, shape: Sequence[int]) -> "Envelope":
-        return self.each(lambda a: jnp.broadcast_to(a, (*shape, self.count)))
+        return self.each(lambda a: jnp.broadcast_to(a, (*shape, self.line_count)))
 
     def folded(self, axes: Sequence[int]) -> "Envelope":
         """With the entries along `axes` as further lines."""
@@ -83,7 +83,8 @@ class Table(Node):
             Piecewise.build((), knots, [sign * p for p in pieces], sign * heights).convex
             for sign in (1, -1)
         )
-        a, b = jnp.broadcast_arrays(*[*pieces, 0.0][:2], jnp.zeros_like(knots[:1]).sum(0)[None])[:2]
+        zero = jnp.zeros((1, knots.shape[1]), dtype)
+        a, b, _ = jnp.broadcast_arrays(pieces[0], pieces[1] if len(pieces) > 1 else zero, zero)
         repeats = jnp.pad((a[1:] == a[:-1]) & (b[1:] == b[:-1]), ((1, 0), (0, 0)))
         present = ~repeats & ~jnp.isinf(a)
         error = _ROUNDINGS * jnp.finfo(dtype).eps * abs(a).max(0)
@@ -147,7 +148,7 @@ def _along(eqn: Eqn, a: Envelope) -> Envelope:
 def _add(eqn: Eqn, *values: Any) -> Envelope:
     a, b = _alike(values)
     b = times(b, -1) if eqn.op == "sub" else b
-    if min(a.count, b.count) > 1 and a.count * b.count > _MOST_SUMMED:
+    if min(a.line_count, b.line_count) > 1 and a.line_count * b.line_count > _MOST_SUMMED:
         raise NoEnvelope
     lines = a.lines[..., None] + b.lines[..., None, :]
     found = _made_of([a, b], lines, a.present[..., None] & b.present[..., None, :])
@@ -156,11 +157,11 @@ def _add(eqn: Eqn, *values: Any) -> Envelope:
 
 def _sum(eqn: Eqn, a: Envelope) -> Envelope:
     folded = a.folded(eqn.params["axes"])
-    terms = folded.count // a.count
-    if terms > np.log(_MOST_SUMMED) / np.log(max(a.count, 2)):
+    terms = folded.line_count // a.line_count
+    if terms > np.log(_MOST_SUMMED) / np.log(max(a.line_count, 2)):
         raise NoEnvelope
     parts = [
-        folded.each(lambda v, i=i: v[..., i * a.count : (i + 1) * a.count])  # type: ignore[misc]
+        folded.each(lambda v, i=i: v[..., i * a.line_count : (i + 1) * a.line_count])  # type: ignore[misc]
         for i in range(terms)
     ]
     return functools.reduce(functools.partial(_add, eqn), parts)
@@ -182,6 +183,10 @@ def _multiply(eqn: Eqn, a: Any, b: Any) -> Envelope:
     return times(a, b if eqn.op == "mul" else 1 / b)
 
 
+def _negate(eqn: Eqn, a: Envelope) -> Envelope:
+    return times(a, -1)
+
+
 def _convert(eqn: Eqn, a: Envelope) -> Envelope:
     if not jnp.issubdtype(eqn.params["new_dtype"], jnp.floating):
         raise NoEnvelope
@@ -195,7 +200,7 @@ def _pick(eqn: Eqn, values: Sequence[Any]) -> list[Envelope]:
         raise NoEnvelope
     dtype = next(value.lines.dtype for value in values if isinstance(value, Envelope))
     parts = [v if isinstance(v, Envelope) else line(v, dtype) for v in values[PICKING[eqn.op]]]
-    count = max(part.count for part in parts)
+    count = max(part.line_count for part in parts)
 
     def apply(*arrays: Array) -> Sequence[Array]:
         given = dict(zip(picked, arrays, strict=True))
@@ -211,11 +216,16 @@ def _pick(eqn: Eqn, values: Sequence[Any]) -> list[Envelope]:
 
 
 _RULES: dict[str, Callable[..., Envelope]] = {
-    **dict.fromkeys(["max", "min"], _of_two),
-    **dict.fromkeys(["reduce_max", "reduce_min"], _along),
-    **dict.fromkeys(["add", "add_any", "sub"], _add),
-    **dict.fromkeys(["mul", "div"], _multiply),
+    "max": _of_two,
+    "min": _of_two,
+    "reduce_max": _along,
+    "reduce_min": _along,
+    "add": _add,
+    "add_any": _add,
+    "sub": _add,
+    "mul": _multiply,
+    "div": _multiply,
     "reduce_sum": _sum,
-    "neg": lambda eqn, a: times(a, -1),
+    "neg": _negate,
     "convert_element_type": _convert,
 }

@@ -66,7 +66,9 @@ class Joints:
         self.placements = [Placement(each, length) for each in joined]
 
     def bind(self, data: Sequence[Any], weights: Mapping[Var, Array]) -> dict[Reading, Found]:
-        return {each: each.bind(data, weights.get(each.leaf)) for each in self.readings}
+        """A constraint has no weight."""
+        one = jnp.ones(())
+        return {each: each.bind(data, weights.get(each.leaf, one)) for each in self.readings}
 
     def beside(self, base: Terms, found: Mapping[Reading, Found], units: Array) -> Terms:
         """`base` with these terms, on a vector whose entries have been divided by `units`."""

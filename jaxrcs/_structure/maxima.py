@@ -78,7 +78,7 @@ class Maximum(Reading):
         return _Numbers(present, 0 * width, width, jnp.ones_like(width)), sign, sound
 
     def _grouped(self, found: Envelope) -> Envelope:
-        return found.each(lambda a: a.reshape(-1, found.count))
+        return found.each(lambda a: a.reshape(-1, found.line_count))
 
     def _envelope(self, tables: list[Any], inputs: list[Array], values: Mapping[Var, Array]) -> Any:
         flow, known = self.flow, dict[Var, Any](zip(self.inputs, inputs, strict=True))
@@ -127,22 +127,22 @@ class Ranked(Maximum):
         if self.eqn.op == "top_k":
             missing = found.lines.shape[self.axis] - rising.shape[1]
             rising = jnp.pad(rising[:, ::-1], ((0, 0), (missing, 0)))
-        keeps = found.convex & ((found.count == 1) | (rising >= 0).all())
+        keeps = found.convex & ((found.line_count == 1) | (rising >= 0).all())
         rising = jnp.where(keeps, rising, -rising[:, ::-1])
         # Of an entry's several lines only one may count, which needs the others to weigh nothing.
-        low = rising[:, 0] if found.count == 1 else jnp.zeros_like(rising[:, 0])
+        low = rising[:, 0] if found.line_count == 1 else jnp.zeros_like(rising[:, 0])
         rising, low = self._in_steps(rising, low)
         width = rising[:, -1] - low
         shares = ratio(rising - low[:, None], width[:, None])
         sound = (jnp.diff(rising) >= 0).all() & (((shares > 0) & (shares < 1)).sum(1) <= 1).all()
         sound &= (keeps | found.concave) & (rising >= low[:, None]).all()
         present = self._grouped(found).present
-        sound &= found.grounded if found.count > 1 else (present | (low == 0)[:, None]).all()
+        sound &= found.grounded if found.line_count > 1 else (present | (low == 0)[:, None]).all()
         sign = jnp.where(keeps, 1, -1).astype(weight.dtype)
         return _Numbers(present, low, width, shares.sum(1)), sign, sound
 
     def _in_steps(self, rising: Array, low: Array) -> tuple[Array, Array]:
-        """Weights that add up to `rising`, each with one of its rises. The last has all the rest."""
+        """Weights that add up to `rising`, each with one of its rises. The last has the rest."""
         if self.steps == 1:
             return rising, low
         rises = jnp.diff(rising, prepend=low[:, None])

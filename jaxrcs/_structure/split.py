@@ -108,8 +108,9 @@ class Splitting:
 
         for root, is_bound in keys:
             taken[flow.coordinates[root]] |= is_bound
+        bounded = taken.copy()
         offer([each for each in self.readings if isinstance(each, NuclearNorm)])
-        nuclear = np.isin(np.arange(flow.size), [i for each in own for i in each.coordinates])
+        nuclear = taken & ~bounded
         direct = [key for key in keys if not nuclear[flow.coordinates[key[0]]].any()]
         for root, _ in direct:
             taken[flow.coordinates[root]] = True
@@ -166,7 +167,8 @@ class Splitting:
         elif self.rows and not (even and self._shares_table):
             M = M.divided(balancing(M, HARMFUL if self._shares_table else OVERSIZED))
         c = M.rows(cached.read(zero))
-        H = self.on_rows.beside(self.terms(data, self.rows, M.divisors), found, M.divisors)
+        H = self.terms(data, self.rows, M.divisors)
+        H = H if M.divisors is None else self.on_rows.beside(H, found, M.divisors)
         limits = [each.limits(data) for each in self.bounds]
         g = self.terms(data, self.separable, box=Box.of(limits, flow.size) if limits else None)
         g = self.on_entries.beside(g, self.on_entries.bind(data, weights), zero + 1)

@@ -80,7 +80,8 @@ class Barrier(NamedTuple):
             margins = placement.put(margins, jnp.full_like(own, jnp.finfo(t.dtype).eps))
         point = self.ramps.enter(t, y, margins, scale)
         for cones, placement in self._cones():
-            point = _put(placement, point, cones.enter(*map(placement.gather, (t, y)), margin))
+            entered = cones.enter(placement.gather(t), placement.gather(y), margin)
+            point = _put(placement, point, entered)
         return point
 
     def rein(self, point: Inside, most: Scalar, mu: Scalar) -> Inside:

@@ -33,7 +33,12 @@ class Largest(Joint):
         return groups.spread(jnp.where(level == -jnp.inf, 0, level))
 
     def value(self, t: Array) -> Array:
-        return self.slope(t) * t
+        """XLA may compute `t` twice, a bit apart. In this form a missed tie does no harm."""
+        level = self.level(t)
+        return self.slope(t) * (t - level) + self.centre() * level
+
+    def height(self, t: Array) -> Array:
+        return abs(self.slope(t) * t)
 
     def slope(self, t: Array) -> Array:
         """Entries that tie at the level share what the larger ones leave of k."""

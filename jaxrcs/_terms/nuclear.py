@@ -55,7 +55,8 @@ class Nuclear(Joint):
 
     def _svd(self, t: Array) -> tuple[Array, Array, Array]:
         """LAPACK may never return from a matrix that holds inf."""
-        return jnp.linalg.svd(finite(t).reshape(self.shape), full_matrices=False)
+        U, values, Vt = jnp.linalg.svd(finite(t).reshape(self.shape), full_matrices=False)
+        return U, values, Vt
 
     def _spectral(self, y: Array) -> Array:
         return jnp.linalg.svdvals(finite(y).reshape(self.shape))[:, 0]
