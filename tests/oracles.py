@@ -33,6 +33,13 @@ def clarabel(objective, d, constraints=lambda x: [], tol=1e-11):
     return problem.value, x.value
 
 
+def with_multipliers(objective, d, constraints, tol=1e-11):
+    """For `a <= b` and `a == b`, minus the derivative of the value in `b`."""
+    made = []
+    value, x = clarabel(objective, d, lambda x: made.extend(constraints(x)) or made, tol)
+    return value, x, [each.dual_value for each in made]
+
+
 def svm(A, labels, l2, weights=1.0, **options):
     def objective(x):
         hinge = cp.multiply(weights, cp.pos(1 - cp.multiply(labels, A @ x)))
@@ -45,6 +52,13 @@ def regression_data(n=60, d=5, seed=0):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(n, d))
     return A, A @ rng.normal(size=d) + rng.laplace(size=n)
+
+
+def returns(n, d):
+    """Of `d` assets with heavy tails and a common factor."""
+    rng = np.random.default_rng(0)
+    shocks = rng.standard_t(4, (n, d)) + rng.normal(size=(n, 1))
+    return 0.01 * shocks * rng.uniform(0.5, 2, d) + rng.uniform(0, 1e-3, d)
 
 
 def assert_optimal(solution, optimum, rtol=1e-6):

@@ -198,7 +198,7 @@ def test_a_loss_in_plain_jnp_with_no_closed_form(declared):
         lambda x: cp.mean(cp.abs(A @ x - b) ** 1.5) + 0.8 * cp.norm1(x), 6, tol=1e-9
     )
     assert_optimal(solution, optimum)
-    assert (solution.gap < np.inf) == (declared == 0)
+    assert solution.value - optimum - 1e-8 <= solution.gap < np.inf
     np.testing.assert_array_equal(solution.x == 0, abs(x) < 1e-6)
 
 

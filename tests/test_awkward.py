@@ -126,7 +126,9 @@ def test_rounding_in_a_heavy_term_does_not_pass_for_an_exact_fit():
 
 def family(seed, derivatives, **choices):
     return pytest.param(
-        dataclasses.replace(Family.draw(seed), **choices), derivatives, id=str(seed)
+        dataclasses.replace(Family.draw(seed, elementwise=True), **choices),
+        derivatives,
+        id=str(seed),
     )
 
 
@@ -150,6 +152,16 @@ def family(seed, derivatives, **choices):
             1002, False, dtype="float64", rows=90, size=32, leaves=30, loss="quantile", penalty="l1"
         ),
         family(1003, False, dtype="float64", rows=24, size=32, loss="tube", rule="at most"),
+        family(1004, True, dtype="float64", loss="quantile", total="largest", rule="inequality"),
+        family(
+            1006,
+            False,
+            dtype="float64",
+            loss="square",
+            total="norm",
+            penalty="groups",
+            rule="equality",
+        ),
     ],
 )
 def test_random_objectives(family, derivatives):
@@ -157,7 +169,9 @@ def test_random_objectives(family, derivatives):
     results = [checks.run(family, index, derivatives) for index in range(12)]
     assert not [(r.index, r.faults) for r in results if r.faults]
     assert sum(r.judged for r in results) >= 10
-    assert family.dtype == "float32" or all(r.status == "CONVERGED" for r in results)
+    assert family.dtype == "float32" or all(
+        r.status in ("CONVERGED", "INFEASIBLE") for r in results
+    )
     assert not derivatives or sum(r.derivatives for r in results) >= 12
 
 
@@ -168,7 +182,12 @@ def test_the_checks_notice_false_claims(monkeypatch):
 
     monkeypatch.setattr(checks, "solve", boastful)
     chosen = dataclasses.replace(
-        Family.draw(1003), dtype="float64", rows=24, size=32, loss="tube", rule="at most"
+        Family.draw(1003, elementwise=True),
+        dtype="float64",
+        rows=24,
+        size=32,
+        loss="tube",
+        rule="at most",
     )
     with jax.enable_x64(True):
         faults = " ".join(checks.run(chosen, 0, derivatives=False).faults)
@@ -205,19 +224,19 @@ def test_a_smooth_loss_with_wild_rows():
 @pytest.mark.parametrize(("seed", "index"), [(9, 9), (21, 17), (28, 10)])
 def test_the_rounding_of_a_heavy_term_excuses_no_large_gap(seed, index):
     """In float32, with a weight of 1e3 to 1e6 beside an offset or wild rows."""
-    result = checks.run(Family.draw(seed), index, derivatives=False)
+    result = checks.run(Family.draw(seed, elementwise=True), index, derivatives=False)
     assert result.judged and not result.faults
 
 
 def test_newton_steps_see_past_the_kinks_of_an_elastic_net():
     """With a smooth loss, bounds, and more columns than rows."""
     for index in (26, 35):
-        result = checks.run(Family.draw(7), index, derivatives=False)
+        result = checks.run(Family.draw(7, elementwise=True), index, derivatives=False)
         assert result.status == "CONVERGED" and result.judged and not result.faults
 
 
 def test_a_saturated_exact_penalty_does_not_blur_the_other_kinks():
-    result = checks.run(Family.draw(17), 6)
+    result = checks.run(Family.draw(17, elementwise=True), 6)
     assert result.judged and result.derivatives and not result.faults
 
 
@@ -225,3 +244,10 @@ def test_a_bound_that_holds_nothing_does_not_make_the_minimiser_unique():
     """The columns are dependent, so the derivative of x must be refused."""
     result = checks.run(Family.draw(28), 27)
     assert result.judged and result.derivatives < 2 and not result.faults
+
+
+@pytest.mark.parametrize("index", [6, 12])
+def test_maxima_in_float32_lose_no_tie_and_an_offset_excuses_no_violation(index):
+    result = checks.run(Family.draw(17), index, derivatives=False)
+    assert result.judged and not result.faults
+    assert index == 12 or result.status == "CONVERGED"

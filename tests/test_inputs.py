@@ -49,7 +49,7 @@ ERRORS = {
     "needs x0": lambda: solve(lad()),
     "Complex x0": lambda: solve(lad(), X0 + 0j),
     "shaped like y": lambda: solve(lad(subgradient=jnp.sum), X0),
-    "Use RCS": lambda: solve(Composite(jnp.max, lambda x: A @ x), X0, CoordinateADMM()),
+    "Use RCS": lambda: solve(Composite(jnp.median, lambda x: A @ x), X0, CoordinateADMM()),
     "x0 holds NaN": lambda: solve(lad(), spoiled(X0, np.nan)),
     r"shape \(60, 5\) that enters .* at test_inputs.py": lambda: solve(lad(spoiled(A, np.nan)), X0),
     r"shape \(60,\) .* NaN or inf": lambda: solve(lad(b=spoiled(b, np.inf)), X0),
@@ -73,10 +73,10 @@ def test_a_nan_subgradient_keeps_the_best_finite_point():
     problem = Composite(
         lambda y: jnp.abs(y[0]).mean() + jnp.linalg.norm(y[1]), lambda x: (A @ x - b, x)
     )
-    solution = solve(problem, X0)
+    solution = solve(problem, X0, RCS())
     assert solution.status == Status.NAN_SUBGRADIENT and "jnp.linalg.norm" in solution.message
     assert solution.epochs == 0 and solution.value == pytest.approx(float(problem(X0)))
-    assert solve(problem, X0 + 1).value < problem(X0 + 1)
+    assert solve(problem, X0 + 1, RCS()).value < problem(X0 + 1)
 
 
 def test_divergence_keeps_the_best_finite_point():

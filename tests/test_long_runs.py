@@ -179,7 +179,7 @@ def test_files_of_format_1_resume_whole(name, tmp_path):
 
     finished = solve(problem, np.zeros(5), method, checkpoint=path)  # from format 2, by now
     assert finished.value == pytest.approx(final, rel=1e-3 if name == "rcs" else 1e-6)
-    unbroken = solve(problem, np.zeros(5), RCS() if name == "default-rcs" else method)
+    unbroken = solve(problem, np.zeros(5), RCS() if name.endswith("-rcs") else method)
     assert (finished.method, finished.status) == (unbroken.method, unbroken.status)
     assert finished.epochs <= unbroken.epochs + 3
     if finished.method == "RCS":

@@ -79,7 +79,7 @@ OUTER = {
     "pinball": (lambda r, x: (0.5 * jnp.abs(r) + 0.3 * r).mean() + v @ x, True),
     "softplus": (lambda r, x: jax.nn.softplus(r).sum() + jax.nn.softplus(x[:4]).sum(), True),
     "built in": (lambda r, x: losses.huber(r).sum() + penalties.scad(0.3)(x), True),
-    "norm": (lambda r, x: jnp.abs(r).sum() + jnp.linalg.norm(x), False),
+    "norm": (lambda r, x: jnp.abs(r).sum() + jnp.linalg.norm(x), True),
     "max": (lambda r, x: jnp.abs(r).max() + jnp.abs(x).sum() ** 2, False),
 }
 

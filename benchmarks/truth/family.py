@@ -88,7 +88,7 @@ class Family:
     total: str = "sum"
 
     @classmethod
-    def draw(cls, seed: int) -> "Family":
+    def draw(cls, seed: int, elementwise: bool = False) -> "Family":
         rng = np.random.default_rng([seed, 0])
 
         def pick(options: Any) -> Any:
@@ -98,7 +98,7 @@ class Family:
         choices = map(pick, (LOSSES, terms.PENALTIES, ["none", *terms.RULES], PRODUCTS, MASKS))
         dtype, leaves = pick(["float64"] * 3 + ["float32"]), min(pick(_LEAVES), size)
         plain = found = cls(seed, dtype, rows, size, leaves, *choices, int(rng.integers(60)))
-        while seed % 2 and found == plain:
+        while seed % 2 and not elementwise and found == plain:
             total = pick(["sum", *TOTALS])
             found = dataclasses.replace(
                 plain,
