@@ -95,6 +95,8 @@ CONVEX = {
     "log1p of exp": lambda r: jnp.log1p(jnp.exp(r)).sum(),
     "log_sigmoid": lambda r: -jax.nn.log_sigmoid(r).mean(),
     "cross entropy": lambda r: optax.sigmoid_binary_cross_entropy(r, LABELS % 2).mean(),
+    "cross entropy by hand": lambda r: -jnp.log(1 - jax.nn.sigmoid(r / 20)).sum(),
+    "Poisson": lambda r: -jax.scipy.stats.poisson.logpmf(LABELS, jnp.exp(r / 20)).sum(),
     "cosh": lambda r: jnp.cosh(r / 10).sum(),
     "fourth power": lambda r: (W * r**4).sum(),
 }
@@ -146,6 +148,7 @@ def test_what_only_looks_convex_goes_to_rcs(name):
         lambda r: (jax.nn.softplus(r) - jax.nn.softplus(r - 1)).sum(),
         lambda r: ((jax.nn.softplus(r) - 1) ** 2).sum(),
         lambda r: (r**3).sum(),
+        lambda r: -jnp.log(2 - jax.nn.sigmoid(r)).sum(),
     ],
 )
 def test_smooth_terms_that_are_not_convex_are_not_called_so(h):

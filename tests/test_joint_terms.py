@@ -226,6 +226,10 @@ SMOOTH = {
         lambda s: jax.nn.softplus(-np.sign(B) * s).mean(),
         lambda s: cp.sum(cp.logistic(cp.multiply(-np.sign(B), s))) / 60,
     ),
+    "one that overflows far out": (
+        lambda s: jnp.sqrt(1 + abs(s - B) ** 3).mean(),
+        lambda s: cp.sum(cp.norm(cp.vstack([np.ones(60), cp.abs(s - B) ** 1.5]), axis=0)) / 60,
+    ),
     "Poisson": (
         lambda s: (jnp.exp(s) - COUNTS * s).mean(),
         lambda s: cp.sum(cp.exp(s) - cp.multiply(COUNTS, s)) / 60,

@@ -23,6 +23,8 @@ class Traits(NamedTuple):
     log_convex: Any = False  # and so nonnegative
     log_concave: Any = False  # and positive
     root_convex: Any = False  # √v is convex
+    one_plus: Any = False  # 1 + v is log-concave
+    one_minus: Any = False  # 1 − v is, as for a probability from `sigmoid`
 
     @property
     def is_affine(self) -> Any:
@@ -42,9 +44,8 @@ def rule(eqn: Eqn, values: Sequence[Any]) -> Sequence[Any]:
         return program.apply_flat(eqn, values)
     if eqn.op in CUSTOM:
         arguments, data, _ = split_inputs(eqn, values)
-        if eqn.params["name"] in ("logaddexp", "logaddexp2"):
-            a, b = map(_of, arguments)
-            return [Traits(a.convex & b.convex, nonnegative=a.nonnegative | b.nonnegative)]
+        if eqn.params["name"] in _NAMED:
+            return [_NAMED[eqn.params["name"]](*arguments)]
         return eqn.params["function"](arguments, data, rule)
     floating = jnp.issubdtype(eqn.params.get("new_dtype", bool), jnp.floating)
     if eqn.op in RESHAPES or (eqn.op == "convert_element_type" and floating):
@@ -81,11 +82,15 @@ def _from_log(convex: Any, concave: Any) -> Traits:
 
 def _add(a: Any, b: Any) -> Traits:
     both = Traits(*(p & q for p, q in zip(_of(a), _of(b), strict=True)))
-    return both._replace(log_concave=False)
+    varying, other = (a, b) if isinstance(a, Traits) else (b, a)
+    log_concave = False if isinstance(other, Traits) else varying.one_plus & (other == 1)
+    return both._replace(log_concave=log_concave, one_plus=False, one_minus=False)
 
 
 def _negate(a: Any) -> Any:
-    return Traits(a.concave, a.convex) if isinstance(a, Traits) else -a
+    if not isinstance(a, Traits):
+        return -a
+    return Traits(a.concave, a.convex, one_plus=a.one_minus, one_minus=a.one_plus)
 
 
 def _divide(a: Any, b: Any) -> Traits:
@@ -93,7 +98,8 @@ def _divide(a: Any, b: Any) -> Traits:
 
 
 def _max(a: Any, b: Any) -> Traits:
-    return _add(a, b)._replace(concave=False, nonnegative=_of(a).nonnegative | _of(b).nonnegative)
+    a, b = _of(a), _of(b)
+    return _add(a, b)._replace(concave=False, nonnegative=a.nonnegative | b.nonnegative)
 
 
 def _power(a: Any, p: Any) -> Traits:
@@ -116,6 +122,11 @@ def _exp(a: Traits) -> Traits:
 
 def _log(a: Traits) -> Traits:
     return Traits(a.log_convex, a.log_concave)
+
+
+def _logaddexp(a: Any, b: Any) -> Traits:
+    a, b = _of(a), _of(b)
+    return Traits(a.convex & b.convex, nonnegative=a.nonnegative | b.nonnegative)
 
 
 def _select(which: Any, *cases: Any) -> Traits:
@@ -141,9 +152,15 @@ _RULES: dict[str, Callable[..., Traits]] = {
     "exp2": _exp,
     "expm1": lambda a: Traits(a.convex),
     "cosh": lambda a: _from_log(a.has_convex_size, False),
-    "logistic": lambda a: _from_log(False, a.concave),
+    "logistic": lambda a: _from_log(False, a.concave)._replace(one_minus=a.convex),
     "log": _log,
     "log2": _log,
     "log1p": lambda a: _log(_add(a, 1))._replace(nonnegative=a.nonnegative),
     "select_n": _select,
+}
+# Functions with a custom derivative, whose guards against overflow would hide what they are.
+_NAMED: dict[str, Callable[..., Traits]] = {
+    "logaddexp": _logaddexp,
+    "logaddexp2": _logaddexp,
+    "xlogy": lambda a, b: times(a, _log(b)) if isinstance(b, Traits) else times(a, jnp.log(b)),
 }

@@ -214,8 +214,7 @@ def _lift(problem: Callable[..., Composite], layout: Layout, data: Sequence[Any]
 
 
 def _outputs(problem: Composite, x: PyTree) -> tuple[PyTree, ...]:
-    constraints = None if problem.constraints is None else problem.constraints(x)
-    constraints = jax.tree.map(jnp.asarray, constraints)
+    constraints = _comparisons(problem, x)
     y = problem.phi(x)
     loss = slope = require_scalar("h", problem.h(y))
     if problem.subgradient is not None:
@@ -224,6 +223,20 @@ def _outputs(problem: Composite, x: PyTree) -> tuple[PyTree, ...]:
         return loss, loss, jnp.zeros_like(loss), slope, slope, constraints
     penalty = require_scalar("penalty", problem.penalty(x))
     return loss + penalty, loss, penalty, slope, slope + penalty, constraints
+
+
+def _comparisons(problem: Composite, x: PyTree) -> PyTree:
+    if problem.constraints is None:
+        return None
+    try:
+        return jax.tree.map(jnp.asarray, problem.constraints(x))
+    except (jax.errors.TracerBoolConversionError, ValueError) as error:
+        if isinstance(error, ValueError) and "truth value" not in str(error):
+            raise
+        raise ValueError(
+            "constraints used Python's `and`, `or`, `if` or a chain such as 0 <= x <= 1, which "
+            "arrays do not support. Return the comparisons side by side: (0 <= x, x <= 1)."
+        ) from error
 
 
 def _inner_product(zeta: PyTree, y: PyTree) -> Scalar:

@@ -67,7 +67,7 @@ class Numerical(Terms):
         return jnp.where((y < low) | (y > high) | jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
 
     def slopes(self, like: Array) -> tuple[Array, Array]:
-        low, high = (self.slope(jnp.full_like(like, sign * _far(like))) for sign in (-1, 1))
+        low, high = (self._far_slope(jnp.full_like(like, sign * _far(like))) for sign in (-1, 1))
         return jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)
 
     def project(self, t: Array) -> Array:
@@ -103,6 +103,11 @@ class Numerical(Terms):
     def is_continuous(self) -> Flag:
         return self.closed.continuous
 
+    def _far_slope(self, t: Array) -> Array:
+        """NaN in place of a slope that overflow has flattened, as that of `√(1 + t⁴)`."""
+        slope = self.slope(t)
+        return jnp.where(jnp.isfinite(slope) & jnp.isinf(total(self.functions, t)), jnp.nan, slope)
+
     def _slopes_rise(self) -> Flag:
         dtype = self.closed.knots.dtype
         zero = jnp.zeros(max(leaf.shape[-1] for leaf in jax.tree.leaves(self) if leaf.ndim), dtype)
@@ -128,7 +133,7 @@ class Numerical(Terms):
         rising = ~(self.slope(t) > level(t))
 
         def is_past(u: Array) -> Array:
-            excess = self.slope(u) - level(u)
+            excess = self._far_slope(u) - level(u)
             past = jnp.where(rising, excess >= 0, excess > 0)
             return jnp.where(jnp.isnan(excess), u > t, past)
 
