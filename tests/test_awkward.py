@@ -251,3 +251,10 @@ def test_maxima_in_float32_lose_no_tie_and_an_offset_excuses_no_violation(index)
     result = checks.run(Family.draw(17), index, derivatives=False)
     assert result.judged and not result.faults
     assert index == 12 or result.status == "CONVERGED"
+
+
+@pytest.mark.parametrize(("seed", "index"), [(27, 36), (29, 41)])
+def test_a_start_that_misjudges_the_scale_of_joint_terms(seed, index):
+    """An offset of 1e8 under constraints, and an exact penalty of 1e8 beside an ∞-norm."""
+    result = checks.run(Family.draw(seed), index, derivatives=False)
+    assert result.status == "CONVERGED" and not result.faults

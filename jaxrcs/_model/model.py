@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import irregular, when
+from .._base.control import irregular, ratio, when
 from .._base.node import Node, static
 from .._base.placement import Placement
 from .._base.types import Flag, Point, Rows, Scalar
@@ -126,7 +126,7 @@ class Model(Node):
         """Zero the entries of x that a joint term on the rows holds at zero, as g's prox would."""
         if self.picked_rows is None:
             return point
-        x, s, y, _ = point
+        (x, s, y, _), sigma = point, self.sigma_at(point, sigma)
         u, tiny = self.H.prox(s, y, sigma).u, self.eps**0.5 * (abs(s) + abs(y) / sigma)
         held = self.picked_rows.find()[1] & (self.c == 0) & (abs(u) <= tiny)
         # Irregular weights keep the rows `x` and `−x` from cancelling.
@@ -140,6 +140,14 @@ class Model(Node):
     def norm(self, y: Rows | float, z: Point) -> Scalar:
         """The size of a pair of multipliers, whatever the scale of each column."""
         return jnp.sqrt(jnp.sum(y**2, dtype=z.dtype) + (z**2 / self.norms).sum())
+
+    def sigma_at(self, point: PrimalDual, sigma: Scalar) -> Scalar:
+        """At least what suits `point`. A step's σ follows the best point, and would stay too soft
+        for ever if it kept zeroing whole groups, or breaking constraints, in each new one."""
+        if not self.joints:
+            return sigma
+        size = self.H.height(point.s).sum() + self.g.height(self.g.project(point.x)).sum()
+        return jnp.maximum(sigma, ratio(self.norm(point.y, point.z) ** 2, size))
 
     def least_sigma(self, s: Rows) -> Scalar:
         """Weakly convex terms need σ well above their ρ."""

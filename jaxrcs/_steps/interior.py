@@ -110,7 +110,8 @@ class Interior(Step):
         jammed = (phase == Phase.PROBE) | ((phase == Phase.WARM) & (lengths.min() < _JAMMED))
         broken = ~jnp.isfinite(model.norm(y, z) + product + s.sum())
         # With μ spent and no proof, the system has become too stiff to repair the multipliers.
-        stuck, spent = slow_steps >= _STUCK, product < model.eps**0.5 * context.best.gap
+        open_gap = jnp.where(context.best.gap < jnp.inf, context.best.gap, abs(context.best.value))
+        stuck, spent = slow_steps >= _STUCK, product < model.eps**0.5 * open_gap
         following = jnp.select(
             [jammed | broken, stuck & spent, stuck],
             [Phase.COLD, Phase.WARM, Phase.WIDE],
@@ -131,7 +132,7 @@ def _onto_kinks(
     An exact penalty can magnify that tiny move beyond what further steps make up for. Then the
     bounds alone are enforced.
     """
-    x = model.g.prox(point.x, point.z, model.tau(point.x, _SNAP * sigma)).u
+    x = model.g.prox(point.x, point.z, model.tau(point.x, _SNAP * model.sigma_at(point, sigma))).u
 
     def unless_ruinous() -> Point:
         before, after = (model.H.gap(s, point.y).sum() for s in (point.s, model.rows(x)))
