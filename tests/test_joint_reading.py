@@ -56,6 +56,7 @@ MAXIMA = {
     "where=": lambda r: jnp.max(r, where=W > 1, initial=0.0),
     "along an axis": lambda r: W[:3] @ losses.quantile(grid(r), 0.3).max(0),
     "two images": lambda r: jnp.maximum(r[:6], 2 * r[6:]).mean(),
+    "by where": lambda r: (lambda a, b: jnp.where(a < b, b, a).sum())(r[:6], r[6:]),
     "nested": lambda r: jnp.maximum(abs(r[:6]).max(), r[6:].max() + 1),
     "hinge of a maximum": lambda r: jax.nn.relu(1 + grid(r)[:, 1:].max(1) - grid(r)[:, 0]).sum(),
     "multiclass hinge": lambda r: optax.losses.multiclass_hinge_loss(grid(r), LABELS[:4] % 3).sum(),
@@ -69,6 +70,7 @@ MAXIMA = {
 NORMS = {
     "norm": jnp.linalg.norm,
     "along an axis": lambda r: jnp.linalg.norm(grid(r), axis=0).sum(),
+    "1-norm of norms": lambda r: jnp.linalg.norm(jnp.linalg.norm(grid(r), axis=1), 1),
     "Frobenius": lambda r: jnp.linalg.norm(grid(r)),
     "dot": lambda r: jnp.sqrt(r @ r),
     "einsum": lambda r: jnp.sqrt(jnp.einsum("ij,ij->i", grid(r), grid(r))).mean(),
@@ -119,6 +121,7 @@ def test_spellings(name):
 
 NOT_CONVEX = {
     "min": jnp.min,
+    "min by where": lambda r: (lambda a, b: jnp.where(a < b, a, b).sum())(r[:6], r[6:]),
     "-max": lambda r: -r.max(),
     "least absolute value": lambda r: abs(r).min(),
     "maximum of a concave value": lambda r: (-abs(r)).max(),

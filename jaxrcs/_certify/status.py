@@ -46,8 +46,8 @@ MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "The data, x0 or f(x0) holds NaN or inf, a parameter is out of range (a traced weight of a "
-        "maximum or a norm must not be negative), or f is finite on separate pieces. Solve this "
-        "problem outside jit and vmap for an error that says which."
+        "maximum or a norm may be negative only with method=RCS()), or f is finite on separate "
+        "pieces. Solve this problem outside jit and vmap for an error that says which."
     ),
     Status.INTERRUPTED: (
         "Interrupted after {epochs} epochs; x is the best point so far. Continue with "

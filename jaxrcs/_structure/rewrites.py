@@ -78,6 +78,25 @@ def _square(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     return producer.ins if inner and inner.op == "reduce_sum" else None
 
 
+def _abs(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """A real root is its own size, as in the 1-norm of some 2-norms."""
+    producer = graph.producer.get(eqn.ins[0])
+    return (
+        eqn.ins if producer and producer.op == "sqrt" and graph.avals[eqn.ins[0]].is_real else None
+    )
+
+
+def _where(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """`where(a > b, a, b)` is `maximum(a, b)`."""
+    test, cases = graph.producer.get(eqn.ins[0]), eqn.ins[1:]
+    if not test or test.op not in ("gt", "ge", "lt", "le") or sorted(test.ins) != sorted(cases):
+        return None
+    if not graph.varying.issuperset(cases):
+        return None
+    greater = (test.op in ("gt", "ge")) == (test.ins[0] == cases[1])
+    return graph.call(lax.max if greater else lax.min, cases, eqn.source)
+
+
 def _dot(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     """An inner product is a sum."""
     contracted, batch = eqn.params["dimension_numbers"]
@@ -157,6 +176,8 @@ def _broadcast(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
 
 _REWRITES: dict[str, Callable[[Graph, Eqn], Sequence[Var] | None]] = {
     "broadcast_in_dim": _broadcast,
+    "abs": _abs,
+    "select_n": _where,
     "pow": _power,
     "integer_pow": _square,
     "square": _square,
