@@ -75,3 +75,20 @@ def test_in_the_data_and_in_a_bound(name):
         expected = (ahead - behind) / (2 * step)
         assert abs(expected[:6]).max() > 0.01
         np.testing.assert_allclose(got, expected, atol=1e-4 * abs(expected).max())
+
+
+def test_weights_of_zero_have_their_one_sided_derivatives():
+    """That of the value is the slope of f in them, at the solution."""
+
+    def f(x, share, weights):
+        r = A @ x - B
+        return jnp.sqrt(weights @ r**2) + (1 - share) * abs(r).max()
+
+    def fit(*data):
+        solution = solve(Composite(lambda x: f(x, *data)), np.zeros(6), tol=1e-12)
+        return solution.value, solution.x
+
+    data = 1.0, 1.0 * (np.arange(40) > 2)
+    for i in range(2):
+        got, x = jax.jit(jax.grad(fit, i, has_aux=True))(*data)
+        np.testing.assert_allclose(got, jax.grad(f, i + 1)(x, *data), rtol=1e-4)

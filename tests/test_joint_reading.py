@@ -119,6 +119,23 @@ def test_spellings(name):
     assert read(of_residuals(h)) == (kinds, True)
 
 
+@pytest.mark.parametrize(
+    "h",
+    [
+        lambda r, a: (1 - a) * r.mean() + a * lax.top_k(r, 3)[0].mean(),
+        lambda r, a: (jnp.sort(r)[-7:].mean() + a * jnp.sort(r)[-3:].mean()) / (1 + a),
+    ],
+)
+def test_rounding_in_the_weights_does_not_hide_a_sum_of_the_largest(h):
+    def sound_and_error(a):
+        problem = of_residuals(lambda r: h(r, a))
+        model = Model.bind(trace(problem, X0), choose_solver((12, 6), 72, True))
+        return model.joints[0].sound, model.value(X0, model.c) - problem(X0)
+
+    one_by_one = [jax.jit(sound_and_error)(a) for a in np.linspace(0, 1, 50)]
+    assert all(sound and abs(error) < 1e-13 for sound, error in one_by_one)
+
+
 NOT_CONVEX = {
     "min": jnp.min,
     "min by where": lambda r: (lambda a, b: jnp.where(a < b, a, b).sum())(r[:6], r[6:]),

@@ -263,3 +263,19 @@ def test_explain_names_the_terms():
 def test_bad_groups(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("term", "twin"),
+    [(jnp.max, cp.max), (jnp.linalg.norm, cp.norm2), (lambda t: abs(t).sum(), cp.norm1)],
+    ids=["maximum", "norm", "elementwise"],
+)
+def test_a_light_term_with_most_of_the_rows(term, twin):
+    """The rows of the loss then look like an exact penalty."""
+    C = np.random.default_rng(1).normal(size=(200, 6))
+    for weight in (1e-4, 1e-6, 1e-8):
+        optimum, _ = clarabel(
+            lambda x, w=weight: cp.norm1(residuals(x)) + w * twin(C @ x), 6, tol=1e-9
+        )
+        problem = Composite(lambda x, w=weight: abs(residuals(x)).sum() + w * term(C @ x))
+        assert_proved(solve(problem, np.zeros(6)), optimum)

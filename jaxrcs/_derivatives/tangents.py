@@ -13,6 +13,7 @@ from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model import Model
 from .._structure.objective import Objective
 from .._structure.split import Split, Splitting
+from .._terms import Norms
 from .settle import settle
 from .system import Change, factor
 
@@ -46,7 +47,10 @@ def tangents(
     chosen = _off_ties(bind, {i: objective.data[i] for i in moving}, optimum.x, eps)
     split = bind(chosen)
     model = dataclasses.replace(optimum.model, H=split.H, g=split.g)
+    if model.H.has(Norms):  # a square whose weight is zero has a row only after that nudge
+        model = dataclasses.replace(model, M=split.M, c=split.c)
     rows, entries, sigma, optimal, band = settle(model, optimum.x, optimum.y)
+    optimal &= split.H.is_sound() & split.g.is_sound()
     solve = factor(model, rows, entries, sigma)
 
     def conditions(chosen: Data) -> tuple[Change, Scalar, Rows]:
@@ -115,7 +119,8 @@ def _off_ties(bind: Callable[[Data], Split], data: Data, x: Point, eps: float) -
     def is_valid(data: Data) -> Flag:
         _, c, H, g, _ = bind(data)
         slopes = abs(H.slope(c)).sum() + abs(g.slope(jnp.zeros_like(x))).sum()
-        return (H.domain_parts() == 1) & (g.domain_parts() == 1) & ~jnp.isnan(slopes)
+        whole = (H.domain_parts() == 1) & (g.domain_parts() == 1)
+        return whole & H.is_sound() & g.is_sound() & ~jnp.isnan(slopes)
 
     return nudged(jnp.where(is_valid(nudged(1.0)), 1.0, -1.0))
 

@@ -47,8 +47,8 @@ class ADMMEngine(Engine):
     has_constraints: bool = static()  # as rows or as bounds
 
     def is_supported(self) -> Flag:
-        flags = [terms.domain_parts() <= 1 for terms in (self.model.H, self.model.g)]
-        return jnp.array([*flags, *(joint.sound for joint in self.model.joints)]).all()
+        sides = self.model.H, self.model.g
+        return jnp.array([(terms.domain_parts() <= 1) & terms.is_sound() for terms in sides]).all()
 
     def facts(self) -> bool:
         return bool(self.model.convex)

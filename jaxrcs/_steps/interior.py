@@ -252,6 +252,9 @@ def _stiffnesses(
         ordinary = if_rows if n >= d else jnp.where(ordinary > 0, ordinary, if_rows)
         curved = (ramps[0].curvature + jnp.where(ramps[0].compliance > 0, rows, 0).sum(0)).sum()
         others = jnp.maximum(kinks, jnp.maximum(curved, n * ordinary))
+        # More heavy rows than entries are no constraints: it is the others that are light.
+        heavy = jnp.where(yielding.sum(0) > _STIFFEST * others, yielding.sum(0), 0)
+        others = jnp.where((heavy > 0).sum() > d, n * usual(heavy), others)
         return jnp.where(others > 0, _STIFFEST * others, most)
 
     return jnp.minimum(rows, when(rows.max(initial=0) > _STIFFEST * kinks, limit, most)), entries

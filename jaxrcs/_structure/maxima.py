@@ -21,6 +21,8 @@ from .head import NoSplit
 from .program import Var
 from .reading import Found, Reading
 
+_ROUNDINGS = 4
+
 
 class _Numbers(NamedTuple):
     present: Array  # (groups, lines); the others have one entry for each group
@@ -132,10 +134,12 @@ class Ranked(Maximum):
         # Of an entry's several lines only one may count, which needs the others to weigh nothing.
         low = rising[:, 0] if found.line_count == 1 else jnp.zeros_like(rising[:, 0])
         rising, low = self._in_steps(rising, low)
-        width = rising[:, -1] - low
-        shares = ratio(rising - low[:, None], width[:, None])
-        sound = (jnp.diff(rising) >= 0).all() & (((shares > 0) & (shares < 1)).sum(1) <= 1).all()
-        sound &= (keeps | found.concave) & (rising >= low[:, None]).all()
+        width = _rise(low, rising[:, -1])
+        shares = ratio(_rise(low[:, None], rising), width[:, None])
+        shares = jnp.where(_rise(rising, rising[:, -1:]) == 0, shares > 0, shares)
+        sound = (_rise(rising[:, :-1], rising[:, 1:]) >= 0).all() & (keeps | found.concave)
+        sound &= (((shares > 0) & (shares < 1)).sum(1) <= 1).all()
+        sound &= (_rise(low[:, None], rising) >= 0).all()
         present = self._grouped(found).present
         sound &= found.grounded if found.line_count > 1 else (present | (low == 0)[:, None]).all()
         sign = jnp.where(keeps, 1, -1).astype(weight.dtype)
@@ -145,8 +149,15 @@ class Ranked(Maximum):
         """Weights that add up to `rising`, each with one of its rises. The last has the rest."""
         if self.steps == 1:
             return rising, low
-        rises = jnp.diff(rising, prepend=low[:, None])
+        rises = _rise(jnp.concatenate([low[:, None], rising[:, :-1]], 1), rising)
         step = jnp.minimum(jnp.cumsum(rises != 0, 1), self.steps)
         parts = [jnp.cumsum(jnp.where(step == i + 1, rises, 0), 1) for i in range(self.steps)]
         low = jnp.pad(low, (0, low.size * (self.steps - 1)))
         return jnp.concatenate(parts) + low[:, None], low
+
+
+def _rise(before: Array, after: Array) -> Array:
+    """Zero between weights that are equal but for rounding."""
+    rise = after - before
+    equal = abs(rise) <= _ROUNDINGS * jnp.finfo(rise.dtype).eps * abs(after)
+    return jnp.where(equal, 0, rise)

@@ -89,7 +89,7 @@ def _abs(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
 def _where(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     """`where(a > b, a, b)` is `maximum(a, b)`."""
     test, cases = graph.producer.get(eqn.ins[0]), eqn.ins[1:]
-    if not test or test.op not in ("gt", "ge", "lt", "le") or sorted(test.ins) != sorted(cases):
+    if not test or test.op not in ("gt", "ge", "lt", "le") or set(test.ins) != set(cases):
         return None
     if not graph.varying.issuperset(cases):
         return None

@@ -184,6 +184,10 @@ class Terms(Node):
     def has(self, kind: type["Terms"]) -> bool:
         return any(True for _ in self.find(kind))
 
+    def is_sound(self) -> Flag:
+        """Whether the data make each joint term the convex one that it was read as."""
+        return jnp.array(True)
+
     def is_joint(self, like: Array) -> Array:
         """Which entries belong to joint terms."""
         return jnp.zeros(like.shape, bool)

@@ -126,6 +126,9 @@ class Coupled(Terms):
     def is_convex(self, declared: Flag | None) -> Flag:
         return self.base.is_convex(declared)
 
+    def is_sound(self) -> Flag:
+        return jnp.array([joint.sound for joint in self.joints]).all()
+
     def is_continuous(self) -> Flag:
         return self.base.is_continuous()
 
