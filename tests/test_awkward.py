@@ -258,3 +258,9 @@ def test_a_start_that_misjudges_the_scale_of_joint_terms(seed, index):
     """An offset of 1e8 under constraints, and an exact penalty of 1e8 beside an ∞-norm."""
     result = checks.run(Family.draw(seed), index, derivatives=False)
     assert result.status == "CONVERGED" and not result.faults
+
+
+@pytest.mark.parametrize(("seed", "index", "derivatives"), [(21, 17, True), (9, 42, False)])
+def test_an_offset_that_leaves_a_norm_no_digits_gets_no_claim(seed, index, derivatives):
+    result = checks.run(Family.draw(seed), index, derivatives)
+    assert result.judged and not result.faults

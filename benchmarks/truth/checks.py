@@ -147,17 +147,20 @@ def _differentiator(family: Family) -> Callable[..., Any]:
 def _derivative_faults(
     family: Family, case: Case, best: Optimum, direction: Data, dx: Any, d_value: Any
 ) -> Iterator[str]:
-    """A derivative passes if a central or one-sided difference of the oracle bears it out."""
+    """A derivative passes if a central or one-sided difference of the oracle bears it out.
+
+    On cones Clarabel's x has half the digits of its value, so the slower SCS gets the last word.
+    """
     scales = abs(case.data.A).mean(0)
     # The oracle moves the data without its offset, in which a small step would be lost.
     data = Data(*(np.asarray(a, float) for a in case.data))
     data = data._replace(b=data.b - case.offset)
 
-    def differences() -> Iterator[tuple[np.ndarray, float]]:
+    def differences(solver: str) -> Iterator[tuple[np.ndarray, float]]:
         optima: dict[float, Optimum] = {0.0: best}
         for step in (sign * step for step in _STEPS for sign in (1, -1)):
             moved = jax.tree.map(lambda a, b, h=step: a + h * np.float64(b), data, direction)
-            if (new := oracle.optimum(family, moved, 0.0)) and new is not oracle.INFEASIBLE:
+            if (new := oracle.optimum(family, moved, 0.0, solver)) and new is not oracle.INFEASIBLE:
                 # Right on a kink the oracle has half its digits, so some stencils leave out zero.
                 side = [at for at in optima if at * step > 0]
                 others = [(at,) for at in optima if at in (0, -step)]
@@ -168,7 +171,9 @@ def _derivative_faults(
     unconfirmed = {"x": np.asarray(dx) * scales, "the value": np.asarray(d_value)}
     unconfirmed = {name: got for name, got in unconfirmed.items() if np.isfinite(got).all()}
     units, first = {"x": 1.0, "the value": 0.1 * float(data.weights.sum())}, None
-    for x, value in differences() if unconfirmed else ():
+    for x, value in (
+        itertools.chain(differences("CLARABEL"), differences("SCS")) if unconfirmed else ()
+    ):
         expected = {"x": x * scales, "the value": value}
         first = first or expected
         for name, got in list(unconfirmed.items()):

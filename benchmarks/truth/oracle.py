@@ -17,7 +17,11 @@ from .family import PENALTIES, RULES, Data, Family
 from .joints import TOTALS
 from .terms import LOSSES, Loss, exact
 
-_TOLERANCES = 1e-12, 1e-10, 1e-8
+_TOLERANCES = {"CLARABEL": (1e-12, 1e-10, 1e-8), "SCS": (1e-10,)}
+_TOLERANCE_NAMES = {
+    "CLARABEL": ("tol_gap_abs", "tol_gap_rel", "tol_feas"),
+    "SCS": ("eps_abs", "eps_rel"),
+}
 _CONSTRAINT = 1e3  # a rule with a greater weight is first tried as a constraint
 
 
@@ -44,17 +48,22 @@ def exact_value(
     return exact(data.constant) + fit + penalty + rule
 
 
-def optimum(family: Family, data: Data, offset: float) -> Optimum | None:
-    """None if Clarabel fails, or if the twin turns out to have another minimiser."""
+def optimum(family: Family, data: Data, offset: float, solver: str = "CLARABEL") -> Optimum | None:
+    """None if the solver fails, or if the twin turns out to have another minimiser."""
     data = Data(*(np.asarray(array, float) for array in data))
     if RULES[family.rule].comparisons:
         data = data._replace(weight=np.asarray(0.0))
     heavy = family.rule != "none" and not 0 < data.weight <= _CONSTRAINT
-    return _solve(family, data, offset, heavy)
+    return _solve(family, data, offset, solver, heavy)
 
 
 def _solve(
-    family: Family, data: Data, offset: float, constrained: bool, near: np.ndarray | None = None
+    family: Family,
+    data: Data,
+    offset: float,
+    solver: str,
+    constrained: bool,
+    near: np.ndarray | None = None,
 ) -> Optimum | None:
     """Exponential cones leave x with five digits, too few to take differences of. So a smooth loss
     is solved again as its Taylor polynomial `near` that point."""
@@ -76,30 +85,30 @@ def _solve(
     bounds = [x[1:] >= penalty.lower] if penalty.lower > -np.inf else []
     bounds += [x[1:] <= penalty.upper] if penalty.upper < np.inf else []
     twin = cp.Problem(cp.Minimize((tame - pull @ x) / unit), rules + bounds)
-    tol = next((tol for tol in _TOLERANCES if _is_solved(twin, tol)), None)
+    tol = next((tol for tol in _TOLERANCES[solver] if _is_solved(twin, solver, tol)), None)
     too_weak = rules and tol and abs(rules[0].dual_value).max() * unit > data.weight
     if rule.comparisons and twin.status == "infeasible":
         return INFEASIBLE
     if too_weak and not rule.comparisons:
-        return _solve(family, data, offset, False)
+        return _solve(family, data, offset, solver, False)
     if rules and twin.status == "infeasible":
-        return _solve_unmet(family, data, offset)
+        return _solve_unmet(family, data, offset, solver)
     if tol is None or (abs(A @ x.value) > abs(b) / 2)[wild].any():
         return None
     point = np.r_[x.value[0], x.value[1:].clip(penalty.lower, penalty.upper)]
     size = tame.value + weights[wild] @ np.where(abs(b) < WILD, abs(b), 0)[wild]
     error = constrained * 100 * tol * (unit + abs(tame.value))
     if loss.derivatives and near is None:
-        return _solve(family, data, offset, constrained, point)
+        return _solve(family, data, offset, solver, constrained, point)
     return Optimum(point, exact_value(family, data, point, offset, not constrained), size, error)
 
 
-def _solve_unmet(family: Family, data: Data, offset: float) -> Optimum | None:
+def _solve_unmet(family: Family, data: Data, offset: float, solver: str) -> Optimum | None:
     """A heavy rule that the bounds keep from being met takes Clarabel's digits from the rest of f.
     Past some weight the minimiser stays put, so a lighter rule is tried too, and f decides."""
     found = []
     for weight in (data.weight, np.asarray(_CONSTRAINT)):
-        if best := _solve(family, data._replace(weight=weight), offset, False):
+        if best := _solve(family, data._replace(weight=weight), offset, solver, False):
             value = exact_value(family, data, best.x, offset)
             found.append(best._replace(value=value, size=best.size + float(value - best.value)))
     return min(found, key=lambda best: best.value, default=None)
@@ -112,11 +121,11 @@ def _taylor(loss: Loss, r: cp.Expression, at: np.ndarray) -> cp.Expression:
     )
 
 
-def _is_solved(problem: cp.Problem, tol: float) -> bool:
+def _is_solved(problem: cp.Problem, solver: str, tol: float) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the status says the same
         try:
-            problem.solve(solver="CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+            problem.solve(solver=solver, **dict.fromkeys(_TOLERANCE_NAMES[solver], tol))
         except cp.SolverError:
             return False
     return problem.status == "optimal"

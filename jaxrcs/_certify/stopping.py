@@ -97,6 +97,8 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     rounded = _is_rounding(best.gap, best) & (least | settled | (best.size == 0))
     passed = (best.reported_gap <= allowed) & (small | (rounded & sharp))
     vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)
+    if best.shortfall is not None:  # a first feasible point need not be as near zero as steps get
+        vanishes &= _is_zero(2 * best.value, best)
     passed |= vanishes & (small | (best.size == 0))
     passed = (passed & (best.gap < jnp.inf)) | (best.residual <= tol)
 

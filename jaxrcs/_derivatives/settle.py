@@ -9,6 +9,7 @@ from .._base import sampling
 from .._base.control import any_in_batch, finite, keep, ratio
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model import Model, rounding, scales
+from .._terms import Largest, Norms
 from .active_set import Side
 from .system import Change, factor
 
@@ -17,6 +18,7 @@ from .system import Change, factor
 _MARGIN, _OPTIMAL = 0.6, 0.5
 _ROUNDINGS = 16
 _RESOLVED = 1e-4  # of the usual distance, the most that rounding may blur a row
+_MOST_REACH = 100  # times the rows' distance from their kinks: more than that is an offset
 _GUESSES = 4  # a term that is very near a knot may be put on its wrong side at first
 _CHANCE = 0.01  # that some term lies within the band of a kink for no reason
 
@@ -33,13 +35,15 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     """Guess the active set, solve for the point that it implies, and test that point."""
     x, s, y, z = model.point(model.g.project(x), y)  # a bound may have moved by a rounding
     eps, roots = model.eps, jnp.sqrt(model.norms)
-    sigma, usual, distance = _scales(model, x, s, y)
+    sigma, usual, distance, size = _scales(model, x, s, y)
     tau, margin, allowed = model.tau(x, sigma), eps**_MARGIN * usual, eps**_OPTIMAL * usual
-    error = rounding.of_rows(model, x, s).most
+    error, _, of_product = rounding.of_rows(model, x, s)
     blur = _ROUNDINGS * sigma * error
     # At a large offset the test would pass anything. Two rows are too few to have a usual distance.
     usual_error = sampling.usual(error)
     resolved = (usual_error <= _RESOLVED * distance) | (s.size <= 2)
+    if _hides_offsets(model):
+        resolved &= abs(y) @ of_product <= _RESOLVED * size
     band = jnp.maximum(eps**_OPTIMAL * distance, _ROUNDINGS * usual_error)
     band = sigma * jnp.minimum(band, _CHANCE * distance / (s.size + x.size))
 
@@ -75,14 +79,24 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     )
 
 
-def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, Scalar, Scalar]:
-    """The ratio of multipliers to distances, and the usual size of each."""
+def _hides_offsets(model: Model) -> bool:
+    """The rows of a maximum or norm carry weights and signs, so no median finds their offset."""
+    return model.H.has(Largest) or model.H.has(Norms)
+
+
+def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, ...]:
+    """The ratio of multipliers to distances, the usual size of each, and that of f."""
     size, reach = scales.measure(model, x, s, rounding.Effects(0 * s, 0 * x))
     slopes = model.norm(finite(model.H.slope(s)), finite(model.g.slope(x)))
     usual = (jnp.linalg.norm(y) + model.eps**0.5 * slopes) / y.size**0.5
     curvature = model.H.elementwise.curvature(s).mean()
     # Where most rows sit on kinks they have no distances, and f over its slopes stands in.
-    distance = jnp.maximum(reach[0], ratio(size, y.size**0.5 * slopes))
+    least = ratio(size, y.size**0.5 * slopes)
+    distance = jnp.maximum(reach[0], least)
+    if _hides_offsets(model):
+        own = jnp.maximum(sampling.usual(model.H.distance(s)), least)
+        distance = jnp.where(own > 0, jnp.minimum(distance, _MOST_REACH * own), distance)
     sigma = jnp.maximum(ratio(usual, distance), curvature)
     sigma = jnp.where(sigma > 0, sigma, scales.natural_sigma(model, x, s, size))
-    return jnp.maximum(sigma, model.least_sigma(s)), jnp.where(usual > 0, usual, 1), distance
+    sigma = jnp.maximum(sigma, model.least_sigma(s))
+    return sigma, jnp.where(usual > 0, usual, 1), distance, size
