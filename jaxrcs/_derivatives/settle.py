@@ -43,7 +43,7 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     usual_error = sampling.usual(error)
     resolved = (usual_error <= _RESOLVED * distance) | (s.size <= 2)
     if _hides_offsets(model):
-        resolved &= abs(y) @ of_product <= _RESOLVED * size
+        resolved &= abs(y) @ of_product <= _RESOLVED * jnp.minimum(size, abs(y).sum() * distance)
     band = jnp.maximum(eps**_OPTIMAL * distance, _ROUNDINGS * usual_error)
     band = sigma * jnp.minimum(band, _CHANCE * distance / (s.size + x.size))
 
