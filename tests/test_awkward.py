@@ -253,11 +253,14 @@ def test_maxima_in_float32_lose_no_tie_and_an_offset_excuses_no_violation(index)
     assert index == 12 or result.status == "CONVERGED"
 
 
-@pytest.mark.parametrize(("seed", "index"), [(27, 36), (29, 41)])
-def test_a_start_that_misjudges_the_scale_of_joint_terms(seed, index):
-    """An offset of 1e8 under constraints, and an exact penalty of 1e8 beside an ∞-norm."""
+@pytest.mark.parametrize(
+    ("seed", "index", "status"), [(27, 36, "PRECISION_LIMIT"), (29, 41, "CONVERGED")]
+)
+def test_a_start_that_misjudges_the_scale_of_joint_terms(seed, index, status):
+    """An offset of 1e8 under constraints, whose rounding is above `tol` times the optimum of 0.14,
+    and an exact penalty of 1e8 beside an ∞-norm."""
     result = checks.run(Family.draw(seed), index, derivatives=False)
-    assert result.status == "CONVERGED" and not result.faults
+    assert result.status == status and not result.faults
 
 
 @pytest.mark.parametrize(("seed", "index", "derivatives"), [(21, 17, True), (9, 42, False)])
