@@ -279,3 +279,17 @@ def test_a_light_term_with_most_of_the_rows(term, twin):
         )
         problem = Composite(lambda x, w=weight: abs(residuals(x)).sum() + w * term(C @ x))
         assert_proved(solve(problem, np.zeros(6)), optimum)
+
+
+def test_an_interpolating_fit_takes_no_longer_on_badly_scaled_columns():
+    """The rows of the penalty dwarf those of the loss in the small columns."""
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        C, d = rng.normal(size=(24, 32)) * 10 ** rng.uniform(-2, 3, 32), 5 * rng.normal(size=24)
+        optimum, _ = clarabel(
+            lambda x, C=C, d=d: 1e3 * cp.norm2(C @ x - d) + cp.norm_inf(x), 32, tol=1e-9
+        )
+        problem = Composite(lambda x, C=C, d=d: 1e3 * jnp.linalg.norm(C @ x - d) + abs(x).max())
+        solution = solve(problem, np.zeros(32))
+        assert_proved(solution, optimum)
+        assert solution.epochs < 20

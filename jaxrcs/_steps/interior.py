@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import ratio, select, when
+from .._base.control import finite, ratio, select, when
 from .._base.sampling import usual
-from .._base.types import Count, Flag, Point, Scalar
+from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._certify import stopping
 from .._model import Model, PrimalDual, scales
+from .._terms import Joint
 from .._terms.barrier import Barrier, count_rows
 from .._terms.ramps import Inside
 from .base import Context, Move, Origin, Step
@@ -37,6 +38,7 @@ _WARY = 3  # slow steps, after which Mehrotra's correction is dropped
 _STUCK = 8  # slow steps, after which the step starts afresh
 _WARY_SHARE = 0.2  # of μ, the least that a step then aims at
 _STIFFEST = 300  # for one row, in units of all ordinary rows together: μ falls no faster than that
+_PREVAILING = 30  # times the resistance that it meets: a step leaves a thirtieth of its miss
 _RIGID = 1e5  # times that, once progress is slow: rounding in the other rows keeps shaking it
 _SNAP = 10  # times σ: the stiffness of the prox step that puts entries of x on their kinks
 _RUINOUS = 10  # times the rows' gap, which that step must not exceed once progress is slow
@@ -255,9 +257,25 @@ def _stiffnesses(
         # More heavy rows than entries are no constraints: it is the others that are light.
         heavy = jnp.where(yielding.sum(0) > _STIFFEST * others, yielding.sum(0), 0)
         others = jnp.where((heavy > 0).sum() > d, n * usual(heavy), others)
-        return jnp.where(others > 0, _STIFFEST * others, most)
+        found = jnp.where(others > 0, _STIFFEST * others, most)
+        if not model.H.has(Joint):
+            return found
+        resistance = _resistance(model, ramps[0].curvature + rows.sum(0), found)
+        return jnp.maximum(found, _PREVAILING * resistance)
 
     return jnp.minimum(rows, when(rows.max(initial=0) > _STIFFEST * kinks, limit, most)), entries
+
+
+def _resistance(model: Model, rows: Rows, most: Scalar) -> Scalar:
+    """The stiffness at which the k rows beyond `most` match all the others in k columns.
+
+    In a small column a penalty's rows dwarf them, as one scale serves all the rows of a group.
+    """
+    heavy = rows > most
+    weights = jnp.stack([jnp.where(heavy, 0, rows), heavy.astype(rows.dtype)])
+    others, own = lax.map(model.M._squared_norms, weights)
+    needs = jnp.sort(ratio(others, own, jnp.inf))
+    return jnp.where(jnp.arange(needs.size) < heavy.sum(), finite(needs), 0).max()
 
 
 def _each(function: Any, *columns: Any) -> Any:
