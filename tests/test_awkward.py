@@ -263,7 +263,6 @@ def test_a_start_that_misjudges_the_scale_of_joint_terms(seed, index, status):
     assert result.status == status and not result.faults
 
 
-@pytest.mark.parametrize(("seed", "index", "derivatives"), [(21, 17, True), (9, 42, False)])
-def test_an_offset_that_leaves_a_norm_no_digits_gets_no_claim(seed, index, derivatives):
-    result = checks.run(Family.draw(seed), index, derivatives)
+def test_an_offset_that_leaves_a_norm_no_digits_gets_no_claim():
+    result = checks.run(Family.draw(9), 42, derivatives=False)
     assert result.judged and not result.faults

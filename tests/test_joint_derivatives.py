@@ -77,6 +77,29 @@ def test_in_the_data_and_in_a_bound(name):
         np.testing.assert_allclose(got, expected, atol=1e-4 * abs(expected).max())
 
 
+def test_neither_units_nor_an_offset_change_a_derivative():
+    """A dummy in tiny units has a huge coefficient, which its zeros must keep out of other rows."""
+    rng = np.random.default_rng(2)
+    design, weights = np.c_[np.ones(40), np.arange(40) % 2, A], rng.uniform(0.5, 2, 40)
+    data = design, B, np.r_[0.0, 0.0, np.ones(6)], weights
+    change = tuple(rng.normal(size=a.shape) * (a != 0) * (a != 1) for a in data)
+
+    def fit(design, b, row, weights):
+        problem = Composite(
+            lambda x: jnp.sqrt(weights @ (design @ x - b) ** 2) + 0.5 * abs(x[2:]).sum(),
+            constraints=lambda x: row @ x <= -2,
+        )
+        solution = solve(problem, np.zeros(8))
+        return jnp.append(solution.x[2:], solution.value)
+
+    along = jax.jit(lambda *data: jax.jvp(fit, data, change)[1])
+    expected = along(*data)
+    assert abs(expected[:6]).max() > 0.01
+    for unit, offset in ((1e-13, 0), (1, 1e9)):
+        got = along(design * np.r_[1, unit, np.ones(6)], B + offset, *data[2:])
+        np.testing.assert_allclose(got, expected, atol=1e-5 * abs(expected).max())
+
+
 def test_weights_of_zero_have_their_one_sided_derivatives():
     """That of the value is the slope of f in them, at the solution."""
 

@@ -149,7 +149,7 @@ def _derivative_faults(
 ) -> Iterator[str]:
     """A derivative passes if a central or one-sided difference of the oracle bears it out.
 
-    On cones Clarabel's x has half the digits of its value, so the slower SCS gets the last word.
+    With norms Clarabel's x has half the digits of its value, so the slower SCS gets the last word.
     """
     scales = abs(case.data.A).mean(0)
     # The oracle moves the data without its offset, in which a small step would be lost.
@@ -171,9 +171,8 @@ def _derivative_faults(
     unconfirmed = {"x": np.asarray(dx) * scales, "the value": np.asarray(d_value)}
     unconfirmed = {name: got for name, got in unconfirmed.items() if np.isfinite(got).all()}
     units, first = {"x": 1.0, "the value": 0.1 * float(data.weights.sum())}, None
-    for x, value in (
-        itertools.chain(differences("CLARABEL"), differences("SCS")) if unconfirmed else ()
-    ):
+    solvers = ("CLARABEL", "SCS") if family.has_norms else ("CLARABEL",)
+    for x, value in itertools.chain(*map(differences, solvers)) if unconfirmed else ():
         expected = {"x": x * scales, "the value": value}
         first = first or expected
         for name, got in list(unconfirmed.items()):

@@ -115,6 +115,10 @@ class Family:
         return self.total == "sum" and bool(LOSSES[self.loss].tails)
 
     @property
+    def has_norms(self) -> bool:
+        return "norm" in self.total or "groups" in self.penalty
+
+    @property
     def kept(self) -> np.ndarray:
         return (np.arange(self.rows) % 7 != 3) | (self.mask == "none")
 

@@ -42,8 +42,8 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     # At a large offset the test would pass anything. Two rows are too few to have a usual distance.
     usual_error = sampling.usual(error)
     resolved = (usual_error <= _RESOLVED * distance) | (s.size <= 2)
-    if _hides_offsets(model):
-        resolved &= abs(y) @ of_product <= _RESOLVED * jnp.minimum(size, abs(y).sum() * distance)
+    if _hides_offsets(model):  # the rows of a penalty may outnumber those that the offset blurs
+        resolved &= abs(y) @ of_product <= _RESOLVED * size
     band = jnp.maximum(eps**_OPTIMAL * distance, _ROUNDINGS * usual_error)
     band = sigma * jnp.minimum(band, _CHANCE * distance / (s.size + x.size))
 

@@ -41,20 +41,24 @@ def tangents(
     splitting, eps = objective.structure.splitting, optimum.model.eps
     assert isinstance(splitting, Splitting)
 
-    def bind(chosen: Data) -> Split:
-        return splitting.bind([chosen.get(i, a) for i, a in enumerate(objective.data)])
+    def bind(chosen: Data, nudges: Data) -> Split:
+        """Only the terms feel the nudges. In the rows, a large entry of x would magnify them."""
+        data = [chosen.get(i, a) for i, a in enumerate(objective.data)]
+        nudged = [a + nudges[i] if i in nudges else a for i, a in enumerate(data)]
+        return splitting.bind(nudged, of_rows=data)
 
-    chosen = _off_ties(bind, {i: objective.data[i] for i in moving}, optimum.x, eps)
-    split = bind(chosen)
+    chosen = {i: objective.data[i] for i in moving}
+    nudges = _off_ties(bind, chosen, optimum.x, eps)
+    split = bind(chosen, nudges)
     model = dataclasses.replace(optimum.model, H=split.H, g=split.g)
-    if model.H.has(Norms):  # a square whose weight is zero has a row only after that nudge
+    if model.H.has(Norms):  # a square whose weight is zero has a row only after a nudge
         model = dataclasses.replace(model, M=split.M, c=split.c)
     rows, entries, sigma, optimal, band = settle(model, optimum.x, optimum.y)
     optimal &= split.H.is_sound() & split.g.is_sound()
     solve = factor(model, rows, entries, sigma)
 
     def conditions(chosen: Data) -> tuple[Change, Scalar, Rows]:
-        M, c, H, g, constant = bind(chosen)
+        M, c, H, g, constant = bind(chosen, nudges)
         x, s = entries.t, M._mv(entries.t) + c
         value = rows.lagrangian(H, s) + entries.lagrangian(g, x) + constant
         change = Change(rows.condition(H, s), entries.condition(g, x), M._rmv(rows.multiplier))
@@ -104,25 +108,25 @@ def tangents(
     return dx, d_value + total * jnp.where(exists, 0, jnp.nan), total * jnp.nan
 
 
-def _off_ties(bind: Callable[[Data], Split], data: Data, x: Point, eps: float) -> Data:
-    """The data, moved in its last bits so that knots which only happen to coincide come apart.
+def _off_ties(bind: Callable[[Data, Data], Split], data: Data, x: Point, eps: float) -> Data:
+    """Changes to the last bits of the data, which part knots that only happen to coincide.
 
     The derivative is then that from one side. It is the side on which the problem stays valid.
     """
 
-    def nudged(sign: Array | float) -> Data:
+    def nudges(sign: Array | float) -> Data:
         return {
-            i: a + (sign * rank * _NUDGE * eps * jnp.where(a == 0, 1, finite(a))).astype(a.dtype)
+            i: (sign * rank * _NUDGE * eps * jnp.where(a == 0, 1, finite(a))).astype(a.dtype)
             for rank, (i, a) in enumerate(data.items(), 1)
         }
 
-    def is_valid(data: Data) -> Flag:
-        _, c, H, g, _ = bind(data)
+    def is_valid(changes: Data) -> Flag:
+        _, c, H, g, _ = bind(data, changes)
         slopes = abs(H.slope(c)).sum() + abs(g.slope(jnp.zeros_like(x))).sum()
         whole = (H.domain_parts() == 1) & (g.domain_parts() == 1)
         return whole & H.is_sound() & g.is_sound() & ~jnp.isnan(slopes)
 
-    return nudged(jnp.where(is_valid(nudged(1.0)), 1.0, -1.0))
+    return nudges(jnp.where(is_valid(nudges(1.0)), 1.0, -1.0))
 
 
 def _noise(key: Array, index: int, like: Array) -> Array:

@@ -65,10 +65,16 @@ class Joints:
         joined = (np.concatenate([of[reading] for reading in kind]) for kind in self.kinds)
         self.placements = [Placement(each, length) for each in joined]
 
-    def bind(self, data: Sequence[Any], weights: Mapping[Var, Array]) -> dict[Reading, Found]:
-        """A constraint has no weight."""
-        one = jnp.ones(())
-        return {each: each.bind(data, weights.get(each.leaf, one)) for each in self.readings}
+    def bind(
+        self, data: Sequence[Any], weights: Mapping[Var, Array], of_rows: Sequence[Any]
+    ) -> dict[Reading, Found]:
+        """A constraint has no weight, and no data but those of its rows."""
+        return {
+            each: each.bind(data, weights[each.leaf])
+            if each.leaf in weights
+            else each.bind(of_rows, jnp.ones(()))
+            for each in self.readings
+        }
 
     def beside(self, base: Terms, found: Mapping[Reading, Found], units: Array) -> Terms:
         """`base` with these terms, on a vector whose entries have been divided by `units`."""

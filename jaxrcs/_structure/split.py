@@ -152,12 +152,18 @@ class Splitting:
             balancing(Stacked(self.cut.bind(data), self.starts, [], self.shape[0]), HARMFUL) == 1
         ).all()
 
-    def bind(self, data: Sequence[Any], even: bool = False) -> Split:
-        """Rows that share a table of knots and slopes keep it if they are known to be `even`."""
+    def bind(
+        self, data: Sequence[Any], even: bool = False, of_rows: Sequence[Any] | None = None
+    ) -> Split:
+        """Rows that share a table of knots and slopes keep it if they are known to be `even`.
+
+        `of_rows` stands for the data in the affine values, and in the constraints on them.
+        """
         flow, zero = self.flow, jnp.zeros(self.flow.size, self.flow.dtype)
+        of_rows = data if of_rows is None else of_rows
         constant, pull = self.head.linearise(data)
         weights = pull(jnp.ones_like(constant))
-        found, cached = self.on_rows.bind(data, weights), self.cut.bind(data)
+        found, cached = self.on_rows.bind(data, weights, of_rows), self.cut.bind(of_rows)
         M = Stacked(cached, self.starts, [each.arrange for each in found.values()], self.shape[0])
         if self.on_rows.size:
             ones = jnp.ones(self.shape[0], flow.dtype)
@@ -171,7 +177,7 @@ class Splitting:
         H = H if M.divisors is None else self.on_rows.beside(H, found, M.divisors)
         limits = [each.limits(data) for each in self.bounds]
         g = self.terms(data, self.separable, box=Box.of(limits, flow.size) if limits else None)
-        g = self.on_entries.beside(g, self.on_entries.bind(data, weights), zero + 1)
+        g = self.on_entries.beside(g, self.on_entries.bind(data, weights, of_rows), zero + 1)
         return Split(M.formed() if self.is_dense else M, c, H, g, constant)
 
     def terms(
