@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 
 from jaxrcs import RCS, Composite, losses, models, operators, penalties, solve
@@ -212,6 +213,25 @@ def test_knots_that_coincide_give_the_derivative_from_one_side():
     *dx, d_value = both(0.0, 9.0)[0]
     assert dx == pytest.approx([1, 0]) and abs(d_value - 5) == pytest.approx(0.1)
     np.testing.assert_allclose(both(1.0, 1.0), [[1, 0, 6.1], [0, 1, -1.9]], atol=1e-9)
+
+
+def test_zeros_among_data_in_small_units():
+    """Weights and a bound of zero are moved to part knots, but never as far as f would notice."""
+    rng = np.random.default_rng(0)
+    counts, change = rng.poisson(1.0, B.size) * 1.0, rng.normal(size=B.size)
+
+    def fit(b, weights, lower):
+        problem = Composite(lambda x: weights @ (A @ x - b) ** 2, penalty=penalties.bounds(lower))
+        return solve(problem, np.zeros(4)).x
+
+    def exact(b):
+        return scipy.optimize.nnls(counts[:, None] ** 0.5 * A, counts**0.5 * b)[0]
+
+    expected = (exact(B + 1e-6 * change) - exact(B - 1e-6 * change)) / 2e-6
+    assert (exact(B) == 0).any() and expected.any()
+    along = jax.jit(lambda *data: jax.jvp(fit, data, (change, 0 * counts, 0.0))[1])
+    for of_b, of_weights in ((1, 1), (1, 1e-14), (1e-16, 1)):
+        np.testing.assert_allclose(along(of_b * B, of_weights * counts, 0.0), expected, atol=1e-6)
 
 
 def test_an_outlier_in_float32():

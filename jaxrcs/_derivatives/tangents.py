@@ -1,26 +1,21 @@
 """The tangents of `x` and of the value, or NaN where they cannot be vouched for."""
 
-import dataclasses
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import finite
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model import Model
 from .._structure.objective import Objective
 from .._structure.split import Split, Splitting
-from .._terms import Norms
 from .settle import settle
 from .system import Change, factor
-
-Data = dict[int, Array]  # arrays of the objective's data, by position
+from .ties import Data, find_nudges, with_terms
 
 _SOLVED = 0.35  # as a power of eps, what the linear system may leave unsolved
-_NUDGE = 32  # roundings, which is more than it takes for two knots to count as two
 
 
 class Optimum(NamedTuple):
@@ -29,6 +24,7 @@ class Optimum(NamedTuple):
     model: Model
     x: Point
     y: Rows
+    size: Scalar  # the part of f that x decides
     solved: Flag
 
 
@@ -48,13 +44,11 @@ def tangents(
         return splitting.bind(nudged, of_rows=data)
 
     chosen = {i: objective.data[i] for i in moving}
-    nudges = _off_ties(bind, chosen, optimum.x, eps)
-    split = bind(chosen, nudges)
-    model = dataclasses.replace(optimum.model, H=split.H, g=split.g)
-    if model.H.has(Norms):  # a square whose weight is zero has a row only after a nudge
-        model = dataclasses.replace(model, M=split.M, c=split.c)
+    at = optimum.model, optimum.x, optimum.y, optimum.size
+    nudges = find_nudges(functools.partial(bind, chosen), chosen, *at)
+    model = with_terms(optimum.model, bind(chosen, nudges))
     rows, entries, sigma, optimal, band = settle(model, optimum.x, optimum.y)
-    optimal &= split.H.is_sound() & split.g.is_sound()
+    optimal &= model.H.is_sound() & model.g.is_sound()
     solve = factor(model, rows, entries, sigma)
 
     def conditions(chosen: Data) -> tuple[Change, Scalar, Rows]:
@@ -106,27 +100,6 @@ def tangents(
     total = sum((t.sum().real.astype(x.dtype) for t in moving.values()), start.sum())
     dx = solve(change).dx + total * jnp.where(exists & smooth, 0, jnp.nan)
     return dx, d_value + total * jnp.where(exists, 0, jnp.nan), total * jnp.nan
-
-
-def _off_ties(bind: Callable[[Data, Data], Split], data: Data, x: Point, eps: float) -> Data:
-    """Changes to the last bits of the data, which part knots that only happen to coincide.
-
-    The derivative is then that from one side. It is the side on which the problem stays valid.
-    """
-
-    def nudges(sign: Array | float) -> Data:
-        return {
-            i: (sign * rank * _NUDGE * eps * jnp.where(a == 0, 1, finite(a))).astype(a.dtype)
-            for rank, (i, a) in enumerate(data.items(), 1)
-        }
-
-    def is_valid(changes: Data) -> Flag:
-        _, c, H, g, _ = bind(data, changes)
-        slopes = abs(H.slope(c)).sum() + abs(g.slope(jnp.zeros_like(x))).sum()
-        whole = (H.domain_parts() == 1) & (g.domain_parts() == 1)
-        return whole & H.is_sound() & g.is_sound() & ~jnp.isnan(slopes)
-
-    return nudges(jnp.where(is_valid(nudges(1.0)), 1.0, -1.0))
 
 
 def _noise(key: Array, index: int, like: Array) -> Array:

@@ -160,7 +160,7 @@ def _sharpen(
     # On a nonconvex problem that may lead on to another point, whose derivative is not x's.
     near = abs(best.value - before.value) <= _DRIFT * (tol * before.size + before.noise)
     assert best.y is not None
-    return Optimum(engine.model, best.x, best.y, solved & (engine.model.convex | near))
+    return Optimum(engine.model, best.x, best.y, best.size, solved & (engine.model.convex | near))
 
 
 def starting_point(problem: Composite, x0: PyTree, method: Method | None) -> PyTree:
