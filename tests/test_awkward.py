@@ -266,3 +266,10 @@ def test_a_start_that_misjudges_the_scale_of_joint_terms(seed, index, status):
 def test_an_offset_that_leaves_a_norm_no_digits_gets_no_claim():
     result = checks.run(Family.draw(9), 42, derivatives=False)
     assert result.judged and not result.faults
+
+
+def test_a_group_near_its_kink_has_the_right_derivative_in_float32():
+    """Its curvature is a thousand times the others', and changes with the least move."""
+    for index in (7, 10):
+        result = checks.run(Family.draw(41), index)
+        assert result.judged and result.derivatives == 2 and not result.faults

@@ -8,7 +8,9 @@ from jax import Array
 
 from .._base.types import Flag, Scalar
 from .._base.weights import Weights
-from .._terms import Terms
+from .._terms import Norms, Terms
+
+_ALIGNED = 0.35  # as a power of eps, the largest angle between a group and its multiplier
 
 
 class Side(NamedTuple):
@@ -53,8 +55,13 @@ class Side(NamedTuple):
         """What a move `dt` does to `condition`."""
         return self.pins.mix(dt, self.curvature.times(dt))
 
-    def corrected(self, t: Array, dy: Array) -> "Side":
-        return self._replace(t=self.pins.mix(self.t, t), multiplier=self.multiplier + dy)
+    def corrected(self, terms: Terms, t: Array, dy: Array) -> "Side":
+        """Near its kink, the least move changes the curvature of a norm."""
+        t, curvature = self.pins.mix(self.t, t), self.curvature
+        if terms.has(Norms):
+            diagonal = jnp.where(terms.is_joint(t), terms.curvature(t), curvature.diagonal)
+            curvature = terms.weights(diagonal, t)
+        return Side(t, self.multiplier + dy, self.pins, curvature)
 
     def released(self, terms: Terms, margin: Array) -> "Side":
         """A multiplier within `margin` of the end of its kink's slopes holds nothing in place."""
@@ -62,8 +69,16 @@ class Side(NamedTuple):
         return self._replace(pins=terms.weights(held.astype(self.t.dtype), self.t))
 
     def holds(self, terms: Terms, t: Array, sigma: Array, error: Array) -> Flag:
-        """Whether each multiplier is a slope of its term at `t`, as a prox step would show."""
-        return (abs(terms.prox(t, self.multiplier, sigma).y - self.multiplier) <= error).all()
+        """Whether each multiplier is a slope of its term at `t`, as a prox step would show.
+
+        That step is too soft to show that a short group points the wrong way.
+        """
+        holds = (abs(terms.prox(t, self.multiplier, sigma).y - self.multiplier) <= error).all()
+        for norms, placement in terms.find(Norms):
+            own, y, on_kink = map(placement.gather, (self.t, self.multiplier, self.on_kink))
+            allowed = jnp.finfo(t.dtype).eps ** _ALIGNED * norms.weight
+            holds &= (on_kink | (abs(norms.slope(own) - y) <= allowed)).all()
+        return holds
 
     def is_at_edge(self, terms: Terms, sigma: Array, band: Array) -> Array:
         return terms.is_at_edge(self.t, self.multiplier, sigma, band, self.on_kink)

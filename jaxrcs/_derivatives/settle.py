@@ -58,7 +58,7 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
         change = Change(rows.misfit(s), entries.misfit(x), balance(rows, entries))
         dx, dy, dz, _ = factor(model, rows, entries, sigma)(change)
         x, s = x + dx, s + model.M._mv(dx)
-        rows, entries = rows.corrected(s, dy), entries.corrected(x, dz)
+        rows, entries = rows.corrected(model.H, s, dy), entries.corrected(model.g, x, dz)
         optimal = resolved & rows.holds(model.H, s, sigma, allowed + blur)
         optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
         optimal &= (abs(balance(rows, entries)) <= allowed * roots).all()
