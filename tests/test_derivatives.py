@@ -260,7 +260,8 @@ def test_a_point_that_is_not_optimal_gets_nan():
     x = np.linalg.solve(A[:4], B[:4])  # a vertex, but not the best
     y = np.r_[np.zeros(4), np.sign(A @ x - B)[4:]]
     moving = {i: jnp.ones(40) for i, a in enumerate(objective.data) if a.shape == (40,)}
-    dx, d_value, _ = tangents(objective, Optimum(model, x, y, True), moving, np.zeros(4))
+    optimum = Optimum(model, x, y, size=abs(A @ x - B).sum(), solved=True)
+    dx, d_value, _ = tangents(objective, optimum, moving, np.zeros(4))
     assert jnp.isnan(d_value) and jnp.isnan(dx).all()
 
 
