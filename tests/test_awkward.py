@@ -263,8 +263,9 @@ def test_a_start_that_misjudges_the_scale_of_joint_terms(seed, index, status):
     assert result.status == status and not result.faults
 
 
-def test_an_offset_that_leaves_a_norm_no_digits_gets_no_claim():
-    result = checks.run(Family.draw(9), 42, derivatives=False)
+@pytest.mark.parametrize(("seed", "index", "derivatives"), [(21, 17, True), (9, 42, False)])
+def test_an_offset_that_leaves_a_norm_no_digits_gets_no_claim(seed, index, derivatives):
+    result = checks.run(Family.draw(seed), index, derivatives)
     assert result.judged and not result.faults
 
 
