@@ -8,6 +8,7 @@ from ._base.problem import Composite
 from ._base.version import __version__ as __version__
 from ._certify.status import Status
 from ._methods.admm import CoordinateADMM
+from ._methods.prox_linear import ProxLinear
 from ._methods.rcs import RCS
 from ._run import old_names as _old_names
 from ._run.explain import explain
@@ -20,6 +21,7 @@ __all__ = [
     "Composite",
     "CoordinateADMM",
     "History",
+    "ProxLinear",
     "Solution",
     "Status",
     "explain",

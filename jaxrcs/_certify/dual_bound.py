@@ -10,7 +10,7 @@ from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._base.weights import Weights
 from .._model import Model, PrimalDual
 from .._model.rounding import SUM_ERROR
-from .._terms import Joint
+from .._terms import Joint, Terms
 
 _REPAIRS = 3  # a projection may push multipliers out of their range, and so need another
 _SNAP = 64  # roundings within which a multiplier is taken to be its term's slope
@@ -87,9 +87,7 @@ def duality_gap(model: Model, point: PrimalDual, wanted: Scalar | None) -> tuple
         new = _Attempt(last.tries + 1, y, excess, pinned, gap, proof, again)
         return keep(last.again, new, last)._replace(tries=new.tries)
 
-    # One bit of difference, times the distance of a wild row, would be a large gap.
-    slope = model.H.slope(s)
-    y = jnp.where(abs(point.y - slope) <= _SNAP * eps * abs(point.y), slope, point.y)
+    y = onto_slopes(H, s, point.y, eps)
     infinite = jnp.array(jnp.inf, x.dtype)
     found = _Attempt(jnp.int32(0), y, x, jnp.zeros(x.shape, bool), infinite, y, jnp.array(True))
     if wanted is None:
@@ -99,6 +97,12 @@ def duality_gap(model: Model, point: PrimalDual, wanted: Scalar | None) -> tuple
             lambda a: any_in_batch(a.again) & (a.tries <= _REPAIRS), attempt, found
         )
     return found.gap, found.proof
+
+
+def onto_slopes(H: Terms, s: Rows, y: Rows, eps: float) -> Rows:
+    """One bit of difference, times the distance of a wild row, would be a large gap."""
+    slope = H.slope(s)
+    return jnp.where(abs(y - slope) <= _SNAP * eps * abs(y), slope, y)
 
 
 def fall(model: Model, x: Point, s: Rows, point: PrimalDual) -> Scalar:

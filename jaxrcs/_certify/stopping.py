@@ -56,6 +56,20 @@ def residual_of_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:
     return jnp.maximum(jnp.where(_is_rounding(gain, evidence), rounded, strict), 0)
 
 
+def residual_of_local_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:
+    """The same, where f may also vanish because its smooth parts cancel."""
+    vanishes = _is_zero(evidence.value, evidence) & _is_zero(gain / 2, evidence)
+    residual = jnp.where(vanishes, 0, residual_of_gain(evidence, gain, share))
+    return jnp.where(jnp.isnan(residual), jnp.inf, residual)
+
+
+def stuck_status(last: Evidence, tol: Scalar, eps: float) -> Array:
+    """For a method whose steps no longer lower f. With no `tol`, the run goes on."""
+    rounded = (last.residual <= usual_tol(eps)) | (last.noise > tol * yardstick(last))
+    rounded &= last.is_feasible(jnp.maximum(tol, usual_tol(eps))) & (tol > 0)
+    return jnp.where(rounded, Status.PRECISION_LIMIT, Status.STALLED)
+
+
 def is_exact_fit(evidence: Evidence) -> Flag:
     """Whether f and each of its terms are zero to rounding, so that no gap can be relative."""
     return _is_zero(evidence.value, evidence) & (evidence.size == 0)

@@ -47,21 +47,21 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     band = jnp.maximum(eps**_OPTIMAL * distance, _ROUNDINGS * usual_error)
     band = sigma * jnp.minimum(band, _CHANCE * distance / (s.size + x.size))
 
-    def balance(rows: Side, entries: Side) -> Point:
-        return model.M._rmv(rows.multiplier) + entries.multiplier
+    def balance(rows: Side, entries: Side, at: Point) -> Point:
+        return model.M._rmv(rows.multiplier) + entries.multiplier + model.bent(at - x)
 
     def guess(carry: tuple[Count, Point, Settled]) -> tuple[Count, Point, Settled]:
         count, x, last = carry
         s, y = model.rows(x), last.rows.multiplier
         rows = Side.of(model.H, s, y, sigma, margin)
         entries = Side.of(model.g, x, -model.M._rmv(y), tau, margin * roots)
-        change = Change(rows.misfit(s), entries.misfit(x), balance(rows, entries))
+        change = Change(rows.misfit(s), entries.misfit(x), balance(rows, entries, x))
         dx, dy, dz, _ = factor(model, rows, entries, sigma)(change)
         x, s = x + dx, s + model.M._mv(dx)
         rows, entries = rows.corrected(model.H, s, dy), entries.corrected(model.g, x, dz)
         optimal = resolved & rows.holds(model.H, s, sigma, allowed + blur)
         optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
-        optimal &= (abs(balance(rows, entries)) <= allowed * roots).all()
+        optimal &= (abs(balance(rows, entries, x)) <= allowed * roots).all()
         return count + 1, *keep(
             ~last.optimal, (x, Settled(rows, entries, sigma, optimal, band)), carry[1:]
         )

@@ -37,25 +37,28 @@ def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[
     sharp = sigma * (eps**_SHARPNESS if model.solver.is_direct else _ITERATIVE_SHARPNESS)
     W, D = rows.stiffness(model.H, sharp), entries.stiffness(model.g, sharp * model.norms)
     D = D.at_least(max(model.solver.floor(eps), eps) * sharp * model.norms)
-    normal = model.solver.factor(M, W, D)
+    normal = model.factor(W, D)
 
     def solve(change: Change) -> Reply:
         def misfits(dx: Point) -> tuple[Rows, Point]:
             return rows.response(M._mv(dx)) + change.rows, entries.response(dx) + change.entries
+
+        def imbalance(dy: Rows, dz: Point, dx: Point) -> Point:
+            return M._rmv(dy) + dz + change.balance + model.bent(dx)
 
         def refine(carry: tuple, _: None) -> tuple[tuple, None]:
             dy, dz, dx = carry
             left, right = misfits(dx)
             dy = rows.pins.mix(dy + W.times(left), left)
             dz = entries.pins.mix(dz + D.times(right), right)
-            step, image = normal(-M._rmv(dy) - dz - change.balance)
+            step, image = normal(-imbalance(dy, dz, dx))
             return (dy + image, dz + D.times(step), dx + step), None
 
         def settle(dy: Rows, dz: Point, dx: Point) -> tuple[Rows, Point, Scalar]:
             left, right = misfits(dx)
             off = model.norm(rows.pinned(left), entries.pinned(right) * model.norms)
             dy, dz = rows.pins.mix(dy, left), entries.pins.mix(dz, right)
-            return dy, dz, sigma * off + model.norm(0.0, M._rmv(dy) + dz + change.balance)
+            return dy, dz, sigma * off + model.norm(0.0, imbalance(dy, dz, dx))
 
         zeros = tuple(map(jnp.zeros_like, change))
         (dy, dz, dx), _ = jax.lax.scan(refine, zeros, length=_REFINEMENTS)

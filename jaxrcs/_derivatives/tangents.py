@@ -11,6 +11,7 @@ from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model import Model
 from .._structure.objective import Objective
 from .._structure.split import Split, Splitting
+from .nonlinear import curved_model, rows_and_pull
 from .settle import settle
 from .system import Change, factor
 from .ties import Data, find_nudges, with_terms
@@ -19,13 +20,17 @@ _SOLVED = 0.35  # as a power of eps, what the linear system may leave unsolved
 
 
 class Optimum(NamedTuple):
-    """A primal-dual point of the model, and whether it stands for the solution at all."""
+    """A primal-dual point of the model, and whether it stands for the solution at all.
 
-    model: Model
+    Nonlinear rows have no `model` yet, but `lengths`: about how large each entry of x is.
+    """
+
+    model: Model | None
     x: Point
     y: Rows
     size: Scalar  # the part of f that x decides
     solved: Flag
+    lengths: Point | None = None
 
 
 @jax.jit
@@ -34,29 +39,40 @@ def tangents(
     objective: Objective, optimum: Optimum, moving: Data, start: Point
 ) -> tuple[Point, Scalar, Scalar]:
     """Of `x`, of the value, and a NaN, as the data move by `moving` and x0 by `start`."""
-    splitting, eps = objective.structure.splitting, optimum.model.eps
+    objective = objective.smoothed() if optimum.model is None else objective
+    splitting, eps = objective.structure.splitting, objective.structure.eps
     assert isinstance(splitting, Splitting)
 
-    def bind(chosen: Data, nudges: Data) -> Split:
+    def versions(chosen: Data, nudges: Data) -> tuple[list[Array], list[Array]]:
         """Only the terms feel the nudges. In the rows, a large entry of x would magnify them."""
         data = [chosen.get(i, a) for i, a in enumerate(objective.data)]
-        nudged = [a + nudges[i] if i in nudges else a for i, a in enumerate(data)]
-        return splitting.bind(nudged, of_rows=data)
+        return [a + nudges[i] if i in nudges else a for i, a in enumerate(data)], data
 
+    def bind(chosen: Data, nudges: Data) -> Split:
+        nudged, data = versions(chosen, nudges)
+        if optimum.lengths is None:
+            return splitting.bind(nudged, of_rows=data)
+        return Split(model.M, model.c, *splitting.bind_smooth(nudged, data)[1:])
+
+    model: Model = optimum.model or curved_model(objective, *optimum[1:4], optimum.lengths)
     chosen = {i: objective.data[i] for i in moving}
-    at = optimum.model, optimum.x, optimum.y, optimum.size
+    at = model, optimum.x, optimum.y, optimum.size
     nudges = find_nudges(functools.partial(bind, chosen), chosen, *at)
-    model = with_terms(optimum.model, bind(chosen, nudges))
+    model = with_terms(model, bind(chosen, nudges))
     rows, entries, sigma, optimal, band = settle(model, optimum.x, optimum.y)
     optimal &= model.H.is_sound() & model.g.is_sound()
     solve = factor(model, rows, entries, sigma)
 
     def conditions(chosen: Data) -> tuple[Change, Scalar, Rows]:
-        M, c, H, g, constant = bind(chosen, nudges)
-        x, s = entries.t, M._mv(entries.t) + c
+        x, y = entries.t, rows.multiplier
+        if optimum.lengths is None:
+            M, c, H, g, constant = bind(chosen, nudges)
+            s, pulled = M._mv(x) + c, M._rmv(y)
+        else:
+            phi, H, g, constant = splitting.bind_smooth(*versions(chosen, nudges))
+            s, pulled = rows_and_pull(phi, x, y, optimum.lengths, eps)
         value = rows.lagrangian(H, s) + entries.lagrangian(g, x) + constant
-        change = Change(rows.condition(H, s), entries.condition(g, x), M._rmv(rows.multiplier))
-        return change, value, s
+        return Change(rows.condition(H, s), entries.condition(g, x), pulled), value, s
 
     _, linear = jax.linearize(conditions, chosen)
 
@@ -65,7 +81,7 @@ def tangents(
     key, x = jax.random.key(0), entries.t
     roots = jnp.sqrt(model.norms)
     planted = jax.random.normal(key, x.shape, x.dtype) / roots
-    planting = Change(-rows.response(model.M._mv(planted)), -entries.response(planted), 0 * x)
+    planting = Change(-rows.response(model.M._mv(planted)), -entries.response(planted), 0 * x - model.bent(planted))
 
     edges = jnp.append(
         rows.is_at_edge(model.H, sigma, band),

@@ -42,7 +42,7 @@ def find_nudges(
 
 def with_terms(model: Model, split: Split) -> Model:
     """Under a root, a square whose weight is zero has a row only after a nudge."""
-    rows = (split.M, split.c) if split.H.has(Norms) else (model.M, model.c)
+    rows = (split.M, split.c) if split.H.has(Norms) and model.bend is None else (model.M, model.c)
     return dataclasses.replace(model, M=rows[0], c=rows[1], H=split.H, g=split.g)
 
 

@@ -34,7 +34,7 @@ class ByColumns(_Factoring):
 
     def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
         if D.diagonal.dtype != jnp.float32:
-            return with_image(M, W, _cholesky(*_with(_gram(M, W), D)))
+            return with_image(M, W, cholesky(*_with(weighted_gram(M, W), D)))
         once = with_image(M, W, _whitened(M, W, D))
 
         def refined(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
@@ -54,7 +54,7 @@ class ByRows(_Factoring):
         else:
             products = _matrix_of(lambda y: M._mv(D.solve(M._rmv(y))), W.diagonal)
         products = jax.vmap(W.root)(jax.vmap(W.root, 1, 1)(products))
-        inner = _cholesky(products, jnp.ones_like(W.diagonal))
+        inner = cholesky(products, jnp.ones_like(W.diagonal))
 
         def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
             moved = M._mv(D.solve(b))
@@ -79,7 +79,7 @@ def _with(matrix: Array, D: Weights) -> tuple[Array, Array]:
     return matrix + jax.vmap(D.times)(units), 4 * jnp.finfo(matrix.dtype).eps * D.diagonal
 
 
-def _gram(M: Operator, W: Weights, T: Array | None = None) -> Array:
+def weighted_gram(M: Operator, W: Weights, T: Array | None = None) -> Array:
     """`MᵀWM`, or that of `M Tᵀ`."""
     if isinstance(M, Dense):
         columns, weights = _absorbed(M.columns, W)
@@ -93,10 +93,10 @@ def _gram(M: Operator, W: Weights, T: Array | None = None) -> Array:
 def _whitened(M: Operator, W: Weights, D: Weights) -> Solve:
     """A Gram matrix squares the condition number, which float32 cannot afford. So factor twice:
     the first factor only serves to make the columns nearly orthogonal."""
-    scale, factor = _factor(*_with(_gram(M, W), D))
+    scale, factor = _factor(*_with(weighted_gram(M, W), D))
     T = jax.scipy.linalg.solve_triangular(factor, jnp.diag(scale), lower=True)
-    white = _gram(M, W, T) + jax.vmap(D.times)(T) @ T.T
-    solve = _cholesky(white, jnp.full_like(scale, _WHITE_SHIFT))
+    white = weighted_gram(M, W, T) + jax.vmap(D.times)(T) @ T.T
+    solve = cholesky(white, jnp.full_like(scale, _WHITE_SHIFT))
     return lambda b: solve(T @ b) @ T
 
 
@@ -131,6 +131,6 @@ def _factor(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     return scale, jax.lax.while_loop(failed, attempt, start)[1]
 
 
-def _cholesky(matrix: Array, diagonal: Array) -> Solve:
+def cholesky(matrix: Array, diagonal: Array) -> Solve:
     scale, factor = _factor(matrix, diagonal)
     return lambda b: scale * jax.scipy.linalg.cho_solve((factor, True), scale * b)

@@ -17,8 +17,9 @@ from .._certify.dual_bound import least_value
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
 from .._model import Model, PrimalDual, feasibility, scales
+from .._model.rounding import SUM_ERROR
 from .._steps.base import Context, Origin, Step
-from .._terms import Terms
+from .._terms import Largest, Terms
 from .base import Engine, Finding, Parts
 from .majorise import Stage, majorised_epoch
 from .outside import Outside
@@ -58,7 +59,7 @@ class ADMMEngine(Engine):
 
     def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Finding]:
         model, first, lowest = self.model, self.steps[0], self.model.g.lowest(x)
-        point = self._if_all_can_be_least(model.point(model.g.project(x)), lowest)
+        point, balanced = self._if_all_can_be_least(model.point(model.g.project(x)), lowest)
         given = point.x
         if model.is_constrained and nearby is None:
             point = feasibility.approach(model, point)
@@ -66,6 +67,8 @@ class ADMMEngine(Engine):
         size = scales.starting_size(model, found.size, found.value)
         base = sigma = scales.natural_sigma(model, point.x, point.s, size)
         found = found.with_lower(least_value(model, lowest, point.s, sigma))
+        if balanced is not None:
+            found = found.with_lower(jnp.where(balanced, found.value - found.noise, -jnp.inf))
         origin: Any = Origin.COLD
         if nearby is not None:
             warm = point._replace(y=nearby.point.y, z=-model.M._rmv(nearby.point.y))
@@ -214,19 +217,32 @@ class ADMMEngine(Engine):
         finding = Finding(found, finding.halt, finding.busy | solved)
         return when(solved | worse, restart, state), finding
 
-    def _if_all_can_be_least(self, point: PrimalDual, x: Point) -> PrimalDual:
+    def _if_all_can_be_least(self, point: PrimalDual, x: Point) -> tuple[PrimalDual, Flag | None]:
         """If the rows' terms are least at `x`, where those of the entries are, go there. Steps
-        would only approach it, with no scale to say when they are near."""
+        would only approach it, with no scale to say when they are near.
+
+        A maximum has no least value, but its rows may all vanish there, with slopes that balance.
+        The flag says so.
+        """
         model = self.model
         s = when((x != 0).any(), lambda: model.rows(x), model.c)
 
         def is_least(terms: Terms, t: Array) -> Flag:
             return (abs(terms.least_slope(t)) <= jnp.finfo(t.dtype).tiny ** _FLAT).all()
 
-        go = (abs(x) < jnp.finfo(x.dtype).tiny ** -_FAR).all() & is_least(model.H, s)
-        go &= model.convex & (model.value(x, s) <= model.value(point.x, point.s))
+        def balances() -> Flag:
+            y = model.H.least_slope(s)
+            error = SUM_ERROR * model.eps * jnp.sqrt(model.norms * (y**2).sum())
+            return (abs(model.M._rmv(y)) <= error).all() & is_least(model.g, x)
+
+        near = (abs(x) < jnp.finfo(x.dtype).tiny ** -_FAR).all() & model.convex
+        go = near & is_least(model.H, s) & (model.value(x, s) <= model.value(point.x, point.s))
         go &= ~(is_least(model.H, point.s) & is_least(model.g, point.x))
-        return select(go, point._replace(x=x, s=s), point)
+        balanced = None
+        if model.H.has(Largest):
+            balanced = when(near & (s == 0).all(), balances, jnp.array(False))
+            go |= balanced
+        return select(go, point._replace(x=x, s=s), point), balanced
 
     def _with_slopes(self, point: PrimalDual, sigma: Scalar) -> PrimalDual:
         """The multipliers of a very stiff prox: the slopes, or something between them on a kink."""

@@ -12,7 +12,7 @@ from .._base.node import Node, static
 from .._base.types import Flag, Point, PyTree, Scalar
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING
-from .._model import Model
+from .._model import Model, feasibility
 from .._steps.base import Context
 from .._structure.objective import Objective
 
@@ -78,6 +78,15 @@ class Engine(Node):
     def specialised(self, facts: Any) -> "Engine":
         """The same engine, without the code that the `facts` rule out. None rules out nothing."""
         return self
+
+    def multipliers(self, objective: Objective, best: Evidence) -> list[Array]:
+        """One array for each result of `constraints`."""
+        assert self.model is not None and best.y is not None
+        return feasibility.multipliers(objective, self.model, best.x, best.y)
+
+    def lengths(self, state: Any) -> Point | None:
+        """About how large each entry of x is, if the engine linearises its rows."""
+        return None
 
     def average(self, state: Any) -> Point | None:
         return None

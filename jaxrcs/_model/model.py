@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,12 @@ from .._base.control import irregular, ratio, when
 from .._base.node import Node, static
 from .._base.placement import Placement
 from .._base.types import Flag, Point, Rows, Scalar
+from .._base.weights import Weights
 from .._linalg import LinearSolver
+from .._linalg.base import Factored
+from .._linalg.bent import Bend
 from .._structure.objective import Objective
-from .._structure.split import Splitting
+from .._structure.split import Split, Splitting
 from .._terms import Constraints, Joint, Piecewise, Terms
 from ..operators import Operator
 
@@ -48,12 +51,23 @@ class Model(Node):
     picked_rows: Placement | None = static()  # those of joint terms that each read one entry of x
     solver: LinearSolver = static()
     eps: float = static()
+    # Where the rows are a linearisation: the curvature that it leaves out, and their rounding.
+    bend: Bend | None = None
+    blur: Rows | None = None
 
     @classmethod
     def bind(cls, objective: Objective, solver: LinearSolver) -> "Model":
         splitting = objective.structure.splitting
         assert isinstance(splitting, Splitting)
-        M, c, H, g, constant = splitting.bind(objective.data, objective.presumed_even)
+        split = splitting.bind(objective.data, objective.presumed_even)
+        statics = splitting.picked_rows, solver, objective.structure.eps
+        return cls.of(split, objective.is_declared_convex(), *statics)
+
+    @classmethod
+    def of(
+        cls, split: Split, declared: Flag | None, picked_rows: Any, solver: LinearSolver, eps: float
+    ) -> "Model":
+        M, c, H, g, constant = split
         norms = M._squared_norms(jnp.ones_like(c))
         empty = ~(norms > 0)
         least = jnp.where(empty, jnp.inf, norms).min()
@@ -61,9 +75,8 @@ class Model(Node):
         of_constraints = None
         for _, rows in H.find(Constraints):
             of_constraints = M._squared_norms(rows.scatter(jnp.ones(rows.size, c.dtype)))
-        declared = objective.is_declared_convex()
         convex = H.is_convex(declared) & g.is_convex(declared)
-        statics = None, splitting.picked_rows, solver, objective.structure.eps
+        statics = None, picked_rows, solver, eps
         return cls(
             M, c, H, g, constant, norms, empty, of_constraints, convex, jnp.array(False), *statics
         )
@@ -107,6 +120,15 @@ class Model(Node):
 
         H, g = above(self.H, s), above(self.g, x)
         return dataclasses.replace(self, H=H, g=g, convex=jnp.array(True), known_convex=True)
+
+    def bent(self, dx: Point) -> Point | float:
+        """What a move does to `Mᵀy`."""
+        return 0.0 if self.bend is None else self.bend.times(dx)
+
+    def factor(self, W: Weights, D: Weights) -> Factored:
+        if self.bend is None:
+            return self.solver.factor(self.M, W, D)
+        return self.bend.fitted(self.M, W.diagonal, D.diagonal).factor(self.M, W, D)
 
     def rows(self, x: Point) -> Rows:
         return self.M._mv(x) + self.c

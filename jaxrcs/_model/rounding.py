@@ -33,6 +33,8 @@ def of_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> RowErrors
         most, likely = (most.clip(sample, times * sample) for times in (_UNLUCKY, _USUAL))
     most, likely = (model.eps * jnp.maximum(abs(s - model.c), terms) for terms in (most, likely))
     offset = model.eps * abs(model.c)
+    if model.blur is not None:
+        offset = jnp.maximum(offset, model.blur)
     return RowErrors(jnp.maximum(most, offset), jnp.maximum(likely, offset), most)
 
 

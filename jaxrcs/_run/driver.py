@@ -196,10 +196,8 @@ def conclude(objective: Objective, engine: Engine, state: State, status: Array) 
     alike = abs(value - best.value) <= _LAST_BITS * jnp.finfo(value.dtype).eps * abs(value)
     solvable = ~stopping.is_refusal(status) & (status != Status.DIVERGED)
     multipliers = None
-    if engine.model is not None and objective.constraint_tree != jax.tree.structure(None):
-        assert best.y is not None
-        found = feasibility.multipliers(objective, engine.model, best.x, best.y)
-        found = [jnp.where(solvable, each, jnp.nan) for each in found]
+    if best.y is not None and objective.constraint_tree != jax.tree.structure(None):
+        found = [jnp.where(solvable, each, jnp.nan) for each in engine.multipliers(objective, best)]
         multipliers = objective.constraint_tree.unflatten(found)
     return Outcome(
         layout.unflatten(best.x),

@@ -3,12 +3,14 @@
 from .._base.problem import Composite
 from .._base.types import PyTree
 from .._methods.admm import CoordinateADMM
+from .._methods.prox_linear import ProxLinear
 from .._methods.rcs import RCS
 from .._structure.cache import Cut
 from .._structure.flow import locate
 from .._structure.objective import trace
+from .choice import choose
 from .solution import html_table
-from .solve import choose, starting_point
+from .solve import starting_point
 
 
 class Explanation(str):
@@ -23,7 +25,7 @@ class Explanation(str):
 
 
 def explain(
-    problem: Composite, x0: PyTree = None, method: RCS | CoordinateADMM | None = None
+    problem: Composite, x0: PyTree = None, method: RCS | CoordinateADMM | ProxLinear | None = None
 ) -> Explanation:
     """Say what `solve` would do with the same arguments: the method and why, and what is cached.
 

@@ -18,14 +18,16 @@ from .._certify import stopping
 from .._certify.audit import Doubt
 from .._certify.status import Status
 from .._derivatives import Optimum, differentiable
-from .._methods.admm import FORM, CoordinateADMM
+from .._methods.admm import CoordinateADMM
 from .._methods.base import Engine, Method
+from .._methods.prox_linear import ProxLinear
 from .._methods.rcs import RCS
 from .._structure.flow import locate
 from .._structure.objective import Objective, trace
 from .._terms import Nuclear
 from . import driver
 from .checkpoint import Checkpoint
+from .choice import choose, method_of
 from .compile import is_inside_jit
 from .host_loop import run_on_host
 from .old_state import OldState
@@ -38,7 +40,7 @@ _DRIFT = 100  # times tol, by which sharpening may change the value of a nonconv
 def solve(
     problem: Composite,
     x0: PyTree = None,
-    method: RCS | CoordinateADMM | None = None,
+    method: RCS | CoordinateADMM | ProxLinear | None = None,
     *,
     tol: Any = None,
     max_epochs: int | None = None,
@@ -52,10 +54,10 @@ def solve(
     Args:
         problem: what to minimise.
         x0: the start, any pytree of real arrays. A problem from `models` has a default.
-        method: None picks `CoordinateADMM` where it applies, and `RCS` elsewhere.
+        method: None picks the first that applies of `CoordinateADMM`, `ProxLinear` and `RCS`.
         tol: the relative accuracy to stop at: by default 1e-6 in float64 and 1e-4 in float32.
             0 spends the whole budget.
-        max_epochs: the budget, by default 1000 for `RCS` and 3000 for `CoordinateADMM`.
+        max_epochs: the budget, by default 1000 for `RCS` and 3000 for the others.
         key: a JAX random key for the order of the blocks. None is a fixed seed.
         state: an earlier `solution.state`. On the same problem the run goes on for up to
             `max_epochs` more; on another of the same shapes it is a warm start.
@@ -73,7 +75,7 @@ def solve(
     objective = trace(problem, x0)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     old = state if isinstance(state, OldState) else None
-    saved = file.picked_method if file else old.method_name if old else None
+    saved = file.picked_method if file else old.method_name if old else method_of(state)
     chosen, reason = choose(objective, method, saved)
     recipe = chosen._recipe(objective)
     usual_tol = stopping.usual_tol(objective.structure.eps)
@@ -142,13 +144,14 @@ def _sharpen(
     reason: str, engine: Engine, state: driver.State, tol: Scalar, doubt: Array
 ) -> Optimum:
     """Go on to near rounding: the active set takes more digits than the caller asked for."""
-    if engine.model is None:
+    model = engine.model
+    if state.best.y is None:
         raise TypeError(
             f"This solve ran RCS ({reason}), and differentiating subgradient steps gives wrong "
-            "answers. Write f so that CoordinateADMM applies, or put jax.lax.stop_gradient "
-            "around the data and x0."
+            "answers. Write f so that CoordinateADMM or ProxLinear applies, or put "
+            "jax.lax.stop_gradient around the data and x0."
         )
-    if any(isinstance(joint, Nuclear) for joint in engine.model.joints):
+    if model and any(isinstance(joint, Nuclear) for joint in model.joints):
         raise TypeError(
             "A solve with a nuclear norm has no derivative. Take finite differences, or put "
             "jax.lax.stop_gradient around the data and x0."
@@ -160,7 +163,8 @@ def _sharpen(
     # On a nonconvex problem that may lead on to another point, whose derivative is not x's.
     near = abs(best.value - before.value) <= _DRIFT * (tol * before.size + before.noise)
     assert best.y is not None
-    return Optimum(engine.model, best.x, best.y, best.size, solved & (engine.model.convex | near))
+    solved &= near if model is None else model.convex | near
+    return Optimum(model, best.x, best.y, best.size, solved, engine.lengths(state.method))
 
 
 def starting_point(problem: Composite, x0: PyTree, method: Method | None) -> PyTree:
@@ -171,29 +175,6 @@ def starting_point(problem: Composite, x0: PyTree, method: Method | None) -> PyT
         )
     x0 = lists_to_arrays(x0)
     return x0 if isinstance(method, RCS) and x0 is not None else problem._start(x0)
-
-
-def choose(
-    objective: Objective, method: Method | None, saved: str | None = None
-) -> tuple[Method, str]:
-    """The method to run, and why. A `saved` run goes on with the one that was picked for it."""
-    if isinstance(method, Method):
-        return method, "as requested"
-    if method is not None:
-        raise TypeError(f"method must be RCS(...), CoordinateADMM(...) or None, got {method!r}.")
-    picked, reason = _pick(objective)
-    if saved == RCS.__name__ and not (isinstance(picked, RCS) or objective.structure.comparisons):
-        return RCS(), "the saved run began with it"
-    return picked, reason
-
-
-def _pick(objective: Objective) -> tuple[Method, str]:
-    splitting = objective.splitting()
-    if isinstance(splitting, str) and not objective.structure.comparisons:
-        return RCS(), f"CoordinateADMM does not apply, since {splitting}"
-    if isinstance(splitting, str) or splitting.readings:
-        return CoordinateADMM(), f"f is {FORM}"
-    return CoordinateADMM(), "f is a sum of elementwise terms of affine images of x"
 
 
 def _key_data(key: Array | None) -> Array | None:

@@ -1,15 +1,19 @@
 """The paper's measure of stationarity for weakly convex problems."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from .._base.checks import lists_to_arrays, require_range
-from .._base.control import ratio
+from .._base.control import finite, irregular, ratio
 from .._base.problem import Composite
-from .._base.types import Point, PyTree, Scalar
+from .._base.types import Point, PyTree, Rows, Scalar
 from .._certify.status import Status
+from .._methods import prox_linear
+from .._methods.locality import or_one
+from .._model import expansion
 from .._structure.objective import Objective, trace
 from .._structure.split import Splitting
 from .solve import solve
@@ -20,7 +24,8 @@ def stationarity(problem: Composite, x: PyTree, smoothing: Any = None) -> Scalar
 
     `smoothing` is λ, and must be below 1/ρ. The default is 1/(2ρ), or 1 for a convex problem, with
     ρ from `weak_convexity` or read off the terms. The prox takes one `solve`: precise where
-    `CoordinateADMM` applies (NaN if that fails), and an estimate by `RCS` elsewhere.
+    `CoordinateADMM` or `ProxLinear` applies (NaN if that fails), and an estimate by `RCS`
+    elsewhere. Where Φ is nonlinear, ρ is that of the neighbourhood of `x`.
 
     >>> absolute = Composite(h=jnp.abs, phi=lambda x: x)
     >>> round(float(stationarity(absolute, 3.0)), 2), round(float(stationarity(absolute, 0.25)), 2)
@@ -61,15 +66,42 @@ def _weak_convexity(objective: Objective, x: Point) -> Scalar:
     """The top eigenvalue of `Mᵀ diag(ρⱼ) M`, plus the penalty's ρ."""
     splitting = objective.splitting()
     if not isinstance(splitting, Splitting):
+        cause = prox_linear.obstacle(objective) or prox_linear.stray_kink(objective)
+        if cause is None:
+            return _local_weak_convexity(objective.smoothed(), x)
         raise ValueError(
-            f"ρ cannot be read off this problem, since {splitting}. "
+            f"ρ cannot be read off this problem, since {cause}. "
             "Declare Composite(..., weak_convexity=ρ), or pass smoothing=."
         )
     M, c, H, g, _ = splitting.bind(objective.data, even=True)  # scaling rows leaves ρ as it is
     down = H.curvatures(M._mv(x) + c)[0]
 
-    def power(_: int, v: Point) -> Point:
-        return M._rmv(down * M._mv(ratio(v, jnp.linalg.norm(v))))
+    return _largest(lambda v: M._rmv(down * M._mv(v)), x) + g.curvatures(x)[0].max()
 
-    top = jax.lax.fori_loop(0, 50, power, jax.random.normal(jax.random.key(0), x.shape, x.dtype))
-    return jnp.linalg.norm(top) + g.curvatures(x)[0].max()
+
+@jax.jit
+def _local_weak_convexity(objective: Objective, x: Point) -> Scalar:
+    """The same with J for M, plus the curvature of Φ under the slopes at `x`, and under irregular
+    ones of the sizes that the terms can have."""
+    splitting, eps = objective.structure.splitting, objective.structure.eps
+    assert isinstance(splitting, Splitting)
+    phi, H, g, _ = splitting.bind_smooth(objective.data)
+    s, J = phi(x), expansion.jacobian(phi, x)
+    down, here = H.curvatures(s)[0], finite(H.slope(s))
+
+    def bending(y: Rows) -> Scalar:
+        return _largest(expansion.curvature(phi, x, y, or_one(x), eps).times, x)
+
+    others = H.clip(irregular(s) * abs(here).max())
+    rho = jax.lax.map(bending, jnp.stack([here, finite(others)])).max()
+    return rho + _largest(lambda v: J._rmv(down * J._mv(v)), x) + g.curvatures(x)[0].max()
+
+
+def _largest(product: Callable[[Point], Point], like: Point) -> Scalar:
+    """The size of a symmetric map's largest eigenvalue."""
+
+    def power(_: int, v: Point) -> Point:
+        return product(ratio(v, jnp.linalg.norm(v)))
+
+    start = jax.random.normal(jax.random.key(0), like.shape, like.dtype)
+    return jnp.linalg.norm(jax.lax.fori_loop(0, 50, power, start))

@@ -8,7 +8,6 @@ predictor-corrector, and needs terms that are convex and piecewise quadratic, or
 import enum
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,9 +20,9 @@ from .._terms import Joint
 from .._terms.barrier import Barrier, count_rows
 from .._terms.ramps import Inside
 from .base import Context, Move, Origin, Step
-
-Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
-Sides = tuple[Barrier, Barrier]
+from .predictor import (
+    Direction, Pair, Sides, System, count_ends, direction, each, moved, total_product
+)
 
 # How far from the ends of their ranges the multipliers begin, as a share of the range.
 _COLD_MARGIN, _LEAST_MARGIN = 0.4, 1e-3
@@ -31,12 +30,10 @@ _PROBE_POWER, _PROBE_MARGIN = 0.6, 5e-6  # of eps, and at most: well below the u
 _FIRST_MU = 0.1  # at least, of the margin times each end's share of f
 _LEAST_MU = 1e-3  # of a rounding error of each end's share of f
 _OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
-_TO_BOUNDARY = 0.995  # the share of the way that a step may go
 _JAMMED = 0.1  # a shorter first step shows that a start trusted the multipliers too much
 _FALL = 0.7  # a step is slow if it takes μ to no less than this share of its record
 _WARY = 3  # slow steps, after which Mehrotra's correction is dropped
 _STUCK = 8  # slow steps, after which the step starts afresh
-_WARY_SHARE = 0.2  # of μ, the least that a step then aims at
 _STIFFEST = 300  # for one row, in units of all ordinary rows together: μ falls no faster than that
 _PREVAILING = 30  # times the resistance that it meets: a step leaves a thirtieth of its miss
 _RIGID = 1e5  # times that, once progress is slow: rounding in the other rows keeps shaking it
@@ -99,14 +96,14 @@ class Interior(Step):
         wary = (phase == Phase.INSIDE) & (state.slow_steps >= _WARY)
         steps, dx, lengths = _direction(model, sides, point, inside, sigma, wary, context)
         lengths = jnp.where(phase == Phase.PROBE, 1, lengths)
-        inside, x = _moved(inside, steps, lengths), point.x + lengths[0] * dx
+        inside, x = moved(inside, steps, lengths), point.x + lengths[0] * dx
         s = model.rows(x)
-        y, z = _each(Barrier.slope, sides, (s, x), inside)
+        y, z = each(Barrier.slope, sides, (s, x), inside)
         candidate = new = PrimalDual(x, s, y, z)
         if not model.g.is_smooth:
             candidate = _onto_kinks(model, new, sigma, wary, context)
 
-        product = _total_product(inside)
+        product = total_product(inside)
         fell = (phase != Phase.INSIDE) | (product < _FALL * state.record)
         slow_steps = jnp.where(fell | (context.idle == 0), 0, state.slow_steps + 1)
         jammed = (phase == Phase.PROBE) | ((phase == Phase.WARM) & (lengths.min() < _JAMMED))
@@ -159,7 +156,7 @@ def _go_inside(
     context: Context,
 ) -> Pair:
     """An interior point near the multipliers, about as far from optimal as they deserve."""
-    phase, best, count = state.phase, context.best, _count_ends(sides, point)
+    phase, best, count = state.phase, context.best, count_ends(sides, (point.s, point.x))
     starting = (best.value == context.first) & (phase != Phase.WARM)
     tame = jnp.where(starting, scales.starting_size(model, best.size, best.value), best.size)
     tame, size = (jnp.maximum(v, stopping.rounding_gap(best)) for v in (tame, abs(best.value)))
@@ -170,14 +167,14 @@ def _go_inside(
     slope = jnp.where(slope > 0, slope, 1)
     widths = slope[None], slope * jnp.sqrt(model.norms)
     ts, ys = (point.s, point.x), (point.y, point.z)
-    inside = _each(Barrier.enter, sides, ts, ys, [margin] * 2, [margin / _COLD_MARGIN] * 2, widths)
+    inside = each(Barrier.enter, sides, ts, ys, [margin] * 2, [margin / _COLD_MARGIN] * 2, widths)
 
     # Wild terms and distant bounds would set a μ at which x swings as far out as they lie.
     share = margin * tame / count
     most = jnp.where((phase == Phase.WIDE) | (share == 0), jnp.inf, _OUTLYING * tame)
-    inside = _each(Barrier.rein, sides, inside, [most] * 2, [share] * 2)
-    mu = jnp.maximum(_total_product(inside), _FIRST_MU * margin * size) / count
-    return _each(Barrier.centre, sides, inside, [jnp.where(mu > 0, mu, margin / count)] * 2)
+    inside = each(Barrier.rein, sides, inside, [most] * 2, [share] * 2)
+    mu = jnp.maximum(total_product(inside), _FIRST_MU * margin * size) / count
+    return each(Barrier.centre, sides, inside, [jnp.where(mu > 0, mu, margin / count)] * 2)
 
 
 def _deserved(model: Model, point: PrimalDual, size: Scalar) -> Scalar:
@@ -198,39 +195,22 @@ def _direction(
     sigma: Scalar,
     wary: Flag,
     context: Context,
-) -> tuple[Pair, Point, Array]:
-    """The steps of the interior point and of x, and how far along them to go."""
-    ts, count, best = (point.s, point.x), _count_ends(sides, point), context.best
-    mu, slopes = _total_product(inside) / count, _each(Barrier.slope, sides, ts, inside)
+) -> Direction:
+    ts, best = (point.s, point.x), context.best
+    count = count_ends(sides, ts)
+    mu, slopes = total_product(inside) / count, each(Barrier.slope, sides, ts, inside)
     kinks = ratio(model.norm(*slopes) ** 2, mu)
-    stiff = _stiffnesses(model, sides, inside, sigma, jnp.where(wary, _RIGID * kinks, kinks))
-    W, D = (each.ramps.curvature + w.sum(0) for each, w in zip(sides, stiff, strict=True))
     soft = ratio(model.norm(*slopes), jnp.linalg.norm(point.s - model.c), sigma)
     soft = jnp.where(soft > 0, jnp.minimum(soft, sigma), sigma)
-    of_rows, of_entries = _each(Barrier.weights, sides, inside, (W, D))
     floor = model.solver.floor(model.eps) * soft * model.norms
-    solve = model.solver.factor(model.M, of_rows, of_entries.at_least(floor))
-    s, drift = sides[0].levelled(point.s, slopes[0], W)
-    infeasibility = -model.M._rmv(slopes[0] + drift) - slopes[1]
+    system = System(
+        _stiffnesses(model, sides, inside, sigma, jnp.where(wary, _RIGID * kinks, kinks)),
+        lambda W, D: model.solver.factor(model.M, W, D.at_least(floor)),
+        lambda drift: -model.M._rmv(slopes[0] + drift) - slopes[1],
+        any(side.is_curved for side in sides),
+    )
     least = _LEAST_MU * model.eps * jnp.maximum(stopping.yardstick(best), best.floor) / count
-
-    def aim(_: Any, last: tuple[Scalar, Pair, Point, Array]) -> tuple[Scalar, Pair, Point, Array]:
-        """The predictor aims at μ = 0; the corrector at a μ that it shows to be in reach."""
-        aims = _each(Barrier.aims, sides, inside, [last[0]] * 2, last[1], [wary] * 2)
-        pulls = _each(Barrier.pull, sides, (s, point.x), inside, aims)
-        pull, push = ((w * each).sum(0) for w, each in zip(stiff, pulls, strict=True))
-        dx, dy = solve(infeasibility - of_entries.eased(push), ratio(pull, W))
-        moves = zip(stiff, pulls, (ratio(dy + drift - pull, W), dx), strict=True)
-        changes = [w * (pull + dt[None]) for w, pull, dt in moves]
-        changes[1] = jax.vmap(of_entries.eased)(changes[1])
-        steps = _each(Barrier.step, sides, inside, aims, changes)
-        lengths = _lengths(sides, inside, steps)
-        reached = _total_product(_moved(inside, steps, lengths)) / count
-        share = jnp.maximum(ratio(reached, mu).clip(0, 1) ** 3, wary * _WARY_SHARE)
-        return jnp.maximum(mu * share, least).astype(mu.dtype), steps, dx, lengths
-
-    zeros = jax.tree.map(jnp.zeros_like, (mu, inside))
-    return lax.fori_loop(0, 2, aim, (*zeros, point.x, jnp.ones(2, mu.dtype)))[1:]
+    return direction(sides, ts, inside, system, least, wary)
 
 
 def _stiffnesses(
@@ -242,7 +222,7 @@ def _stiffnesses(
     Held to a limit it is still as good as rigid, and the next step makes up the difference.
     """
     most, (n, d) = sigma / model.eps, model.M.shape
-    rows, entries = _each(Barrier.stiffness, sides, inside, (most, most * model.norms[None]))
+    rows, entries = each(Barrier.stiffness, sides, inside, (most, most * model.norms[None]))
 
     def limit() -> Scalar:
         ramps = [side.ramps for side in sides]
@@ -276,26 +256,3 @@ def _resistance(model: Model, rows: Rows, most: Scalar) -> Scalar:
     others, own = lax.map(model.M._squared_norms, weights)
     needs = jnp.sort(ratio(others, own, jnp.inf))
     return jnp.where(jnp.arange(needs.size) < heavy.sum(), finite(needs), 0).max()
-
-
-def _each(function: Any, *columns: Any) -> Any:
-    return tuple(map(function, *columns))
-
-
-def _count_ends(sides: Sides, point: PrimalDual) -> Scalar:
-    return jnp.maximum(sides[0].count_ends(point.s.size) + sides[1].count_ends(point.x.size), 1)
-
-
-def _total_product(inside: Pair) -> Scalar:
-    return inside[0].complementarity().sum() + inside[1].complementarity().sum()
-
-
-def _moved(inside: Pair, steps: Pair, lengths: Array) -> Pair:
-    return _each(lambda side, step: side.moved(step, lengths[0], lengths[1]), inside, steps)
-
-
-def _lengths(sides: Sides, inside: Pair, steps: Pair) -> Array:
-    """How far the prices (and x), and the multipliers, can go and stay inside."""
-    rates = jnp.maximum(*_each(Barrier.rates, sides, inside, steps))
-    rates = jnp.broadcast_to(rates.max(), 2) if any(s.is_curved for s in sides) else rates
-    return 1 / jnp.maximum(rates / _TO_BOUNDARY, 1)

@@ -17,6 +17,7 @@ from .._base.types import Flag, Point
 from .._terms import Constraints
 from . import curves
 from .flow import Flow, locate
+from .kinks import is_kink, outermost
 from .program import Eqn, Var, apply
 from .reading import Found, Reading
 from .rules import COMPARISONS, RESHAPES
@@ -49,11 +50,13 @@ class Comparison(Reading):
         self.sides = eqn.ins[::-1] if eqn.op in ("ge", "gt") else eqn.ins
         self.is_equality, self.shape = eqn.op == "eq", flow.avals[self.leaf].shape
         self.targets, self.size = flow.operands(eqn), flow.avals[self.leaf].size
-        if not all(var in flow.affine and flow.avals[var].is_real for var in self.targets):
+        self.is_linear = flow.affine.issuperset(self.targets)
+        real = all(flow.avals[var].is_real for var in self.targets)
+        if not real or any(is_kink(flow, e) for e in outermost(flow, self.targets)):
             raise ValueError(
-                f"The constraint {self.where} is not linear in x, and only linear ones are "
-                "supported. Write abs(a) <= b as (a <= b, -a <= b), max(a) <= b as a <= b, and a "
-                "complex equality as two real ones. Move any other into h, with a weight."
+                f"The constraint {self.where} is not linear in x, nor smooth and real. Write "
+                "abs(a) <= b as (a <= b, -a <= b), max(a) <= b as a <= b, and a complex equality "
+                "as two real ones. Move any other into h, with a weight."
             )
         self.is_bound = len(self.targets) == 1 and self.targets[0] in flow.picks
         if self.is_bound and self.targets[0] in flow.coordinates:

@@ -1,7 +1,7 @@
 """How each value of a program depends on `x`, its one flat argument."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import jax
@@ -26,9 +26,11 @@ class Flow:
         coordinates: for an affine value whose entries each depend on their own entry of `x`, which.
         views: the values that are entries of `x`, unchanged.
         picks: the affine values each of whose entries depends on one entry of `x` at most.
+        smooth: the values that count as affine although they are not, as each step linearises them.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, smooth: Set[Var] = frozenset()) -> None:
+        self.smooth = smooth
         self.program, self.avals, self.eqns = program, program.avals, program.eqns
         self.x = program.args[0]
         self.size, self.dtype = self.avals[self.x].size, self.avals[self.x].dtype
@@ -49,7 +51,7 @@ class Flow:
         """Whether `eqn` is affine in its varying inputs, whatever they are."""
         positions = [i for i, var in enumerate(eqn.ins) if var in self.varying]
         inexact = all(jnp.issubdtype(self.avals[var].dtype, jnp.inexact) for var in eqn.outs)
-        return inexact and is_affine(eqn, positions)
+        return inexact and is_affine(eqn, positions) and self.smooth.isdisjoint(eqn.outs)
 
     def is_entrywise(self, eqn: Eqn) -> bool:
         """Whether `eqn` maps real entries one to one, in their flat order."""
@@ -78,10 +80,12 @@ class Flow:
     def shapes(self, variables: Iterable[Var]) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(*self.avals[var]) for var in variables]
 
-    def zero_products(self, ends: Iterable[Var]) -> dict[Var, Any]:
+    def zero_products(self, ends: Sequence[Var]) -> dict[Var, Any]:
         """Zeros for `x` and for the products on the way to `ends`, so that no matrix is read."""
-        products = (e.outs[0] for e in self.between([], ends) if e.op in ("dot_general", PRODUCT))
-        return {var: jnp.zeros(*self.avals[var]) for var in (self.x, *products)}
+        eqns = self.between(self.smooth, ends)
+        products = (e.outs[0] for e in eqns if e.op in ("dot_general", PRODUCT))
+        smooth = (var for var in (*ends, *(v for e in eqns for v in e.ins)) if var in self.smooth)
+        return {var: jnp.zeros(*self.avals[var]) for var in (self.x, *products, *smooth)}
 
     def culprit(self, eqn: Eqn) -> str:
         """Why `eqn`, which is not elementwise in one affine value, is no term either."""
@@ -102,10 +106,14 @@ class Flow:
         operands, out = self.operands(eqn), eqn.outs[0]
         first, entrywise = operands[0], self.is_entrywise(eqn)
         affine = self.affine.issuperset(operands) and self.is_linear(eqn)
+        smooth = not self.smooth.isdisjoint(eqn.outs)
         self.varying.update(eqn.outs)
-        if affine:
+        if affine or smooth:
             self.affine.update(eqn.outs)
             self.root.update({var: var for var in eqn.outs})
+        if smooth:
+            return
+        if affine:
             single = eqn.op in PICKING or (entrywise and len(operands) == 1)
             self.picks.update(eqn.outs if single and self.picks.issuperset(operands) else ())
         if entrywise and first in self.root and len({self.root.get(v) for v in operands}) == 1:

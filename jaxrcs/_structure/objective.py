@@ -1,7 +1,8 @@
 """A problem, traced: its structure, which is compiled once, and its data."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from typing import Any
 
 import jax
@@ -22,10 +23,12 @@ from .head import NoSplit
 from .layout import Layout
 from .program import Eqn, Program, Var
 from .rules import COMPARISONS
+from .smooth import is_around_smooth, smooth_parts
 from .split import Splitting
 from .trace import Lifted, lift
 
 _TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp", "scatter"}
+_TAKES_INFINITY |= {"scan", "while", "jit"}  # a loop may mark unused slots with it
 _SHARED = 128  # structures that are remembered: more than a notebook has, and little memory
 
 
@@ -37,8 +40,8 @@ class Structure:
     was written.
     """
 
-    def __init__(self, program: Program) -> None:
-        self.flow = flow = Flow(program)
+    def __init__(self, program: Program, smooth: Set[Var] = frozenset()) -> None:
+        self.flow = flow = Flow(program, smooth)
         self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = program.outs[:5]
         self.verbatim = program.outs[-1]
         self.constraints = [(var, read_constraint(flow, var)) for var in program.outs[5:-1]]
@@ -62,6 +65,23 @@ class Structure:
             return Splitting(self.flow, self.value, self.comparisons)
         except NoSplit as reason:
             return str(reason)
+
+    @functools.cached_property
+    def smoothed(self) -> "Structure":
+        """The same program, with all that lies inside its outermost kinks counted as affine."""
+        sides = [var for each in self.comparisons for var in each.targets]
+        for smooth in smooth_parts(self.flow, self.value, sides):
+            found = Structure(self.flow.program, smooth)
+            if isinstance(found.splitting, Splitting):
+                break
+        return found
+
+    @functools.cached_property
+    def has_smooth_inside(self) -> bool:
+        """Whether a term of the rows is a kink or a square around a function that is not piecewise
+        quadratic."""
+        assert isinstance(self.splitting, Splitting)
+        return any(is_around_smooth(self.flow, end) for f, _ in self.splitting.rows for end in f.ends)
 
     @functools.cached_property
     def separable_penalty(self) -> Splitting | None:
@@ -112,17 +132,25 @@ class Objective(Node):
         splitting = self.structure.splitting
         if isinstance(splitting, str) or not splitting.readings:
             return splitting
-        data = [_stand_in(array) if is_traced(array) else array for array in self.data]
-        sound = splitting.soundness(data)
-        if is_traced(sound):
-            with jax.ensure_compile_time_eval():
-                sound = splitting.soundness(data)
-        for is_sound, reading in zip(np.asarray(sound), splitting.readings, strict=True):
+        sound = self.on_host(splitting.soundness)
+        for is_sound, reading in zip(sound, splitting.readings, strict=True):
             if not is_sound:
                 return (
                     f"{reading.where} is no convex {reading.name}, with its weights and arguments"
                 )
         return splitting
+
+    def on_host(self, flags: Callable[[Sequence[Any]], Array]) -> np.ndarray:
+        """What a function of the data says now, even under `jit`."""
+        data = [_stand_in(array) if is_traced(array) else array for array in self.data]
+        found = flags(data)
+        if is_traced(found):
+            with jax.ensure_compile_time_eval():
+                found = flags(data)
+        return np.asarray(found)
+
+    def smoothed(self) -> "Objective":
+        return dataclasses.replace(self, structure=self.structure.smoothed)
 
     def is_declared_convex(self) -> Flag | None:
         """None if nothing was declared, so that what a declaration needs is not compiled."""

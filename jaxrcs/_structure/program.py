@@ -115,6 +115,14 @@ def split_inputs(eqn: Eqn, values: Sequence[Any]) -> tuple[Sequence[Any], ...]:
     return values[:first], values[first:second], values[second:]
 
 
+def _require_explicit(eqn: Eqn, moving: Sequence[int]) -> None:
+    if not set(moving) <= set(eqn.params["varying"]):
+        raise TypeError(
+            f"A {eqn.op} function closes over a value that is being differentiated. "
+            "Pass that value to it as an argument."
+        )
+
+
 def _custom_jvp(eqn: Eqn, values: Sequence[Any], rule: Apply) -> Sequence[Any]:
     varying = eqn.params["varying"]
 
@@ -125,11 +133,7 @@ def _custom_jvp(eqn: Eqn, values: Sequence[Any], rule: Apply) -> Sequence[Any]:
 
     def pushforward(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
         zero = [isinstance(t, jax.custom_derivatives.SymbolicZero) for t in tangents]
-        if not all(zero[i] for i in range(len(zero)) if i not in varying):
-            raise TypeError(
-                "A custom_jvp function closes over a value that is being differentiated. "
-                "Pass that value to it as an argument."
-            )
+        _require_explicit(eqn, [i for i, is_zero in enumerate(zero) if not is_zero])
         args, _, data = split_inputs(eqn, primals)
         given = [jnp.zeros_like(args[i]) if zero[i] else tangents[i] for i in varying]
         outs = function(*primals)
@@ -153,7 +157,11 @@ def _custom_vjp(eqn: Eqn, values: Sequence[Any], rule: Apply) -> Sequence[Any]:
 
     def pullback(values: Any, cotangents: Any) -> tuple[Array | None, ...]:
         args, _, data = split_inputs(eqn, values)
-        given = [c for c in cotangents if jnp.issubdtype(c.dtype, jnp.inexact)]
+        given = [
+            jnp.zeros(c.shape, c.dtype) if isinstance(c, jax.custom_derivatives.SymbolicZero) else c
+            for c in cotangents
+            if jnp.issubdtype(c.dtype, jnp.inexact)
+        ]
         pulled = eqn.params["rule"]([*args, *given], data, rule)
         found = {
             i: jnp.broadcast_to(each, jnp.shape(args[i]))
@@ -161,7 +169,12 @@ def _custom_vjp(eqn: Eqn, values: Sequence[Any], rule: Apply) -> Sequence[Any]:
         }
         return tuple(found.get(i) for i in range(len(values)))
 
-    function.defvjp(lambda *values: (function(*values), values), pullback)
+    def forward(*given: Any) -> tuple[list[Array], list[Array]]:
+        _require_explicit(eqn, [i for i, each in enumerate(given) if each.perturbed])
+        values = [each.value for each in given]
+        return function(*values), values
+
+    function.defvjp(forward, pullback, symbolic_zeros=True)
     return function(*values)
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from .._base.placement import Placement
-from .._base.types import Flag, Rows, Scalar
-from .._terms import Terms
+from .._base.types import Flag, Point, Rows, Scalar
+from .._terms import Numerical, Terms
 from ..operators import Operator
 from .affine import Stacked, is_dense
 from .balance import HARMFUL, OVERSIZED, balancing, levelled
@@ -23,7 +23,9 @@ from .comparisons import Box, Comparison
 from .entrywise import Formula
 from .flow import Flow, downstream, locate
 from .head import Head, NoSplit
+from .inner import Inner, InnerPlan
 from .joints import Joints, read_joint
+from .kinks import is_kink
 from .norms import NuclearNorm
 from .parts import Part, combine
 from .program import Var
@@ -41,6 +43,18 @@ class Split(NamedTuple):
     constant: Scalar
 
 
+class SmoothSplit(NamedTuple):
+    """`f(x) = Σ H(phi(x)) + Σ g(x) + constant`."""
+
+    phi: Inner
+    H: Terms
+    g: Terms
+    constant: Scalar
+
+    def value(self, x: Point, s: Rows) -> Scalar:
+        return self.H.value(s).sum() + self.g.value(x).sum() + self.constant
+
+
 class Splitting:
     """The plan for a `Split` of one scalar output, and of the `comparisons` that constrain it.
 
@@ -50,6 +64,9 @@ class Splitting:
 
     def __init__(self, flow: Flow, output: Var, comparisons: Sequence[Comparison] = ()) -> None:
         self.flow, self.head = flow, Head(flow, output)
+        for each in comparisons:
+            if not each.is_linear:
+                raise NoSplit(f"the constraint {each.where} is not linear")
         self.bounds = [each for each in comparisons if each.is_bound]
         self.readings = [read_joint(self.head, v) for v in self.head.leaves if v not in flow.root]
         # Bounds get a formula of their own, and so keep their closed form beside any other term.
@@ -140,6 +157,17 @@ class Splitting:
         return jax.jit(flags)
 
     @functools.cached_property
+    def is_hard(self) -> Any:
+        """A function from the data to whether the rows' terms are neither piecewise quadratic nor
+        known to be convex."""
+
+        def flag(data: Sequence[Any]) -> Flag:
+            terms = self.terms(data, self.rows)
+            return ~terms.proven if isinstance(terms, Numerical) else jnp.array(False)
+
+        return jax.jit(flag)
+
+    @functools.cached_property
     def _shares_table(self) -> bool:
         uniform = all(self.head.is_uniform(end) for f, _ in self.rows for end in f.ends)
         return len(self.rows) < 2 and uniform and not self.on_rows.size
@@ -175,10 +203,37 @@ class Splitting:
         c = M.rows(cached.read(zero))
         H = self.terms(data, self.rows, M.divisors)
         H = H if M.divisors is None else self.on_rows.beside(H, found, M.divisors)
-        limits = [each.limits(data) for each in self.bounds]
-        g = self.terms(data, self.separable, box=Box.of(limits, flow.size) if limits else None)
-        g = self.on_entries.beside(g, self.on_entries.bind(data, weights, of_rows), zero + 1)
+        g = self._on_entries(data, weights, of_rows)
         return Split(M.formed() if self.is_dense else M, c, H, g, constant)
+
+    def bind_smooth(self, data: Sequence[Any], of_rows: Sequence[Any] | None = None) -> SmoothSplit:
+        """The same terms, on rows that need not be affine."""
+        of_rows = data if of_rows is None else of_rows
+        constant, pull = self.head.linearise(data)
+        weights = pull(jnp.ones_like(constant))
+        found, ones = self.on_rows.bind(data, weights, of_rows), jnp.ones(self.shape[0], constant.dtype)
+        H = self.on_rows.beside(self.terms(data, self.rows), found, ones)
+        phi = self.inner.bind(of_rows, [each.arrange for each in found.values()])
+        return SmoothSplit(phi, H, self._on_entries(data, weights, of_rows), constant)
+
+    @functools.cached_property
+    def kinked(self) -> tuple[bool, bool]:
+        """Whether an elementwise formula holds a kink, among those of H and those of g."""
+
+        def among(planned: Planned) -> bool:
+            return any(is_kink(self.flow, eqn) for formula, _ in planned for eqn in formula.eqns)
+
+        return among(self.rows), among(self.separable)
+
+    @functools.cached_property
+    def inner(self) -> InnerPlan:
+        return InnerPlan(self.flow, self.starts, self.cut.targets, self.shape[0])
+
+    def _on_entries(self, data: Sequence[Any], weights: Any, of_rows: Sequence[Any]) -> Terms:
+        size, limits = self.flow.size, [each.limits(data) for each in self.bounds]
+        g = self.terms(data, self.separable, box=Box.of(limits, size) if limits else None)
+        found = self.on_entries.bind(data, weights, of_rows)
+        return self.on_entries.beside(g, found, jnp.ones(size, self.flow.dtype))
 
     def terms(
         self, data: Sequence[Any], planned: Planned, unit: Any = None, box: Box | None = None

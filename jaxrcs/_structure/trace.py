@@ -1,6 +1,6 @@
 """Turn a JAX function into a `Program` and its data."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,8 @@ from .program import Aval, Eqn, Program, Var, needed
 from .rewrites import hypot, rewrite
 
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+_CUSTOM = "custom_jvp_call", "custom_vjp_call"
+EQUINOX_LOOP = "unvmap_any"  # a primitive that all of them hold
 _IDENTITIES = frozenset(["copy", "device_put", "name", "reshard", "sharding_constraint", "stage"])
 
 
@@ -99,7 +101,8 @@ class Builder:
         source = source or original.source_info
         if op in _IDENTITIES:
             return ins
-        if op in _INLINED:  # jax.numpy's jitted functions remember their first caller, not this one
+        if op in _INLINED and not _is_sealed(params[_INLINED[op]]):
+            # jax.numpy's jitted functions remember their first caller, not this one.
             inner = params[_INLINED[op]]
             if _library_name(inner) == "hypot" and not self.verbatim and self.varying & {*ins}:
                 self.rewritten = True
@@ -108,7 +111,7 @@ class Builder:
         # Layout is left to the compiler: explicit shardings would not fit our own equations.
         params = {k: None if k in ("sharding", "out_sharding") else v for k, v in params.items()}
         eqn = Eqn(op, original.primitive, params, tuple(ins), (), source)
-        if op in ("custom_jvp_call", "custom_vjp_call"):
+        if op in _CUSTOM:
             if self.verbatim or not self.keep_custom:
                 return self._inline(params["call_jaxpr"], ins, source)
             eqn = self._custom(eqn)
@@ -187,6 +190,26 @@ class Builder:
         return [jax.ShapeDtypeStruct(*self.avals[var]) for var in variables]
 
 
+def nested_ops(params: Any) -> Iterator[str]:
+    """The names of all primitives in an equation's parameters, as in the body of a loop."""
+    if isinstance(params, Mapping | tuple | list):
+        for item in params.values() if isinstance(params, Mapping) else params:
+            yield from nested_ops(item)
+    elif isinstance(params, Program):
+        for eqn in params.eqns:
+            yield from (eqn.op, *nested_ops(eqn.params))
+    elif isinstance(params, core.Jaxpr | core.ClosedJaxpr):
+        for eqn in _open(params)[0].eqns:
+            yield from (eqn.primitive.name, *nested_ops(eqn.params))
+
+
+def _is_sealed(jaxpr: Any) -> bool:
+    """Whether it runs one of equinox's loops, as diffrax does. Their derivative rules depend on
+    which arguments have tangents, so the call is left whole, for JAX to differentiate."""
+    loops = (e for e in _open(jaxpr)[0].eqns if e.primitive.name in ("while", "scan", *_CUSTOM))
+    return any(EQUINOX_LOOP in nested_ops(eqn.params) for eqn in loops)
+
+
 def _open(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
@@ -208,6 +231,8 @@ def freeze(value: Any) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(map(freeze, value))
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if _is_sealed(value):
+            return value
         program, data = Builder(keep_custom=True).build(value)
         if is_traced(data) or any(
             jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in data

@@ -1,0 +1,75 @@
+"""What nonlinear rows add to the derivatives: their curvature, and how the data move their slopes."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from .._base.control import ratio
+from .._base.limits import require_memory
+from .._base.types import Point, Rows, Scalar
+from .._model import Model, expansion
+from .._model.linearised import linearised
+from .._structure.inner import Inner
+from .._structure.objective import Objective
+from .._structure.split import Splitting
+
+
+def curved_model(objective: Objective, x: Point, y: Rows, size: Scalar, lengths: Any) -> Model:
+    """The linearisation at a solution, with the Hessian of `⟨y, Φ⟩` as its bend."""
+    splitting, eps = objective.structure.splitting, objective.structure.eps
+    assert isinstance(splitting, Splitting)
+    split = splitting.bind_smooth(objective.data)
+    s = split.phi(x)
+    model = linearised(split, x, s, expansion.expand(split.phi, x, s, eps), eps)
+    bend = expansion.curvature(split.phi, x, y, lengths, eps)
+    # The column of a smooth part of f is its gradient, which vanishes. Its curvature does not.
+    bent = abs(bend.sizes(1 / lengths)) * ratio(size, y @ y)
+    return dataclasses.replace(model, bend=bend, norms=model.g.pooled(model.norms + bent))
+
+
+def rows_and_pull(phi: Inner, x: Point, y: Rows, lengths: Point, eps: float) -> tuple[Rows, Point]:
+    """`Φ(x)` and `Jᵀy`, in a form that can be differentiated in the data of `phi`."""
+
+    def both(phi: Inner, x: Point, y: Rows, lengths: Point) -> tuple[Rows, Point]:
+        return phi(x), expansion.gradient(phi, x, y)
+
+    if phi.plan.twice:
+        return both(phi, x, y, lengths)
+
+    def by_matrices(primals: Any, tangents: Any) -> Any:
+        """With first derivatives alone, each row and each entry of x takes a pass of its own."""
+        phi, x, y, lengths = primals
+        leaves, tree = jax.tree.flatten(phi)
+        seeds = dict(enumerate(jax.tree.leaves(tangents[0])))
+        seeds = {i: t for i, t in seeds.items() if not isinstance(t, _Zero)}
+        data, unravel = ravel_pytree({i: leaves[i] for i in seeds})
+        require_memory(
+            (y.size + x.size) * data.nbytes,
+            "The derivative of a phi that has no second derivatives",
+            "Differentiate in fewer numbers, or give phi a custom_jvp.",
+        )
+
+        def of_data(data: Point, x: Point) -> Rows:
+            chosen = unravel(data)
+            return tree.unflatten([chosen.get(i, leaf) for i, leaf in enumerate(leaves)])(x)
+
+        def pull(x: Point, y: Rows) -> Point:
+            return jax.vjp(lambda data: of_data(data, x), data)[1](y)[0]
+
+        def mixed(v: Point) -> Point:
+            return expansion.difference(lambda x: pull(x, y), x, v, lengths, eps)
+
+        of_rows = expansion.each_unit(phi.plan, lambda unit: pull(x, unit), y)
+        seed = ravel_pytree(seeds)[0]
+        moves = of_rows @ seed, expansion.each_unit(phi.plan, mixed, x) @ seed
+        return both(*primals), tuple(jnp.real(each).astype(x.dtype) for each in moves)
+
+    function = jax.custom_jvp(both)
+    function.defjvp(by_matrices, symbolic_zeros=True)
+    return function(phi, x, y, lengths)
+
+
+_Zero = jax.custom_derivatives.SymbolicZero

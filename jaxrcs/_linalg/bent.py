@@ -1,0 +1,191 @@
+"""Solve `(Mᵀ W M + D + B) Δ = b`, where M is a Jacobian and B the curvature that it leaves out."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.control import any_in_batch, finite, irregular, keep, ratio
+from .._base.node import Node, static
+from .._base.types import Count, Flag, Point, Rows, Scalar
+from .._base.weights import Weights
+from ..operators import Operator
+from ..operators._dense import Dense
+from .base import Factored, with_image
+from .dense import cholesky, weighted_gram
+
+_POWER_STEPS = 40  # they find a clearly negative curvature, which is the one that matters
+
+
+class Bend(Node):
+    """The symmetric matrix B."""
+
+    @abc.abstractmethod
+    def times(self, v: Point) -> Point: ...
+
+    @abc.abstractmethod
+    def sizes(self, scale: Point) -> Point:
+        """About its diagonal. `scale` holds the sizes of M's columns."""
+
+    @abc.abstractmethod
+    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+        """As for a `LinearSolver`."""
+
+    @abc.abstractmethod
+    def fitted(self, M: Operator, rows: Rows, entries: Point) -> "Bend":
+        """Made ready for systems that resemble `Mᵀ diag(rows) M + diag(entries)`."""
+
+    @abc.abstractmethod
+    def convex(self, used: Flag) -> "Bend":
+        """With no negative curvature, as far as that can be had; zero if it is not `used`."""
+
+    @abc.abstractmethod
+    def lowest(self, more: Callable[[Point], Point]) -> Point:
+        """The direction in which B, plus the map `more`, bends down most."""
+
+
+class DenseBend(Bend):
+    """Works in a basis that makes the system nearly the identity.
+
+    A Gram matrix would square the condition number, which curve fits cannot afford. And dropping
+    negative curvature in that basis leaves the curvature along the kinks, and along valleys, alone.
+    """
+
+    matrix: Array
+    root: Array | None = None  # upper triangular
+    basis: Array | None = None  # the inverse of its transpose
+    columns: Array | None = None  # those of M, in that basis
+    white: Array | None = None  # B, in that basis
+
+    def times(self, v: Point) -> Point:
+        return self.matrix @ v
+
+    def sizes(self, scale: Point) -> Point:
+        return jnp.diag(self.matrix)
+
+    def fitted(self, M: Operator, rows: Rows, entries: Point) -> "DenseBend":
+        assert isinstance(M, Dense)
+        stacked = jnp.concatenate([M.columns * jnp.sqrt(rows)[None], jnp.diag(entries**0.5)], 1)
+        root = jnp.linalg.qr(stacked.T, mode="r")
+        unit = jnp.eye(len(root), dtype=root.dtype)
+        basis = jax.scipy.linalg.solve_triangular(root, unit, trans=1)
+        return DenseBend(self.matrix, root, basis, basis @ M.columns, basis @ self.matrix @ basis.T)
+
+    def convex(self, used: Flag) -> "DenseBend":
+        assert self.white is not None and self.root is not None
+
+        def clipped(white: Array) -> Array:
+            values, vectors = jnp.linalg.eigh(white)
+            return jnp.where(used, (vectors * jnp.maximum(values, 0)[None]) @ vectors.T, 0)
+
+        white = lax.cond(any_in_batch(used), clipped, jnp.zeros_like, self.white)
+        return dataclasses.replace(self, matrix=self.root.T @ white @ self.root, white=white)
+
+    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+        basis, columns = self.basis, self.columns
+        assert basis is not None and columns is not None
+        matrix = weighted_gram(Dense(columns), W) + weighted_gram(Dense(basis), D) + self.white
+        solve = cholesky(matrix, jnp.zeros_like(D.diagonal))
+        return with_image(M, W, lambda b: solve(basis @ b) @ basis)
+
+    def lowest(self, more: Callable[[Point], Point]) -> Point:
+        assert self.basis is not None
+        white = self.white + jax.vmap(more)(self.basis) @ self.basis.T
+        return jnp.linalg.eigh(finite(white))[1][:, 0] @ self.basis
+
+
+class ImplicitBend(Bend):
+    """Known by its products, and solved by conjugate gradients."""
+
+    product: Callable[[Point], Point] = static()
+    steps: int = static()
+    tol: Scalar
+    used: Flag
+    diagonal: Point | None = None  # a guess at that of B
+    metric: Point | None = None  # and at that of a system
+
+    def times(self, v: Point) -> Point:
+        return lax.cond(
+            any_in_batch(self.used),
+            lambda: jnp.where(self.used, finite(self.product(v)), 0),
+            lambda: jnp.zeros_like(v),
+        )
+
+    def sizes(self, scale: Point) -> Point:
+        def probe(key: Array) -> Point:
+            signs = jax.random.rademacher(key, scale.shape, scale.dtype)
+            return (scale * self.times(signs / scale)) ** 2
+
+        return jnp.sqrt(lax.map(probe, jax.random.split(jax.random.key(0), 4)).mean(0))
+
+    def fitted(self, M: Operator, rows: Rows, entries: Point) -> "ImplicitBend":
+        metric = M._squared_norms(rows) + entries
+        return dataclasses.replace(self, diagonal=self.sizes(jnp.sqrt(metric)), metric=metric)
+
+    def convex(self, used: Flag) -> "ImplicitBend":
+        return dataclasses.replace(self, used=used, diagonal=used * self.diagonal)
+
+    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+        inverse = 1 / (M._squared_norms(W.diagonal) + D.diagonal + self.diagonal)
+
+        def system(v: Point) -> Point:
+            return M._rmv(W.times(M._mv(v))) + D.times(v) + self.times(v)
+
+        return with_image(M, W, lambda b: _descend(system, b, inverse, self.tol, self.steps))
+
+    def lowest(self, more: Callable[[Point], Point]) -> Point:
+        assert self.metric is not None
+        scale = lax.rsqrt(self.metric)
+
+        def power(shift: Scalar, _: None) -> tuple[Scalar, Point]:
+            def step(_: int, v: Point) -> Point:
+                u = ratio(v, jnp.linalg.norm(v))
+                return shift * u - scale * (self.times(scale * u) + more(scale * u))
+
+            v = lax.fori_loop(0, _POWER_STEPS, step, irregular(scale))
+            return jnp.linalg.norm(v), v
+
+        # The first pass finds the largest curvature, by which the second is shifted.
+        return scale * lax.scan(power, jnp.zeros((), scale.dtype), length=2)[1][1]
+
+
+class _Search(NamedTuple):
+    x: Point
+    residual: Point
+    direction: Point
+    energy: Scalar
+    going: Flag
+
+
+def _descend(
+    system: Callable[[Point], Point], b: Point, inverse: Point, tol: Scalar, steps: int
+) -> Point:
+    """Conjugate gradients that stop short of a direction in which the system bends down."""
+
+    def step(least: Scalar, carry: tuple[Count, _Search]) -> tuple[Count, _Search]:
+        count, old = carry
+        image = system(old.direction)
+        bending = old.direction @ image
+        length = jnp.where(bending > 0, ratio(old.energy, bending), count == 0)
+        residual = old.residual - length * image
+        energy = residual @ (inverse * residual)
+        direction = inverse * residual + ratio(energy, old.energy) * old.direction
+        going = (bending > 0) & (energy > least)
+        new = _Search(old.x + length * old.direction, residual, direction, energy, going)
+        return count + 1, keep(old.going, new, old)
+
+    def goes_on(carry: tuple[Count, _Search]) -> Flag:
+        return (carry[0] < steps) & any_in_batch(carry[1].going)
+
+    def solve(_: Callable[[Point], Point], b: Point) -> Point:
+        first = b @ (inverse * b)
+        start = _Search(jnp.zeros_like(b), b, inverse * b, first, first > 0)
+        body = functools.partial(step, tol**2 * first)
+        return lax.while_loop(goes_on, body, (jnp.int32(0), start))[1].x
+
+    return lax.custom_linear_solve(system, b, solve, symmetric=True)

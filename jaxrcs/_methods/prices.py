@@ -1,0 +1,33 @@
+"""What `ProxLinear` charges for breaking each constraint. The prices follow the multipliers."""
+
+import jax.numpy as jnp
+
+from .._base.control import ratio
+from .._base.types import Flag, Rows, Scalar
+
+_FIRST = 10  # times the size of f, for a violation as large as the constraint's own terms
+_MARGIN = 3  # times its multiplier
+_SATURATED = 0.9  # of the price: such a multiplier would be larger if it could
+_CURED = 0.5  # a step that leaves more of a violation is held back by the price
+_RAISE, _DECAY = 5, 0.2
+
+
+def first_prices(size: Scalar, rows: Rows) -> Rows:
+    """`rows` is about how large each constraint's terms are."""
+    return _FIRST * ratio(size, rows, size)
+
+
+def next_prices(
+    first: Rows, prices: Rows, y: Rows, before: Rows, after: Rows, trusted: Flag
+) -> tuple[Rows, Flag]:
+    """From the violations `before` a step, and `after` it by a model that may not be `trusted`.
+
+    Also whether the step bought its gain with more violation, and so should not be taken.
+    """
+    saturated = abs(y) >= _SATURATED * prices
+    cheap = (saturated & (after > _CURED * before)).any()
+    bought = cheap & (prices @ (after - before) > 0)
+    raised = jnp.where((cheap & trusted) | bought, _RAISE * prices, prices)
+    # A constraint that holds shows nothing of what it may yet need.
+    least = jnp.maximum(_DECAY * prices, jnp.where(before > 0, 0, jnp.minimum(prices, first)))
+    return jnp.where(saturated, raised, jnp.maximum(_MARGIN * abs(y), least)), bought

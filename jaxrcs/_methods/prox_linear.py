@@ -1,0 +1,102 @@
+"""`ProxLinear`: where it applies, and how it is set up for a problem."""
+
+from typing import ClassVar
+
+from .._model import expansion
+from .._structure.flow import locate
+from .._structure.kinks import kinks_under
+from .._structure.objective import Objective
+from .._structure.split import Splitting
+from . import relay
+from .base import Engine, Method, Recipe
+from .prox_linear_engine import ProxLinearEngine
+from .rcs import RCS, RCSRecipe
+
+FORM = "a sum of elementwise terms, maxima and norms of smooth functions of x"
+
+_SOLVES = 20  # linear solves in a usual epoch
+
+
+class ProxLinear(Method):
+    """The prox-linear method, for sums of terms of smooth functions of `x`, under smooth constraints.
+
+    A term is elementwise, a maximum, a sum of the k largest or a 2-norm. An epoch linearises what is
+    inside the terms, minimises the convex problem that results, and keeps the step if f fell. It
+    finds its own scales and damping, and so has no options.
+    """
+
+    _default_epochs: ClassVar[int] = 3000
+
+    def _recipe(self, objective: Objective) -> Recipe:
+        if (cause := obstacle(objective)) is not None:
+            raise ValueError(f"ProxLinear needs {FORM}, but {cause}. Use RCS, or method=None.")
+        plan = _splitting(objective).inner
+        wanted = plan.kinks or not expansion.is_dense(plan)
+        possible = plan.reverse and not objective.structure.comparisons
+        return ProxLinearRecipe(RCS()._recipe(objective) if wanted and possible else None)
+
+
+def obstacle(objective: Objective) -> str | None:
+    """Why the method cannot run, if it cannot."""
+    splitting = objective.smoothed().splitting()
+    if isinstance(splitting, str):
+        return splitting
+    for reading in splitting.readings:
+        if not reading.takes_newton:
+            return f"{reading.where} is a {reading.name}"
+    return None
+
+
+def stray_kink(objective: Objective) -> str | None:
+    """One that is neither a term nor inside one, and so is likely to hold the solution."""
+    splitting = _splitting(objective)
+    flow = splitting.flow
+    kinks = kinks_under(flow, [leaf for leaf in splitting.head.leaves if leaf in flow.smooth])
+    return f"{locate(kinks[-1])} is a kink that is no term of f" if kinks else None
+
+
+def _splitting(objective: Objective) -> Splitting:
+    splitting = objective.structure.smoothed.splitting
+    assert isinstance(splitting, Splitting)
+    return splitting
+
+
+class ProxLinearRecipe(Recipe):
+    rcs: RCSRecipe | None
+
+    def bind(self, objective: Objective) -> Engine:
+        splitting = _splitting(objective)
+        split = splitting.bind_smooth(objective.data)
+        curved = not splitting.flow.smooth.isdisjoint(splitting.head.leaves)
+        own = ProxLinearEngine(None, objective.structure.eps, split, splitting.kinked, curved)
+        if self.rcs is None:
+            return own
+        first = relay.OPENING if expansion.is_dense(splitting.inner) else relay.SUBGRADIENTS
+        return relay.Relay(None, own.eps, own, self.rcs.bind(objective), first)
+
+    def describe(self, objective: Objective) -> dict[str, str]:
+        splitting = _splitting(objective)
+        plan, (n, d) = splitting.inner, splitting.shape
+        joints = [f"{each.name} ({each.where})" for each in splitting.readings]
+        bounds = sum(each.size for each in splitting.bounds)
+        rows = sum(each.size for each in splitting.on_rows.readings if each.name == "constraint")
+        solver = "products with the Jacobian, and conjugate gradients"
+        if expansion.is_dense(plan):
+            solver = f"the {n:,} × {d:,} Jacobian, and {d} × {d} factorisations"
+        epochs = f"a linearisation each, by {solver}"
+        if self.rcs:
+            epochs += "; RCS if they stall" if expansion.is_dense(plan) else "; RCS before them"
+        lines = {
+            "terms": "; ".join([f"{n:,} smooth rows", *{}.fromkeys(joints)]),
+            "constraints": f"{rows:,} rows, {bounds:,} bounds" if rows + bounds else "",
+            "epochs": epochs,
+            "curvature": "by autodiff" if plan.twice else "by differences of gradients",
+            "inner kink": f"{locate(plan.kinks[-1])} is taken as smooth" if plan.kinks else "",
+        }
+        return {name: text for name, text in lines.items() if text}
+
+    def epoch_cost(self, objective: Objective) -> float:
+        plan, (n, d) = _splitting(objective).inner, _splitting(objective).shape
+        if expansion.is_dense(plan):
+            return 4 * d * plan.cost + _SOLVES * (n + 3 * d) * (d * d / 8 + 100) + 1e6
+        return _SOLVES * expansion.cg_steps(plan) * 4 * plan.cost

@@ -1,0 +1,191 @@
+"""An epoch of `ProxLinear`: linearise, solve for a step, and let f judge it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import finite, irregular, select, when
+from .._base.node import static
+from .._base.types import Count, Flag, Point, Scalar
+from .._certify import first_order, stopping
+from .._certify.assess import measure
+from .._certify.evidence import Evidence
+from .._certify.status import RUNNING, Status
+from .._model import PrimalDual, expansion, feasibility
+from .._model.linearised import linearised
+from .._steps.base import Context
+from .._steps.subproblem import COLD_MARGIN, Answer
+from .._structure.objective import Objective
+from .._structure.split import SmoothSplit
+from .._terms import Constraints
+from . import damping, prices
+from .base import Engine, Finding, Parts
+from .locality import SHARE, Locality, Scales, or_one, survey
+from .trials import try_step
+
+_LEAST_MARGIN = 1e-4
+_NEAR = 100  # times the usual tol, or the rounding: from such a predicted fall on, x is tested
+_RETREAT = 0.01  # of the way back, from a point where autodiff fails
+_UNSOLVED = 4  # such epochs, that one counts for if it could not even solve its model
+_PATIENCE = 20  # epochs in which f does not fall: enough for the damping to span all scales
+
+
+class ProxLinearState(NamedTuple):
+    point: PrimalDual
+    previous: Point
+    scales: Scales
+    margin: Scalar  # how far the multipliers may be from the next ones, relatively
+    idle: Count
+
+
+class ProxLinearEngine(Engine):
+    split: SmoothSplit
+    kinked: tuple[bool, bool] = static()  # whether the formulas of H and of g hold a kink
+    curved: bool = static()  # whether f has a smooth part, which nothing but curvature can model
+
+    def is_supported(self) -> Flag:
+        sides = self.split.H, self.split.g
+        return jnp.array([(terms.domain_parts() <= 1) & terms.is_sound() for terms in sides]).all()
+
+    def start(self, x: Point, nearby: Any) -> tuple[ProxLinearState, Finding]:
+        phi, H, g, _ = self.split
+        x = g.project(x)
+        s = phi(x)
+        point = PrimalDual(x, s, finite(H.slope(s)), finite(g.slope(x)))
+        beside, margin = g.project(x + irregular(x) * or_one(x)), jnp.asarray(COLD_MARGIN, x.dtype)
+        state = ProxLinearState(point, beside, Scales.unknown(point, H, self.curved), margin, jnp.int32(0))
+        halt = jnp.where(g.domain_parts() == 0, Status.INFEASIBLE, RUNNING)
+        return state, Finding.of(self._unchecked(point), halt)
+
+    def review(self, state: Any, stored: Evidence, tol: Scalar | None) -> Evidence:
+        """Stationarity is shown again by the next epoch."""
+        assert stored.y is not None
+        return self._unchecked(PrimalDual(stored.x, self.split.phi(stored.x), stored.y, stored.x))
+
+    def parts(self, state: ProxLinearState) -> Parts:
+        return {"prox_linear": state}
+
+    def assemble(self, parts: Parts, fresh: Any) -> ProxLinearState:
+        return parts["prox_linear"]
+
+    def multipliers(self, objective: Objective, best: Evidence) -> list[Array]:
+        assert best.y is not None
+        phi, x = self.split.phi, best.x
+        near = expansion.Expansion(expansion.jacobian(phi, x), jnp.zeros_like(best.y))
+        model = linearised(self.split, x, phi(x), near, self.eps)
+        return feasibility.multipliers(objective.smoothed(), model, x, best.y)
+
+    def lengths(self, state: ProxLinearState) -> Point:
+        return state.scales.lengths(state.point.x)
+
+    def epoch(self, state: ProxLinearState, context: Context) -> tuple[ProxLinearState, Finding]:
+        eps, (x, s, _, _) = self.eps, state.point
+        tol = jnp.where(context.tol > 0, context.tol, stopping.sharp_tol(eps))
+        local = survey(self.split, self.kinked, state.point, state.scales, tol, eps)
+        first, best, outcome = try_step(self.split, local, state.point, state.margin)
+        scales, answer, accepted = local.scales, first.answer, outcome.is_accepted
+        if scales.prices is not None:
+            violations = (local.hard.violation(t) for t in (s, s + answer.image))
+            dearer, bought = prices.next_prices(*scales.prices, answer.y, *violations, accepted)
+            scales, accepted = scales._replace(prices=(scales.prices[0], dearer)), accepted & ~bought
+        point = PrimalDual(*select(accepted, (best.x, best.s), (x, s)), answer.y, answer.z)
+        scales = scales._replace(
+            largest=jnp.maximum(scales.largest, abs(point.x)),
+            stiffness=answer.stiffness,
+            damping=damping.next_damping(scales.damping, outcome),
+            curved=damping.uses_curvature(scales.curved, outcome) | self.curved,
+            promised=jnp.where(accepted, 0, jnp.fmin(abs(outcome.predicted), local.problem.size)),
+        )
+        margin = jnp.sqrt(abs(outcome.predicted) / local.problem.size)
+        margin = jnp.where(answer.solved, margin, COLD_MARGIN).clip(_LEAST_MARGIN, COLD_MARGIN)
+        worthwhile = jnp.where(answer.solved, local.noise, local.problem.enough / SHARE)
+        idle = state.idle + jnp.where(answer.solved, 1, _UNSOLVED)
+        idle = jnp.where(accepted & (outcome.actual > worthwhile), 0, idle).astype(jnp.int32)
+        new = ProxLinearState(point, jnp.where(accepted, x, state.previous), scales, margin, idle)
+
+        near = _NEAR * jnp.maximum(stopping.usual_tol(eps) * local.height, local.noise)
+        due = (outcome.predicted <= near) | (idle >= _PATIENCE) | self._negligible(new).any()
+        new, found = when(
+            due | (scales.prices is not None),
+            lambda: self._assess(local, state.point, new, answer, outcome, tol),
+            (new, self._unchecked(point)),
+        )
+        sound = jnp.isfinite(scales.columns).all()
+        new, found = when(~sound, lambda: self._retreat(state), (new, found))
+        stuck = stopping.stuck_status(found, context.tol, eps)
+        halt = jnp.where(sound, stuck, Status.NAN_SUBGRADIENT)
+        if DEBUG:
+            import jax; jax.debug.print("f={f:.10e} pred={p:.2e} act={a:.2e} first={f1:.2e} mu={m:.1e} B={b} ipm={s} res={r:.1e} noise={n:.1e} size={z:.1e} short={q} x={x}", f=found.value, p=outcome.predicted, a=outcome.actual, f1=first.fall, m=local.scales.damping*local.problem.size, b=state.scales.curved, s=answer.solved, r=found.residual, n=local.noise, z=local.problem.size, x=point.x[:4], q=found.shortfall)
+        return new, Finding.of(found, jnp.where(new.idle >= _PATIENCE, halt, RUNNING), busy=True)
+
+    def _assess(
+        self,
+        local: Locality,
+        old: PrimalDual,
+        new: ProxLinearState,
+        answer: Answer,
+        outcome: damping.Outcome,
+        tol: Scalar,
+    ) -> tuple[ProxLinearState, Evidence]:
+        """The evidence for the new point: it is no higher than the old, which has little to gain."""
+        problem, split, point = local.problem, self.split, new.point
+        model = linearised(split, point.x, point.s, local.near, self.eps)
+        found = measure(model, point)
+        gain = first_order.open_gain(problem, local.hard, old.s, answer)
+        gain = jnp.maximum(gain, outcome.actual - local.noise)
+        residual = stopping.residual_of_local_gain(found, gain, SHARE)
+        vanishing = self._negligible(new).any() & (gain <= 2 * abs(split.value(old.x, old.s)))
+        residual = when(vanishing, lambda: jnp.where(self._vanishes(new), 0, residual), residual)
+
+        hidden = (problem.radius * problem.damping) @ abs(answer.d)
+        eased = damping.for_the_test(local.scales.damping, hidden, problem.enough / 10)
+        spent = (outcome.predicted <= problem.enough) & outcome.is_accepted
+        mu = jnp.where(spent, jnp.minimum(new.scales.damping, eased), new.scales.damping)
+        new = new._replace(scales=new.scales._replace(damping=mu, tame=found.size))
+
+        def confirm() -> tuple[ProxLinearState, Evidence]:
+            felt = abs(answer.y) > self.eps**0.5 * problem.slopes[0]
+            trusted = first_order.is_smooth_at(split.phi, problem, old.s, local.near.error, felt)
+            trusted &= model.is_continuous()
+            claim = found._replace(residual=jnp.where(trusted, residual, jnp.inf))
+            lower, value = first_order.off_saddle(split, problem, local.hessian, point)
+            saddle = value < found.value - tol * problem.size - local.noise
+            moved = point._replace(x=lower, s=split.phi(lower))
+            again = new._replace(point=moved, margin=jnp.full_like(new.margin, COLD_MARGIN))
+            return select(saddle, (again, self._unchecked(moved)), (new, claim))
+
+        return when(residual <= jnp.maximum(tol, stopping.usual_tol(self.eps)), confirm, (new, found))
+
+    def _negligible(self, state: ProxLinearState) -> Array:
+        """The entries that have shrunk to a rounding of what they were, but not to zero."""
+        x = state.point.x
+        return (x != 0) & (abs(x) <= self.eps * state.scales.largest)
+
+    def _vanishes(self, state: ProxLinearState) -> Flag:
+        """Whether f is zero but for those. Steps would only approach that, with no scale to say
+        when they are near."""
+        x = jnp.where(self._negligible(state), 0, state.point.x)
+        value = self.split.value(x, self.split.phi(x))
+        return abs(value) <= self.eps * abs(self.split.value(*state.point[:2]))
+
+    def _retreat(self, state: ProxLinearState) -> tuple[ProxLinearState, Evidence]:
+        """Autodiff failed here, as it does for a norm at zero. Go a little way back."""
+        old = state.point
+        x = old.x + _RETREAT * (state.previous - old.x)
+        point = old._replace(x=x, s=self.split.phi(x))
+        usable = jnp.isfinite(self.split.value(x, point.s) + point.s.sum())
+        other_way = self.split.g.project(2 * old.x - state.previous)
+        point, previous = select(usable, (point, state.previous), (old, other_way))
+        new = state._replace(point=point, previous=previous, idle=state.idle + 1)
+        return new, self._unchecked(point)
+
+    def _unchecked(self, point: PrimalDual) -> Evidence:
+        H, value, shortfall = self.split.H, self.split.value(point.x, point.s), None
+        if H.has(Constraints):
+            shortfall = jnp.where((H.violation(point.s) == 0).all(), 0, jnp.inf)
+            value = jnp.where(jnp.isnan(point.s).any(), jnp.nan, value)
+        return Evidence.of(point.x, point.y, value, shortfall=shortfall)
+
+
+DEBUG = False

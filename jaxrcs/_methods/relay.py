@@ -1,0 +1,101 @@
+"""`ProxLinear` with a leg of `RCS` epochs, where its own are dear or can get stuck.
+
+Without a Jacobian to factor, `RCS` is the cheap way to get near, and goes first. A kink inside Φ
+can hold the linearised steps, which subgradient steps walk along: there `RCS` goes second.
+`ProxLinear` always has the last leg, since only it can test the result.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import when
+from .._base.node import static
+from .._base.types import Count, Flag, Point, Scalar
+from .._certify.evidence import Evidence
+from .._certify.status import RUNNING, Status
+from .._steps.base import Context
+from .._structure.objective import Objective
+from .base import Engine, Finding, Parts
+from .prox_linear_engine import ProxLinearEngine, ProxLinearState
+from .rcs import RCSEngine, RCSState
+
+OPENING, SUBGRADIENTS, CLOSING = range(3)
+_LONGEST_LEG = 1000  # epochs: the budget that RCS has alone
+_PATIENCE = 100  # epochs in which a leg gains next to nothing
+
+
+class Leg(NamedTuple):
+    index: Array
+    epochs: Count
+    record: Scalar  # the best value, when it last fell by much
+    waited: Count  # epochs since then
+
+    @classmethod
+    def of(cls, index: Any, value: Scalar) -> "Leg":
+        return cls(jnp.asarray(index, jnp.int32), jnp.int32(0), value, jnp.int32(0))
+
+
+class RelayState(NamedTuple):
+    leg: Leg
+    own: ProxLinearState
+    rcs: RCSState
+
+
+class Relay(Engine):
+    own: ProxLinearEngine
+    rcs: RCSEngine
+    first_leg: int = static()
+
+    def start(self, x: Point, nearby: Any) -> tuple[RelayState, Finding]:
+        own, finding = self.own.start(x, None)
+        leg = Leg.of(self.first_leg, finding.evidence.value)
+        return RelayState(leg, own, self.rcs.start(own.point.x, None)[0]), finding
+
+    def epoch(self, state: RelayState, context: Context) -> tuple[RelayState, Finding]:
+        def linearise() -> tuple[RelayState, Finding]:
+            own, finding = self.own.epoch(state.own, context)
+            return state._replace(own=own), finding
+
+        def subgradients() -> tuple[RelayState, Finding]:
+            rcs, (found, halt, busy) = self.rcs.epoch(state.rcs, context)
+            found = found.without_claims()._replace(y=state.own.point.y)
+            return state._replace(rcs=rcs), Finding(found, halt, busy)
+
+        leg, best = state.leg, context.best
+        outcome = when(leg.index == SUBGRADIENTS, subgradients, (state, Finding.of(best)))
+        new, finding = when(leg.index != SUBGRADIENTS, linearise, outcome)
+        found = finding.evidence
+        fell = found.value < leg.record - context.tol * abs(leg.record)
+        waited = jnp.where(fell, 0, leg.waited + 1)
+        leg = Leg(leg.index, leg.epochs + 1, jnp.where(fell, found.value, leg.record), waited)
+        over = (finding.halt != RUNNING) | (waited >= _PATIENCE) | (leg.epochs >= _LONGEST_LEG)
+        halt = jnp.where(over & (leg.index != CLOSING), jnp.int32(RUNNING), finding.halt)
+        stalled = over & (leg.index == CLOSING) & (halt == RUNNING)
+        halt, over = jnp.where(stalled, jnp.int32(Status.STALLED), halt), over & (leg.index != CLOSING)
+
+        def hand_over() -> RelayState:
+            fresh = self.start(jnp.where(found.value < best.value, found.x, best.x), None)[0]
+            return fresh._replace(leg=fresh.leg._replace(index=leg.index + 1))
+
+        return when(over, hand_over, new._replace(leg=leg)), finding._replace(halt=halt)
+
+    def review(self, state: RelayState, stored: Evidence, tol: Scalar | None) -> Evidence:
+        return self.own.review(state.own, stored, tol)
+
+    def parts(self, state: RelayState) -> Parts:
+        return {"leg": state.leg, **self.own.parts(state.own), **self.rcs.parts(state.rcs)}
+
+    def assemble(self, parts: Parts, fresh: RelayState) -> RelayState:
+        own = self.own.assemble(parts, fresh.own)
+        return RelayState(parts["leg"], own, self.rcs.assemble(parts, fresh.rcs))
+
+    def is_supported(self) -> Flag:
+        return self.own.is_supported()
+
+    def multipliers(self, objective: Objective, best: Evidence) -> list[Array]:
+        return self.own.multipliers(objective, best)
+
+    def lengths(self, state: RelayState) -> Point:
+        return self.own.lengths(state.own)

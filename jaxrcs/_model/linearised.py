@@ -1,0 +1,18 @@
+"""The model problem that stands for one with nonlinear rows, at a point."""
+
+import dataclasses
+
+from .._base.types import Point, Rows
+from .._linalg.dense import ByColumns
+from .._linalg.iterative import ConjugateGradients
+from .._structure.split import SmoothSplit, Split
+from .expansion import Expansion, cg_steps, is_dense
+from .model import Model
+
+
+def linearised(split: SmoothSplit, x: Point, s: Rows, near: Expansion, eps: float) -> Model:
+    """Its rows are `s` at `x`."""
+    plan = split.phi.plan
+    solver = ByColumns(x.size, x.size) if is_dense(plan) else ConjugateGradients(2 * cg_steps(plan))
+    affine = Split(near.J, s - near.J._mv(x), *split[1:])
+    return dataclasses.replace(Model.of(affine, None, None, solver, eps), blur=near.error)

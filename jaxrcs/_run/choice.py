@@ -1,0 +1,62 @@
+"""Which method a problem gets, and why."""
+
+from typing import Any
+
+from .._methods import admm, prox_linear
+from .._methods.admm import CoordinateADMM
+from .._methods.admm_engine import ADMMState
+from .._methods.base import NO_CONSTRAINTS, Method
+from .._methods.prox_linear import ProxLinear
+from .._methods.rcs import RCS, RCSState
+from .._structure.objective import Objective
+from .._structure.split import Splitting
+
+_SAVED = "the saved run began with it"
+
+
+def choose(
+    objective: Objective, method: Method | None, saved: str | None = None
+) -> tuple[Method, str]:
+    """A `saved` run goes on with the method that was picked for it."""
+    if isinstance(method, Method):
+        return method, "as requested"
+    if method is not None:
+        raise TypeError(
+            f"method must be RCS(...), CoordinateADMM(...), ProxLinear() or None, got {method!r}."
+        )
+    picked, reason = _pick(objective)
+    if saved == RCS.__name__ and not (isinstance(picked, RCS) or objective.structure.comparisons):
+        return RCS(), _SAVED
+    splits = isinstance(picked, ProxLinear) and isinstance(objective.splitting(), Splitting)
+    return (CoordinateADMM(), _SAVED) if splits and saved == CoordinateADMM.__name__ else (picked, reason)
+
+
+def method_of(state: Any) -> str | None:
+    """The name of the method that left a `solution.state`, if `ProxLinear` might now be picked."""
+    names: dict[type, str] = {RCSState: RCS.__name__, ADMMState: CoordinateADMM.__name__}
+    return names.get(type(getattr(state, "method", None)))
+
+
+def _pick(objective: Objective) -> tuple[Method, str]:
+    splitting, constrained = objective.splitting(), bool(objective.structure.comparisons)
+    if isinstance(splitting, str) or _is_better_linearised(objective, splitting):
+        cause = prox_linear.obstacle(objective)
+        cause = cause or (None if constrained else prox_linear.stray_kink(objective))
+        if cause is None:
+            return ProxLinear(), f"f is {prox_linear.FORM}"
+    if isinstance(splitting, str) and constrained:
+        raise ValueError(
+            f"With constraints=, f must be {prox_linear.FORM}, but {cause}. {NO_CONSTRAINTS}"
+        )
+    if isinstance(splitting, str):
+        return RCS(), f"neither CoordinateADMM nor ProxLinear applies, since {cause}"
+    if splitting.readings:
+        return CoordinateADMM(), f"f is {admm.FORM}"
+    return CoordinateADMM(), "f is a sum of elementwise terms of affine images of x"
+
+
+def _is_better_linearised(objective: Objective, splitting: Splitting) -> bool:
+    """`abs(tanh(A @ x) − b)` is elementwise, but its prox has to be searched for, and is not
+    unique. Only where such a term is convex does ADMM have more to offer: a gap."""
+    undeclared = objective.weak_convexity is None
+    return undeclared and objective.structure.has_smooth_inside and bool(objective.on_host(splitting.is_hard))

@@ -1,0 +1,134 @@
+"""The step of `ProxLinear`: interior-point steps on `H(s + J d) + g(x + d) + dᵀ(B + damping) d / 2`.
+
+The model is thrown away after a few of them, so they go without the certificate and the restarts
+of `Interior`. The user's function judges their result.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.control import any_in_batch, keep, select
+from .._base.types import Count, Flag, Point, Rows, Scalar
+from .._linalg.bent import Bend
+from .._terms import Terms
+from .._terms.barrier import Barrier
+from ..operators import Operator
+from .predictor import Pair, Sides, System, count_ends, direction, each, moved, total_product
+
+COLD_MARGIN = 0.4  # how far from the ends of their ranges unknown multipliers begin
+_FIRST_MU = 0.1  # at least, of the margin times each end's share of f
+_OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
+_SHARE = 0.01  # of the model's fall, that may be left over
+_LEFT = 0.01  # of the start's infeasibility, that may be left over
+_MOST_STEPS, _WARY_FROM = 40, 20
+
+
+class Subproblem(NamedTuple):
+    """Its terms are convex, and piecewise quadratic or joint.
+
+    Attributes:
+        slopes: the usual size of each multiplier, for the rows and for the entries.
+        size: the part of f that x decides.
+        enough: a fall too small to matter.
+        radius: how far each entry of x must be shown to have nothing to gain.
+        blur: the rounding error in each entry of the Lagrangian's gradient.
+    """
+
+    J: Operator
+    bend: Bend
+    damping: Point
+    H: Terms
+    g: Terms
+    x: Point
+    slopes: tuple[Rows, Point]
+    size: Scalar
+    enough: Scalar
+    radius: Point
+    blur: Point
+
+    def fall(self, s: Rows, d: Point, image: Rows) -> Scalar:
+        """Of the terms alone. `image` is `J d`. A wild row's values would lose its digits."""
+        H, end = self.H, s + image
+        straight = (H.slope(s) == H.slope(end)) & ~H.is_joint(s)
+        rows = jnp.where(straight, -H.slope(s) * image, H.value(s) - H.value(end))
+        return rows.sum() + (self.g.value(self.x) - self.g.value(self.g.project(self.x + d))).sum()
+
+
+class Answer(NamedTuple):
+    d: Point
+    image: Rows  # `J d`
+    y: Rows
+    z: Point
+    stiffness: tuple[Rows, Point]
+    fall: Scalar  # of the terms
+    bending: Scalar  # `dᵀB d / 2`
+    solved: Flag
+
+
+class _Iterate(NamedTuple):
+    d: Point
+    image: Rows
+    inside: Pair
+    imbalance: Point
+    left: Scalar
+    solved: Flag
+    going: Flag
+
+
+def solve_subproblem(problem: Subproblem, s: Rows, y: Rows, z: Point, margin: Scalar) -> Answer:
+    """From the multipliers `y` and `z`, trusted to within a `margin` of their ranges."""
+    J, x, size = problem.J, problem.x, problem.size
+    sides = Barrier.of(problem.H), Barrier.of(problem.g)
+    eps, count = jnp.finfo(x.dtype).eps, count_ends(sides, (s, x))
+    most = [slope[None] ** 2 * count / (eps * size) for slope in problem.slopes]
+
+    def imbalance(d: Point, image: Rows, inside: Pair) -> Point:
+        y, z = each(Barrier.slope, sides, (s + image, x + d), inside)
+        return -J._rmv(y) - z - problem.bend.times(d) - problem.damping * d
+
+    def advance(carry: tuple[Count, _Iterate]) -> tuple[Count, _Iterate]:
+        steps, old = carry
+        system = System(
+            each(Barrier.stiffness, sides, old.inside, most),
+            lambda W, D: problem.bend.factor(J, W, D.plus(problem.damping)),
+            lambda drift: old.imbalance - (J._rmv(drift) if jnp.ndim(drift) else 0),
+            True,
+        )
+        ts, least = (s + old.image, x + old.d), _SHARE * problem.enough / count
+        way = direction(sides, ts, old.inside, system, least, steps >= _WARY_FROM)
+        inside, d = moved(old.inside, way.steps, way.lengths), old.d + way.lengths[0] * way.dx
+        image = J._mv(d)
+        miss, left = imbalance(d, image, inside), old.left * (1 - way.lengths[0])
+        fall = problem.fall(s, d, image) - d @ (problem.bend.times(d) + problem.damping * d) / 2
+        reach = jnp.where(fall <= problem.enough, problem.radius, abs(d))
+        error = total_product(inside) + reach @ jnp.maximum(abs(miss) - problem.blur, 0)
+        solved = (error <= jnp.maximum(_SHARE * fall, problem.enough / 10)) & (left <= _LEFT)
+        new = _Iterate(d, image, inside, miss, left, solved, ~solved)
+        sound = jnp.isfinite(error)
+        new = select(sound, new, old._replace(going=sound))
+        return steps + 1, keep(old.going, new, old)
+
+    def goes_on(carry: tuple[Count, _Iterate]) -> Flag:
+        return (carry[0] < _MOST_STEPS) & any_in_batch(carry[1].going)
+
+    origin = jnp.zeros_like(x), jnp.zeros_like(s), _go_inside(problem, sides, (s, x), (y, z), margin)
+    first = _Iterate(*origin, imbalance(*origin), jnp.ones_like(size), *jnp.array([False, True]))
+    _, last = lax.while_loop(goes_on, advance, (jnp.int32(0), first))
+    y, z = each(Barrier.slope, sides, (s + last.image, x + last.d), last.inside)
+    stiff = each(Barrier.stiffness, sides, last.inside, most)
+    d, image, stiffness = last.d, last.image, (stiff[0].sum(0), stiff[1].sum(0))
+    fall, bending = problem.fall(s, d, image), d @ problem.bend.times(d) / 2
+    return Answer(d, image, y, z, stiffness, fall, bending, last.solved)
+
+
+def _go_inside(
+    problem: Subproblem, sides: Sides, ts: tuple[Array, Array], ys: tuple[Array, Array], margin: Scalar
+) -> Pair:
+    count, size = count_ends(sides, ts), problem.size
+    shares = [margin] * 2, [margin / COLD_MARGIN] * 2
+    inside = each(Barrier.enter, sides, ts, ys, *shares, problem.slopes)
+    inside = each(Barrier.rein, sides, inside, [_OUTLYING * size] * 2, [margin * size / count] * 2)
+    mu = jnp.maximum(total_product(inside), _FIRST_MU * margin * size) / count
+    return each(Barrier.centre, sides, inside, [mu] * 2)

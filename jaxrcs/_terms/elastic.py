@@ -1,0 +1,40 @@
+"""Constraints that may be broken, at a price."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from .base import Terms
+from .constraints import Constraints
+from .coupled import Coupled
+
+
+class Elastic(Constraints):
+    """An exact penalty. Linearised constraints may have no solution, but this always has one."""
+
+    price: Array
+
+    def value(self, t: Array) -> Array:
+        return self.slope(t) * t
+
+    def slope(self, t: Array) -> Array:
+        low, high = self.ends()
+        return jnp.where(t >= 0, high, low)
+
+    def ends(self) -> tuple[Array, Array]:
+        high = jnp.where(self.present, self.price, 0)
+        return jnp.where(self.is_equality, -high, 0), high
+
+
+def priced(terms: Terms, prices: Array) -> Terms:
+    """`terms` with its constraints made elastic. `prices` has a number for every entry."""
+    if not isinstance(terms, Coupled):
+        return terms
+    joints = tuple(
+        Elastic(**vars(joint), price=placement.gather(prices))
+        if isinstance(joint, Constraints)
+        else joint
+        for joint, placement in zip(terms.joints, terms.placements, strict=True)
+    )
+    return dataclasses.replace(terms, joints=joints)
