@@ -16,12 +16,15 @@ from .._base.types import Block, Count, Flag, Point, PyTree, Scalar
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
 from .._steps.base import Context
+from .._structure import winners
 from .._structure.cache import Cache, Cached
 from .._structure.flow import locate
+from .._structure.kinks import has_maximum
 from .._structure.objective import Objective
 from .._structure.trace import Lifted, lift
 from .._terms import Terms
 from ..schedules import Polyak
+from . import level_rule
 from .base import NO_CONSTRAINTS, Engine, Finding, Method, Parts, Recipe
 from .step_rule import StepRule, fill_metric, measure_metric
 from .zero_subgradient import best_along, slope_around
@@ -100,13 +103,15 @@ class RCS(Method):
                 return value
 
             size = lift(schedule, jax.ShapeDtypeStruct((), jnp.result_type(int)))
-        return RCSRecipe(partition, self.sampling, self.average, size, optimizer)
+        by_level = partition.count == 1 or has_maximum(objective.structure.flow, cut.targets)
+        return RCSRecipe(partition, self.sampling, self.average, by_level, size, optimizer)
 
 
 class RCSRecipe(Recipe):
     partition: Partition = static()
     sampling: str = static()
     averages: bool = static()
+    by_level: bool = static()  # which automatic step it takes, if it takes one
     step_size: Lifted | Polyak | None
     optimizer: tuple[Lifted, Lifted] | None
 
@@ -154,6 +159,7 @@ class RCSState(NamedTuple):
     rule: StepRule | None
     optimizer: PyTree
     mean: tuple[Point, Scalar] | None  # the average iterate, and the sum of its weights
+    use: Point | None = None  # each entry's share of the recent subgradients, for `level_rule`
 
 
 class _Carry(NamedTuple):
@@ -176,36 +182,47 @@ class RCSEngine(Engine):
         x = x if self.g is None else self.g.project(x)
         cache, value = self._evaluate(x)
         subgradient = self._subgradient(x, cache)
-        rule = optimizer = None
+        rule = optimizer = use = None
         if recipe.step_size is None:
             metric = fill_metric(measure_metric(self.cached, cache, x, jax.random.key(0)))
-            rule = StepRule.start(value, subgradient, metric)
+            rule = self._first_rule(value, subgradient, metric)
+            use = jnp.ones_like(x) if recipe.by_level else None
         if recipe.optimizer:
             windows = jax.vmap(lambda i: recipe.partition.window(i).read(x))
             blocks = windows(jnp.arange(recipe.partition.count, dtype=jnp.int32))
             blocks = jnp.broadcast_to(blocks, (recipe.partition.count, recipe.partition.width))
             optimizer = jax.vmap(recipe.optimizer[0])(blocks)
         mean = (x, jnp.zeros_like(value)) if recipe.averages else None
-        state = RCSState(x, cache, value, rule, optimizer, mean)
+        state = RCSState(x, cache, value, rule, optimizer, mean, use)
         halt = jnp.where(jnp.isfinite(subgradient).all(), RUNNING, Status.NAN_SUBGRADIENT)
         return state, Finding.of(Evidence.of(x, None, value), halt)
 
     def epoch(self, state: RCSState, context: Context) -> tuple[RCSState, Finding]:
         partition = self.recipe.partition
         order = partition.order(context.key, context.epoch, self.recipe.sampling)
+        pulled = None
+        if state.rule and state.use is not None:
+            pulled = self.cached.pull_all(state.x, self._zeta(state.cache))
+            g, excess = pulled + _penalty_slope(self.g, state.x, -pulled), state.value - context.best.value
+            rule, use, steps = level_rule.aim(state.rule, state.use, g, excess)
+            state = state._replace(rule=rule, use=use)
+        elif state.rule:
+            steps = state.rule.size / state.rule.metric
         sizes = self._step_sizes(state, context.epoch)
         weights = jnp.cumsum(sizes)
 
         def step(
             j: Count, i: Count, window: Window, old: Block, carry: _Carry
         ) -> tuple[Block, _Carry]:
-            r = self.cached.pull(window, old, self._zeta(carry.cache))
-            alpha = sizes[j] / window.read(state.rule.metric) if state.rule else sizes[j]
+            r = pulled
+            if r is None or partition.count > 1:
+                r = self.cached.pull(window, old, self._zeta(carry.cache))
+            alpha = window.read(steps) if state.rule else sizes[j]
             new, optimizer = self._move(i, window, old, r, alpha, carry.optimizer)
             new = window.only(new, old)
             predicted, lag = carry.predicted, carry.lag
             if state.rule:
-                predicted += ((new - old) ** 2 / alpha).sum()
+                predicted += ratio((new - old) ** 2, alpha).sum()
             if lag is not None:  # Σ α_k x^k = (Σ α_k) x − Σ_k (α_0 + … + α_k) Δx^k
                 lag = lag.at[window.start + jnp.arange(window.width)].add(weights[j] * (new - old))
             cache = self.cached.update(carry.cache, window, old, new)
@@ -249,12 +266,12 @@ class RCSEngine(Engine):
 
     def parts(self, state: RCSState) -> Parts:
         kept = {"rule": state.rule, "optimizer": (state.optimizer,), "average": state.mean}
-        return {"iterate": {"x": state.x, "value": state.value}, **kept}
+        return {"iterate": {"x": state.x, "value": state.value}, "use": state.use, **kept}
 
     def assemble(self, parts: Parts, fresh: RCSState) -> RCSState:
         x, value = parts["iterate"]["x"], parts["iterate"]["value"]
         kept = parts["rule"], parts["optimizer"][0], parts["average"]
-        return RCSState(x, self.cached.read(x), value, *kept)
+        return RCSState(x, self.cached.read(x), value, *kept, parts.get("use", fresh.use))
 
     def is_supported(self) -> Flag:
         return jnp.array(True) if self.g is None else self.g.domain_parts() <= 1
@@ -293,13 +310,22 @@ class RCSEngine(Engine):
         assert state.rule
         return jnp.full(count, state.rule.size)
 
+    def _first_rule(self, value: Scalar, subgradient: Point, metric: Point) -> StepRule:
+        if self.recipe.by_level:
+            return level_rule.start(value, metric)
+        return StepRule.start(value, subgradient, metric)
+
     def _steer(
         self, old: RCSState, new: RCSState, predicted: Scalar, context: Context
     ) -> tuple[RCSState, Array]:
         """Adapt the automatic step size, and go back to the best point after a bad epoch."""
         assert old.rule
         best = context.best
-        rule, undo = old.rule.after_epoch(new.value, best.value, predicted)
+        if self.recipe.by_level:
+            after = jnp.where(jnp.isfinite(new.x).all(), new.value, jnp.nan)
+            (rule, undo), predicted = level_rule.after_epoch(old.rule, after, best.value), old.rule.size
+        else:
+            rule, undo = old.rule.after_epoch(new.value, best.value, predicted)
         undone = old._replace(x=best.x, value=best.value)
         new = when(undo, lambda: undone._replace(cache=self.cached.read(best.x)), new)
 
@@ -308,8 +334,9 @@ class RCSEngine(Engine):
             metric = measure_metric(self.cached, new.cache, new.x, key)
             return fill_metric(jnp.where(metric > 0, (metric + rule.metric) / 2, rule.metric))
 
-        due = (context.epoch & (context.epoch + 1)) == 0
-        rule = rule._replace(metric=when(due, remeasure, rule.metric))
+        if not self.recipe.by_level:
+            due = (context.epoch & (context.epoch + 1)) == 0
+            rule = rule._replace(metric=when(due, remeasure, rule.metric))
         spent = (predicted <= self.eps * abs(best.value)) & (rule.cuts > old.rule.cuts)
         halt = jnp.where(spent & (context.tol > 0), Status.STALLED, RUNNING)
         return new._replace(rule=rule), halt
@@ -344,7 +371,7 @@ class RCSEngine(Engine):
 
         x = project(best_along(lambda x: self._evaluate(project(x))[1], state.x, -slope, self.eps))
         cache, value = self._evaluate(x)
-        rule = state.rule and StepRule.start(value, slope, state.rule.metric)
+        rule = state.rule and self._first_rule(value, slope, state.rule.metric)
         moved = state._replace(x=x, cache=cache, value=value, rule=rule)
         finding = Finding.of(Evidence.of(x, None, value), busy=True)
         return select(value < state.value, (moved, finding), (state, stuck))
@@ -355,7 +382,7 @@ class RCSEngine(Engine):
         return cache, (value if self.g is None else value + self.g.value(x).sum()).astype(x.dtype)
 
     def _zeta(self, cache: Cache) -> Cache:
-        return jax.grad(lambda cache: self.cached.tail(cache)[1])(cache)
+        return jax.grad(lambda cache: self.cached.tail(cache, winners.rule)[1])(cache)
 
     def _subgradient(self, x: Point, cache: Cache) -> Point:
         """A full subgradient, with the penalty's share chosen to make it small."""

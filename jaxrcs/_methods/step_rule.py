@@ -1,4 +1,4 @@
-"""The step size of RCS when the user gives none.
+"""The step size of RCS when the user gives none, for a sum that is swept in several blocks.
 
 The step for entry `i` is `size / metric[i]`. The metric is `Σⱼ (∂fⱼ/∂xᵢ)²` over the summands of f,
 which makes the rule blind to the scale of each column. `size` is in units of f, and is steered by
@@ -14,7 +14,7 @@ from jax import Array
 
 from .._base.control import ratio
 from .._base.types import Count, Flag, Point, Scalar
-from .._structure import program
+from .._structure import program, winners
 from .._structure.cache import Cache, Cached
 
 _PROBES = 8
@@ -25,7 +25,7 @@ class StepRule(NamedTuple):
     metric: Point
     record: Scalar  # the best value when progress was last made
     waited: Count  # epochs since then
-    cuts: Count  # how often the size was halved for lack of progress
+    cuts: Count  # how often the size was cut for lack of progress
 
     @classmethod
     def start(cls, value: Scalar, subgradient: Point, metric: Point) -> "StepRule":
@@ -45,29 +45,36 @@ class StepRule(NamedTuple):
         # Patience grows as the steps shrink, so that slow directions are not cut short.
         cut = ~progress & (self.waited >= 3 + self.cuts)
         factor = jnp.where(undo, 0.5, jnp.where(timid, 1.5, jnp.where(cut, 0.5, 1.0)))
+        return self.renewed(factor, best, progress, cut), undo
+
+    def renewed(self, factor: Scalar, best: Scalar, progress: Flag, cut: Flag) -> "StepRule":
         reset = progress | cut
-        rule = StepRule(
+        return StepRule(
             self.size * factor.astype(self.size.dtype),
             self.metric,
             jnp.where(reset, best, self.record),
             jnp.where(reset, 0, self.waited + 1),
             self.cuts + cut,
         )
-        return rule, undo
 
 
 def measure_metric(cached: Cached, cache: Cache, x: Point, key: Array) -> Point:
-    """Give each summand of f a random sign; the mean squared gradient is then the metric."""
+    """Give each summand of f a random sign; the mean squared gradient is then the metric.
+
+    The pieces of a maximum count as summands, since any of them may come to lead.
+    """
     flow = cached.cut.flow
 
     def probe(total: Point, key: Array) -> tuple[Point, None]:
         def signed(eqn: program.Eqn, values: Sequence[Any]) -> Sequence[Any]:
-            if eqn.op == "reduce_sum" and flow.avals[eqn.outs[0]].size == 1:
-                (terms,) = values
-                signs = jax.random.normal(key, terms.shape, terms.dtype)
-                fixed = jax.lax.stop_gradient(terms)
-                values = [fixed + signs * (terms - fixed)]
-            return program.apply(eqn, values)
+            whole = eqn.op == "reduce_sum" and flow.avals[eqn.outs[0]].size == 1
+            if not (whole or (eqn.op == "reduce_max" and flow.avals[eqn.outs[0]].is_real)):
+                return winners.rule(eqn, values)
+            (terms,) = values
+            fixed = jax.lax.stop_gradient(terms)
+            signs = jax.random.normal(key, terms.shape, terms.dtype)
+            moves = jnp.where(jnp.isfinite(fixed), signs * (terms - fixed), 0)
+            return [program.apply(eqn, [fixed])[0] + moves.sum(tuple(eqn.params["axes"]))]
 
         zeta = jax.grad(lambda cache: cached.tail(cache, signed)[1])(cache)
         return total + cached.pull_all(x, zeta) ** 2 / _PROBES, None

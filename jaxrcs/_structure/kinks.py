@@ -64,6 +64,12 @@ def kinks_under(flow: Flow, ends: Sequence[Var]) -> list[Eqn]:
     return [eqn for eqn in flow.between(shifts, ends) if is_kink(flow, eqn)]
 
 
+def has_maximum(flow: Flow, ends: Sequence[Var]) -> bool:
+    """Whether one choice among many entries can decide all of `ends`."""
+    orders = (eqn for eqn in kinks_under(flow, ends) if eqn.op in ORDERS)
+    return any(flow.avals[eqn.outs[0]].size == 1 for eqn in orders)
+
+
 def _is_positive(flow: Flow, var: Var) -> bool:
     """A sum of exponentials is, as in `logsumexp`."""
     while (eqn := flow.producer.get(var)) and eqn.op in {"reduce_sum", *RESHAPES}:

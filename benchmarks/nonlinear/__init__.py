@@ -1,0 +1,1 @@
+"""The race on problems with a nonlinear Φ."""
