@@ -11,9 +11,9 @@ from typing import Any, dataclass_transform
 import jax
 
 
-def static() -> Any:
+def static(default: Any = dataclasses.MISSING) -> Any:
     """A field that is part of the structure, and so of the key by which `jit` caches."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static,))

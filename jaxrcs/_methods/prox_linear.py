@@ -2,11 +2,16 @@
 
 from typing import ClassVar
 
+import jax
+
+from .._base.control import is_traced
+from .._base.node import static
 from .._model import expansion
 from .._structure.flow import locate
 from .._structure.kinks import kinks_under
 from .._structure.objective import Objective
 from .._structure.split import Splitting
+from .._terms.outline import Outline, outline, trimmed
 from . import relay
 from .base import Engine, Method, Recipe
 from .prox_linear_engine import ProxLinearEngine
@@ -33,7 +38,8 @@ class ProxLinear(Method):
         plan = _splitting(objective).inner
         wanted = plan.kinks or not expansion.is_dense(plan)
         possible = plan.reverse and not objective.structure.comparisons
-        return ProxLinearRecipe(RCS()._recipe(objective) if wanted and possible else None)
+        rcs = RCS()._recipe(objective) if wanted and possible else None
+        return ProxLinearRecipe(_outlines(objective), rcs)
 
 
 def obstacle(objective: Objective) -> str | None:
@@ -61,12 +67,25 @@ def _splitting(objective: Objective) -> Splitting:
     return splitting
 
 
+def _outlines(objective: Objective) -> tuple[Outline | None, ...]:
+    splitting = _splitting(objective)
+    given = [objective.data[i] for i in splitting.term_data]
+    if is_traced(given):
+        return None, None
+    with jax.ensure_compile_time_eval():
+        return tuple(map(outline, jax.device_get(splitting.numbers(given))))
+
+
 class ProxLinearRecipe(Recipe):
+    outlines: tuple[Outline | None, ...] = static()  # of H and of g
     rcs: RCSRecipe | None
 
     def bind(self, objective: Objective) -> Engine:
         splitting = _splitting(objective)
         split = splitting.bind_smooth(objective.data)
+        sides = zip((split.H, split.g), self.outlines, strict=True)
+        H, g = (terms if known is None else trimmed(terms, known) for terms, known in sides)
+        split = split._replace(H=H, g=g)
         curved = not splitting.flow.smooth.isdisjoint(splitting.head.leaves)
         own = ProxLinearEngine(None, objective.structure.eps, split, splitting.kinked, curved)
         if self.rcs is None:

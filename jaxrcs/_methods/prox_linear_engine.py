@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.batching import for_those
 from .._base.control import finite, irregular, select, when
 from .._base.node import static
 from .._base.types import Count, Flag, Point, Scalar
@@ -27,6 +28,8 @@ from .trials import try_step
 _LEAST_MARGIN = 1e-4
 _NEAR = 100  # times the usual tol, or the rounding: from such a predicted fall on, x is tested
 _RETREAT = 0.01  # of the way back, from a point where autodiff fails
+# Under `vmap`: enough problems to outweigh the launch of each kernel, few enough to stay in the cache.
+_EPOCHS_AT_ONCE, _TESTS_AT_ONCE = 128, 32
 _UNSOLVED = 4  # such epochs, that one counts for if it could not even solve its model
 _PATIENCE = 20  # epochs in which f does not fall: enough for the damping to span all scales
 
@@ -80,6 +83,10 @@ class ProxLinearEngine(Engine):
         return state.scales.lengths(state.point.x)
 
     def epoch(self, state: ProxLinearState, context: Context) -> tuple[ProxLinearState, Finding]:
+        blank = state, Finding.of(context.best)
+        return for_those(jnp.asarray(context.running), lambda: self._step(state, context), blank, _EPOCHS_AT_ONCE)
+
+    def _step(self, state: ProxLinearState, context: Context) -> tuple[ProxLinearState, Finding]:
         eps, (x, s, _, _) = self.eps, state.point
         tol = jnp.where(context.tol > 0, context.tol, stopping.sharp_tol(eps))
         local = survey(self.split, self.kinked, state.point, state.scales, tol, eps)
@@ -106,10 +113,11 @@ class ProxLinearEngine(Engine):
 
         near = _NEAR * jnp.maximum(stopping.usual_tol(eps) * local.height, local.noise)
         due = (outcome.predicted <= near) | (idle >= _PATIENCE) | self._negligible(new).any()
-        new, found = when(
+        new, found = for_those(
             due | (scales.prices is not None),
             lambda: self._assess(local, state.point, new, answer, outcome, tol),
             (new, self._unchecked(point)),
+            _TESTS_AT_ONCE,
         )
         sound = jnp.isfinite(scales.columns).all()
         new, found = when(~sound, lambda: self._retreat(state), (new, found))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.control import any_in_batch, keep, ratio, select
+from .._base.batching import for_those
+from .._base.control import any_in_batch, ratio, select
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model import PrimalDual
 from .._steps.subproblem import Answer, Subproblem, solve_subproblem
@@ -20,6 +21,7 @@ from .locality import Locality
 
 _CORRECTIONS = 4
 _CLOSING = 0.5  # of the shortfall from the prediction: a correction that leaves more is the last
+_AT_ONCE = 16  # problems under `vmap`: most need no correction, and a few need all
 _SNAP = 10  # times the usual stiffness: that of the prox step that puts entries on their kinks
 _KEPT = 0.9  # of the model's fall, which that step must keep
 
@@ -32,7 +34,6 @@ class Trial(NamedTuple):
 
 
 class _Attempts(NamedTuple):
-    count: Count
     again: Flag
     predicted: Scalar
     first: Trial
@@ -46,8 +47,8 @@ def try_step(
     problem, scales, (x, s, y, z), g = local.problem, local.scales, point, split.g
     H = split.H if scales.prices is None else priced(split.H, scales.prices[1])
 
-    def attempt(old: _Attempts) -> _Attempts:
-        opening, last = old.count == 0, old.best
+    def attempt(count: Count, old: _Attempts) -> _Attempts:
+        opening, last = count == 0, old.best
         rows = last.s - problem.J._mv(last.x - x)
         answer = solve_subproblem(problem, rows, last.answer.y, last.answer.z, margin)
         moved = _onto_kinks(problem, rows, answer)
@@ -59,15 +60,18 @@ def try_step(
         closing = opening | (predicted - fall < _CLOSING * (predicted - last.fall))
         trial = Trial(answer, moved, seen, fall)
         kept = select(opening, trial, old.first), select(opening | (fall > last.fall), trial, last)
-        new = _Attempts(old.count, poor & closing, predicted, *kept)
-        return keep(old.again, new, old)._replace(count=old.count + 1)
+        return _Attempts(poor & closing, predicted, *kept)
+
+    def advance(carry: tuple[Count, _Attempts]) -> tuple[Count, _Attempts]:
+        count, old = carry
+        return count + 1, for_those(old.again, lambda: attempt(count, old), old, _AT_ONCE)
 
     zero, false = jnp.zeros((), x.dtype), jnp.array(False)
     blank = Trial(Answer(x, s, y, z, scales.stiffness, zero, zero, false), x, s, zero)
-    *_, first, best = lax.while_loop(
-        lambda old: (old.count <= _CORRECTIONS) & any_in_batch(old.again),
-        attempt,
-        _Attempts(jnp.int32(0), ~false, zero, blank, blank),
+    _, (*_, first, best) = lax.while_loop(
+        lambda carry: (carry[0] <= _CORRECTIONS) & any_in_batch(carry[1].again),
+        advance,
+        (jnp.int32(0), _Attempts(~false, zero, blank, blank)),
     )
     answer, d = first.answer, first.answer.d
     model = answer.fall, answer.bending, d @ local.hessian.times(d) / 2

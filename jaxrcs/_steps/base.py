@@ -36,6 +36,7 @@ class Context(NamedTuple):
     best: Evidence
     first: Scalar  # the value at the start
     idle: Count  # epochs without progress
+    running: Flag | bool = True  # under `vmap`, false for a problem whose epoch is thrown away
 
 
 class Move(NamedTuple):

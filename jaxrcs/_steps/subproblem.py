@@ -20,7 +20,7 @@ from .predictor import Pair, Sides, System, count_ends, direction, each, moved, 
 COLD_MARGIN = 0.4  # how far from the ends of their ranges unknown multipliers begin
 _FIRST_MU = 0.1  # at least, of the margin times each end's share of f
 _OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
-_SHARE = 0.01  # of the model's fall, that may be left over
+_SHARE = 0.03  # of the model's fall, that may be left over
 _LEFT = 0.01  # of the start's infeasibility, that may be left over
 _MOST_STEPS, _WARY_FROM = 40, 20
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from .._base.placement import Placement
 from .._base.types import Flag, Point, Rows, Scalar
-from .._terms import Numerical, Terms
+from .._terms import Numerical, Terms, outline
 from ..operators import Operator
 from .affine import Stacked, is_dense
 from .balance import HARMFUL, OVERSIZED, balancing, levelled
@@ -28,7 +28,7 @@ from .joints import Joints, read_joint
 from .kinks import is_kink
 from .norms import NuclearNorm
 from .parts import Part, combine
-from .program import Var
+from .program import Var, needed
 from .reading import Reading
 from .rules import COMPARISONS
 
@@ -166,6 +166,27 @@ class Splitting:
             return ~terms.proven if isinstance(terms, Numerical) else jnp.array(False)
 
         return jax.jit(flag)
+
+    @functools.cached_property
+    def term_data(self) -> list[int]:
+        """The places in the data on which the elementwise terms and the bounds depend."""
+        flow = self.flow
+        eqns = [eqn for formula, _ in self.rows + self.separable for eqn in flow.between([formula.start], formula.ends)]
+        eqns += [*self.head.eqns, *flow.between([], [each.leaf for each in self.bounds])]
+        inputs = flow.data_of(eqns)
+        read = {*inputs, *(var for eqn in needed(flow.eqns, inputs) for var in eqn.ins)}
+        return [i for i, var in enumerate(flow.program.consts) if var in read]
+
+    @functools.cached_property
+    def numbers(self) -> Any:
+        """A function from those data to what `outline` needs, for H and for g."""
+
+        def both(given: Sequence[Any]) -> Any:
+            known, flow = dict(zip(self.term_data, given, strict=True)), self.flow
+            data = [known.get(i, jnp.zeros(*flow.avals[v])) for i, v in enumerate(flow.program.consts)]
+            return tuple(map(outline.numbers, self.bind_smooth(data)[1:3]))
+
+        return jax.jit(both)
 
     @functools.cached_property
     def _shares_table(self) -> bool:

@@ -19,7 +19,7 @@ def convex_near(terms: Terms, t: Array, exact: Flag, kinked: bool) -> Terms:
     if isinstance(own, Numerical):
         own = _quadratic(own, t, exact, kinked)
     assert isinstance(own, Piecewise)
-    if len(own.knots) or own.quadratic is not None:
+    if own.ramps is None and (len(own.knots) or own.quadratic is not None):
         own = own.majorant(t, jnp.array(False))
     return terms.with_elementwise(own)
 

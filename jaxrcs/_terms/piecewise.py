@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._base.control import ratio
+from .._base.node import static
 from .._base.types import Flag
 from .base import Function, Prox, Terms, total
 
@@ -30,6 +31,7 @@ class Piecewise(Terms):
     continuous: Flag
     intervals: Array
     tilt: Array | None = None
+    ramps: tuple[int, ...] | None = static(None)  # those that exist, if that is known
 
     @classmethod
     def build(

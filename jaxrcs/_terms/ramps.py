@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base.control import ratio
@@ -68,6 +69,9 @@ class Ramps(NamedTuple):
         low, high, knot, compliance = (
             jnp.where(exists, a, 0) for a in (low, high, knot, compliance)
         )
+        if terms.ramps is not None:
+            live = np.array(terms.ramps, int)
+            low, high, knot, compliance = (a[live] for a in (low, high, knot, compliance))
         level = jnp.clip(0, first[0], last.max(0))
         rest, tilt = level[None].clip(low, high), 0.0 if terms.tilt is None else terms.tilt
         return cls(low, high, knot, compliance, rest, level, shared[0], tilt)
@@ -159,6 +163,8 @@ class Ramps(NamedTuple):
 
 
 def count_ramps(terms: Piecewise) -> int:
+    if terms.ramps is not None:
+        return len(terms.ramps)
     knots = len(terms.knots)
     return 2 * knots + 1 if knots and terms.quadratic is not None else knots
 
