@@ -73,9 +73,14 @@ def _race(case: sets.Case) -> Iterable[Result]:
         calls = {"jaxrcs": functools.partial(jitted, x0) if is_right(x) else None}
         calls |= {name: _loosest(each, np.array(x0), is_right) for name, each in solvers.items()}
         right = {name: call for name, call in calls.items() if call}
-        times = dict.fromkeys(calls) | dict(zip(right, race(*right.values(), rounds=3), strict=True))
+        times = dict.fromkeys(calls) | dict(
+            zip(right, race(*right.values(), rounds=3), strict=True)
+        )
         shown = ", ".join(f"{n} {f'{1e3 * t:.2f} ms' if t else 'missed'}" for n, t in times.items())
-        print(f"  {case.name}: {shown}; {epochs} epochs{'' if converged else ', not converged'}", flush=True)
+        print(
+            f"  {case.name}: {shown}; {epochs} epochs{'' if converged else ', not converged'}",
+            flush=True,
+        )
         yield Result(times, bool(converged), int(epochs), first_call)
     jax.clear_caches()
 

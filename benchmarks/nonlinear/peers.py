@@ -39,7 +39,9 @@ def slsqp(kind: str, phi: Callable[..., Any]) -> Solver:
 
     def solve(x0: np.ndarray, tol: float, *data: np.ndarray) -> np.ndarray:
         d, t0 = len(x0), np.asarray(tops(x0, *data))
-        f, J = (_remembering(lambda v, g=g: np.asarray(g(v[:d], *data))) for g in (values, jacobian))
+        f, J = (
+            _remembering(lambda v, g=g: np.asarray(g(v[:d], *data))) for g in (values, jacobian)
+        )
         v0 = np.append(x0, t0)
         above = np.repeat(np.eye(t0.size), (f(v0).size - 1) // t0.size, 0)
         rows = {

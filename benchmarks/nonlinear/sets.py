@@ -56,7 +56,9 @@ def nist(loss: str) -> Iterator[Case]:
     for fit in module.regressions() if module else ():
         rest = fit.residuals, list(map(jnp.asarray, fit.starts))
         if loss == "squares":
-            yield Case(fit.name, loss, lambda r: r @ r, *rest, _by_point(fit.certified, DIGITS), 1e-12)
+            yield Case(
+                fit.name, loss, lambda r: r @ r, *rest, _by_point(fit.certified, DIGITS), 1e-12
+            )
         else:
             exact = fit.name == "Lanczos1"
             error = _by_point(fit.certified, ACCURACY) if exact else _by_value(fit.least_l1)

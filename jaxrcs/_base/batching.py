@@ -46,7 +46,9 @@ def _in_chunks(
     blank: list[Array],
 ) -> tuple[list[Array], list[bool]]:
     flags = jnp.broadcast_to(flags, (size,))
-    blank = [a if has else lax.broadcast(a, (size,)) for a, has in zip(blank, batched[2], strict=True)]
+    blank = [
+        a if has else lax.broadcast(a, (size,)) for a, has in zip(blank, batched[2], strict=True)
+    ]
     mapped = functools.partial(jax.vmap, function, ([0 if has else None for has in batched[1]],))
     if size <= chunk:
         found = lax.cond(

@@ -81,7 +81,11 @@ def tangents(
     key, x = jax.random.key(0), entries.t
     roots = jnp.sqrt(model.norms)
     planted = jax.random.normal(key, x.shape, x.dtype) / roots
-    planting = Change(-rows.response(model.M._mv(planted)), -entries.response(planted), 0 * x - model.bent(planted))
+    planting = Change(
+        -rows.response(model.M._mv(planted)),
+        -entries.response(planted),
+        0 * x - model.bent(planted),
+    )
 
     edges = jnp.append(
         rows.is_at_edge(model.H, sigma, band),

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ _POWER_STEPS = 40  # they find a clearly negative curvature, which is the one th
 
 class Bend(Node):
     """The symmetric matrix B."""
+
+    is_direct: ClassVar[bool] = True
 
     @abc.abstractmethod
     def times(self, v: Point) -> Point: ...
@@ -102,6 +104,7 @@ class DenseBend(Bend):
 class ImplicitBend(Bend):
     """Known by its products, and solved by conjugate gradients."""
 
+    is_direct: ClassVar[bool] = False
     product: Callable[[Point], Point] = static()
     steps: int = static()
     tol: Scalar

@@ -13,8 +13,15 @@ from .step_rule import StepRule
 
 _FIRST = 0.1  # of f, the first depth
 _OVERSHOOT = 1.7  # times the height above the best value: crossing a valley also moves along it
-_PATIENCE, _PROGRESS = 14, 0.03  # epochs in which the best value must fall by that share of the depth
-_CUT, _GROWTH, _UNDONE = 0.3, 1.5, 0.5  # of the depth: if it does not, if it falls at once, if f leaps
+_PATIENCE, _PROGRESS = (
+    14,
+    0.03,
+)  # epochs in which the best value must fall by that share of the depth
+_CUT, _GROWTH, _UNDONE = (
+    0.3,
+    1.5,
+    0.5,
+)  # of the depth: if it does not, if it falls at once, if f leaps
 _LEAP = 10  # depths above the best value, beyond its own size
 # The share of a subgradient in the metric, which is free of units, and in each entry's recent use.
 _SLOW, _FAST = 0.01, 0.05

@@ -60,7 +60,9 @@ class Scales(NamedTuple):
     def lengths(self, x: Point) -> Point:
         """Each entry's own size, or for one near zero the distance over which it matters."""
         felt = ratio(self.first_size, jnp.sqrt(self.columns), 1.0)
-        return jnp.maximum(abs(x), jnp.where(self.largest > 0, jnp.minimum(felt, self.largest), felt))
+        return jnp.maximum(
+            abs(x), jnp.where(self.largest > 0, jnp.minimum(felt, self.largest), felt)
+        )
 
 
 class Locality(NamedTuple):
@@ -116,7 +118,9 @@ def survey(
     damped = jnp.maximum(columns, ratio(_LEASH * distance, (x.size * scales.largest) ** 2))
     damped = jnp.where(damped > 0, damped, distance)
     first = damping.FIRST * size / distance
-    mu = jnp.maximum(jnp.where(starting, first, scales.damping), eps**2 / jnp.maximum(scales.first_size, size))
+    mu = jnp.maximum(
+        jnp.where(starting, first, scales.damping), eps**2 / jnp.maximum(scales.first_size, size)
+    )
     scales = scales._replace(columns=columns, damping=mu)
 
     most = eps**_STIFFEST

@@ -30,8 +30,9 @@ _NEAR = 100  # times the usual tol, or the rounding: from such a predicted fall 
 _RETREAT = 0.01  # of the way back, from a point where autodiff fails
 # Under `vmap`: enough problems to outweigh the launch of each kernel, few enough to stay in the cache.
 _EPOCHS_AT_ONCE, _TESTS_AT_ONCE = 128, 32
-_UNSOLVED = 4  # such epochs, that one counts for if it could not even solve its model
 _PATIENCE = 20  # epochs in which f does not fall: enough for the damping to span all scales
+# An epoch that cannot even solve its model is dear. It counts for so many, unless it gains so many tol.
+_UNSOLVED, _WORTHWHILE = 7, 10
 
 
 class ProxLinearState(NamedTuple):
@@ -57,7 +58,9 @@ class ProxLinearEngine(Engine):
         s = phi(x)
         point = PrimalDual(x, s, finite(H.slope(s)), finite(g.slope(x)))
         beside, margin = g.project(x + irregular(x) * or_one(x)), jnp.asarray(COLD_MARGIN, x.dtype)
-        state = ProxLinearState(point, beside, Scales.unknown(point, H, self.curved), margin, jnp.int32(0))
+        state = ProxLinearState(
+            point, beside, Scales.unknown(point, H, self.curved), margin, jnp.int32(0)
+        )
         halt = jnp.where(g.domain_parts() == 0, Status.INFEASIBLE, RUNNING)
         return state, Finding.of(self._unchecked(point), halt)
 
@@ -84,7 +87,9 @@ class ProxLinearEngine(Engine):
 
     def epoch(self, state: ProxLinearState, context: Context) -> tuple[ProxLinearState, Finding]:
         blank = state, Finding.of(context.best)
-        return for_those(jnp.asarray(context.running), lambda: self._step(state, context), blank, _EPOCHS_AT_ONCE)
+        return for_those(
+            jnp.asarray(context.running), lambda: self._step(state, context), blank, _EPOCHS_AT_ONCE
+        )
 
     def _step(self, state: ProxLinearState, context: Context) -> tuple[ProxLinearState, Finding]:
         eps, (x, s, _, _) = self.eps, state.point
@@ -95,7 +100,10 @@ class ProxLinearEngine(Engine):
         if scales.prices is not None:
             violations = (local.hard.violation(t) for t in (s, s + answer.image))
             dearer, bought = prices.next_prices(*scales.prices, answer.y, *violations, accepted)
-            scales, accepted = scales._replace(prices=(scales.prices[0], dearer)), accepted & ~bought
+            scales, accepted = (
+                scales._replace(prices=(scales.prices[0], dearer)),
+                accepted & ~bought,
+            )
         point = PrimalDual(*select(accepted, (best.x, best.s), (x, s)), answer.y, answer.z)
         scales = scales._replace(
             largest=jnp.maximum(scales.largest, abs(point.x)),
@@ -106,7 +114,7 @@ class ProxLinearEngine(Engine):
         )
         margin = jnp.sqrt(abs(outcome.predicted) / local.problem.size)
         margin = jnp.where(answer.solved, margin, COLD_MARGIN).clip(_LEAST_MARGIN, COLD_MARGIN)
-        worthwhile = jnp.where(answer.solved, local.noise, local.problem.enough / SHARE)
+        worthwhile = jnp.where(answer.solved, local.noise, _WORTHWHILE * tol * local.problem.size)
         idle = state.idle + jnp.where(answer.solved, 1, _UNSOLVED)
         idle = jnp.where(accepted & (outcome.actual > worthwhile), 0, idle).astype(jnp.int32)
         new = ProxLinearState(point, jnp.where(accepted, x, state.previous), scales, margin, idle)
@@ -123,8 +131,6 @@ class ProxLinearEngine(Engine):
         new, found = when(~sound, lambda: self._retreat(state), (new, found))
         stuck = stopping.stuck_status(found, context.tol, eps)
         halt = jnp.where(sound, stuck, Status.NAN_SUBGRADIENT)
-        if DEBUG:
-            import jax; jax.debug.print("f={f:.10e} pred={p:.2e} act={a:.2e} first={f1:.2e} mu={m:.1e} B={b} ipm={s} res={r:.1e} noise={n:.1e} size={z:.1e} short={q} x={x}", f=found.value, p=outcome.predicted, a=outcome.actual, f1=first.fall, m=local.scales.damping*local.problem.size, b=state.scales.curved, s=answer.solved, r=found.residual, n=local.noise, z=local.problem.size, x=point.x[:4], q=found.shortfall)
         return new, Finding.of(found, jnp.where(new.idle >= _PATIENCE, halt, RUNNING), busy=True)
 
     def _assess(
@@ -163,7 +169,9 @@ class ProxLinearEngine(Engine):
             again = new._replace(point=moved, margin=jnp.full_like(new.margin, COLD_MARGIN))
             return select(saddle, (again, self._unchecked(moved)), (new, claim))
 
-        return when(residual <= jnp.maximum(tol, stopping.usual_tol(self.eps)), confirm, (new, found))
+        return when(
+            residual <= jnp.maximum(tol, stopping.usual_tol(self.eps)), confirm, (new, found)
+        )
 
     def _negligible(self, state: ProxLinearState) -> Array:
         """The entries that have shrunk to a rounding of what they were, but not to zero."""
@@ -194,6 +202,3 @@ class ProxLinearEngine(Engine):
             shortfall = jnp.where((H.violation(point.s) == 0).all(), 0, jnp.inf)
             value = jnp.where(jnp.isnan(point.s).any(), jnp.nan, value)
         return Evidence.of(point.x, point.y, value, shortfall=shortfall)
-
-
-DEBUG = False

@@ -19,7 +19,7 @@ from .._steps.base import Context
 from .._structure.objective import Objective
 from .base import Engine, Finding, Parts
 from .prox_linear_engine import ProxLinearEngine, ProxLinearState
-from .rcs import RCSEngine, RCSState
+from .rcs_engine import RCSEngine, RCSState
 
 OPENING, SUBGRADIENTS, CLOSING = range(3)
 _LONGEST_LEG = 1000  # epochs: the budget that RCS has alone
@@ -73,7 +73,10 @@ class Relay(Engine):
         over = (finding.halt != RUNNING) | (waited >= _PATIENCE) | (leg.epochs >= _LONGEST_LEG)
         halt = jnp.where(over & (leg.index != CLOSING), jnp.int32(RUNNING), finding.halt)
         stalled = over & (leg.index == CLOSING) & (halt == RUNNING)
-        halt, over = jnp.where(stalled, jnp.int32(Status.STALLED), halt), over & (leg.index != CLOSING)
+        halt, over = (
+            jnp.where(stalled, jnp.int32(Status.STALLED), halt),
+            over & (leg.index != CLOSING),
+        )
 
         def hand_over() -> RelayState:
             fresh = self.start(jnp.where(found.value < best.value, found.x, best.x), None)[0]

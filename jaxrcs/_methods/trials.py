@@ -56,7 +56,7 @@ def try_step(
         fall = (H.value(s) - H.value(seen)).sum() + (g.value(x) - g.value(moved)).sum()
         fall = jnp.where(jnp.isfinite(fall) & ~jnp.isnan(seen).any(), fall, -jnp.inf)
         predicted = jnp.where(opening, answer.fall - answer.bending, old.predicted)
-        poor = (fall < damping.GOOD * predicted - local.noise) & jnp.isfinite(fall)
+        poor = (fall < damping.GOOD * predicted - local.noise) & jnp.isfinite(fall) & answer.solved
         closing = opening | (predicted - fall < _CLOSING * (predicted - last.fall))
         trial = Trial(answer, moved, seen, fall)
         kept = select(opening, trial, old.first), select(opening | (fall > last.fall), trial, last)

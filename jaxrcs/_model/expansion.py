@@ -19,7 +19,7 @@ from ..operators._jacobian import Jacobian
 _LARGEST_DENSE, _MOST_STORED = 1024, 1 << 25  # entries of x, and of a Jacobian that is formed
 _NARROW = 32  # a Jacobian with so few columns is no larger than the vectors of a step
 _BATCH = 1 << 22  # numbers in the largest value of a batch of derivatives
-_CG_WORK, _FEWEST_STEPS, _MOST_STEPS = 1e9, 50, 500
+_CG_WORK, _FEWEST_STEPS, _MOST_STEPS = 1e8, 60, 300
 _CG_TOL = 1e-3  # further steps correct what is left
 
 

@@ -7,7 +7,8 @@ from .._methods.admm import CoordinateADMM
 from .._methods.admm_engine import ADMMState
 from .._methods.base import NO_CONSTRAINTS, Method
 from .._methods.prox_linear import ProxLinear
-from .._methods.rcs import RCS, RCSState
+from .._methods.rcs import RCS
+from .._methods.rcs_engine import RCSState
 from .._structure.objective import Objective
 from .._structure.split import Splitting
 
@@ -28,7 +29,11 @@ def choose(
     if saved == RCS.__name__ and not (isinstance(picked, RCS) or objective.structure.comparisons):
         return RCS(), _SAVED
     splits = isinstance(picked, ProxLinear) and isinstance(objective.splitting(), Splitting)
-    return (CoordinateADMM(), _SAVED) if splits and saved == CoordinateADMM.__name__ else (picked, reason)
+    return (
+        (CoordinateADMM(), _SAVED)
+        if splits and saved == CoordinateADMM.__name__
+        else (picked, reason)
+    )
 
 
 def method_of(state: Any) -> str | None:
@@ -59,4 +64,8 @@ def _is_better_linearised(objective: Objective, splitting: Splitting) -> bool:
     """`abs(tanh(A @ x) − b)` is elementwise, but its prox has to be searched for, and is not
     unique. Only where such a term is convex does ADMM have more to offer: a gap."""
     undeclared = objective.weak_convexity is None
-    return undeclared and objective.structure.has_smooth_inside and bool(objective.on_host(splitting.is_hard))
+    return (
+        undeclared
+        and objective.structure.has_smooth_inside
+        and bool(objective.on_host(splitting.is_hard))
+    )

@@ -149,7 +149,9 @@ def advance(
 
     def epoch(carry: _Loop) -> _Loop:
         i, state, history, status = carry
-        context = Context(start + i, key, tol, state.best, state.first_value, state.idle, status == RUNNING)
+        context = Context(
+            start + i, key, tol, state.best, state.first_value, state.idle, status == RUNNING
+        )
         inner, (found, halt, busy) = engine.epoch(state.method, context)
         best = absorb(state.best, found, tol)
         new = state._replace(

@@ -21,7 +21,15 @@ from .._terms.barrier import Barrier, count_rows
 from .._terms.ramps import Inside
 from .base import Context, Move, Origin, Step
 from .predictor import (
-    Direction, Pair, Sides, System, count_ends, direction, each, moved, total_product
+    Direction,
+    Pair,
+    Sides,
+    System,
+    count_ends,
+    direction,
+    each,
+    moved,
+    total_product,
 )
 
 # How far from the ends of their ranges the multipliers begin, as a share of the range.

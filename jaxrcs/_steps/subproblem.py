@@ -23,6 +23,7 @@ _OUTLYING = 2  # times the size of f: only a wild term has an end with more than
 _SHARE = 0.03  # of the model's fall, that may be left over
 _LEFT = 0.01  # of the start's infeasibility, that may be left over
 _MOST_STEPS, _WARY_FROM = 40, 20
+_MOST_INEXACT_STEPS = 15  # by conjugate gradients, which only get slower from there on
 
 
 class Subproblem(NamedTuple):
@@ -111,9 +112,15 @@ def solve_subproblem(problem: Subproblem, s: Rows, y: Rows, z: Point, margin: Sc
         return steps + 1, keep(old.going, new, old)
 
     def goes_on(carry: tuple[Count, _Iterate]) -> Flag:
-        return (carry[0] < _MOST_STEPS) & any_in_batch(carry[1].going)
+        return (
+            carry[0] < (_MOST_STEPS if problem.bend.is_direct else _MOST_INEXACT_STEPS)
+        ) & any_in_batch(carry[1].going)
 
-    origin = jnp.zeros_like(x), jnp.zeros_like(s), _go_inside(problem, sides, (s, x), (y, z), margin)
+    origin = (
+        jnp.zeros_like(x),
+        jnp.zeros_like(s),
+        _go_inside(problem, sides, (s, x), (y, z), margin),
+    )
     first = _Iterate(*origin, imbalance(*origin), jnp.ones_like(size), *jnp.array([False, True]))
     _, last = lax.while_loop(goes_on, advance, (jnp.int32(0), first))
     y, z = each(Barrier.slope, sides, (s + last.image, x + last.d), last.inside)
@@ -124,7 +131,11 @@ def solve_subproblem(problem: Subproblem, s: Rows, y: Rows, z: Point, margin: Sc
 
 
 def _go_inside(
-    problem: Subproblem, sides: Sides, ts: tuple[Array, Array], ys: tuple[Array, Array], margin: Scalar
+    problem: Subproblem,
+    sides: Sides,
+    ts: tuple[Array, Array],
+    ys: tuple[Array, Array],
+    margin: Scalar,
 ) -> Pair:
     count, size = count_ends(sides, ts), problem.size
     shares = [margin] * 2, [margin / COLD_MARGIN] * 2

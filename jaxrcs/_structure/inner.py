@@ -33,7 +33,9 @@ class InnerPlan:
         widest: the size of its largest value.
     """
 
-    def __init__(self, flow: Flow, starts: Sequence[Var], targets: Sequence[Var], rows: int) -> None:
+    def __init__(
+        self, flow: Flow, starts: Sequence[Var], targets: Sequence[Var], rows: int
+    ) -> None:
         self.flow, self.starts, self.targets, self.rows = flow, starts, targets, rows
         self.eqns = flow.between([], targets)
         self.inputs = flow.data_of(self.eqns, *targets)

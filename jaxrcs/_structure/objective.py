@@ -81,7 +81,9 @@ class Structure:
         """Whether a term of the rows is a kink or a square around a function that is not piecewise
         quadratic."""
         assert isinstance(self.splitting, Splitting)
-        return any(is_around_smooth(self.flow, end) for f, _ in self.splitting.rows for end in f.ends)
+        return any(
+            is_around_smooth(self.flow, end) for f, _ in self.splitting.rows for end in f.ends
+        )
 
     @functools.cached_property
     def separable_penalty(self) -> Splitting | None:

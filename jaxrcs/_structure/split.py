@@ -171,7 +171,11 @@ class Splitting:
     def term_data(self) -> list[int]:
         """The places in the data on which the elementwise terms and the bounds depend."""
         flow = self.flow
-        eqns = [eqn for formula, _ in self.rows + self.separable for eqn in flow.between([formula.start], formula.ends)]
+        eqns = [
+            eqn
+            for formula, _ in self.rows + self.separable
+            for eqn in flow.between([formula.start], formula.ends)
+        ]
         eqns += [*self.head.eqns, *flow.between([], [each.leaf for each in self.bounds])]
         inputs = flow.data_of(eqns)
         read = {*inputs, *(var for eqn in needed(flow.eqns, inputs) for var in eqn.ins)}
@@ -183,7 +187,9 @@ class Splitting:
 
         def both(given: Sequence[Any]) -> Any:
             known, flow = dict(zip(self.term_data, given, strict=True)), self.flow
-            data = [known.get(i, jnp.zeros(*flow.avals[v])) for i, v in enumerate(flow.program.consts)]
+            data = [
+                known.get(i, jnp.zeros(*flow.avals[v])) for i, v in enumerate(flow.program.consts)
+            ]
             return tuple(map(outline.numbers, self.bind_smooth(data)[1:3]))
 
         return jax.jit(both)
@@ -232,7 +238,10 @@ class Splitting:
         of_rows = data if of_rows is None else of_rows
         constant, pull = self.head.linearise(data)
         weights = pull(jnp.ones_like(constant))
-        found, ones = self.on_rows.bind(data, weights, of_rows), jnp.ones(self.shape[0], constant.dtype)
+        found, ones = (
+            self.on_rows.bind(data, weights, of_rows),
+            jnp.ones(self.shape[0], constant.dtype),
+        )
         H = self.on_rows.beside(self.terms(data, self.rows), found, ones)
         phi = self.inner.bind(of_rows, [each.arrange for each in found.values()])
         return SmoothSplit(phi, H, self._on_entries(data, weights, of_rows), constant)

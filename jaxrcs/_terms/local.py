@@ -64,7 +64,9 @@ def _quadratic(terms: Numerical, t: Array, exact: Flag, kinked: bool) -> Piecewi
         added = jnp.where(before, left[None], right[None])
     linear, bends = linear + added, jnp.where(jnp.isfinite(linear), bends + c[None], 0)
     knots = jnp.broadcast_to(knots, (len(knots), t.size))
-    return dataclasses.replace(closed, functions=functions, knots=knots, linear=linear, quadratic=bends)
+    return dataclasses.replace(
+        closed, functions=functions, knots=knots, linear=linear, quadratic=bends
+    )
 
 
 def _value(left: Array, right: Array, curvature: Array, t: Array) -> Array:
