@@ -26,6 +26,7 @@ truth: $(VENV)/.has-bench
 bench-quick: QUICK = --quick
 bench bench-quick: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.race $(QUICK) $(if $(ALSO),--python $(ALSO))
+	$(RUN) -m benchmarks.nonlinear $(QUICK)
 	$(RUN) -m benchmarks.steps $(QUICK)
 	$(RUN) -m benchmarks.transforms $(QUICK)
 	$(RUN) -m benchmarks.scale $(QUICK)

@@ -175,13 +175,33 @@ def test_the_default_step_finds_the_scale(columns, targets):
     assert not solution.converged and solution.gap == np.inf
 
 
+@pytest.mark.parametrize("blocks", [1, 4])
+def test_the_default_step_descends_a_maximum(blocks):
+    """Most epochs go up. The first f is least where all entries are equal, the second at 0."""
+    x0 = np.arange(20) - 9.5
+    for phi in (lambda x: 20 * x - x.sum(), lambda x: x**2):
+        problem = Composite(jnp.max, phi)
+        assert solve(problem, x0, RCS(blocks)).value < 1e-4 * problem(x0)
+
+
+def test_a_maximum_has_a_subgradient_however_it_is_rounded():
+    """XLA computes the pieces twice here, and with other roundings."""
+    t = np.arange(1, 21) / 5
+
+    def phi(x):
+        return (x[0] + x[1] * t - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+    problem = Composite(lambda z: jnp.abs(z).max(), phi)
+    solution = solve(problem, np.array([25.0, 5, -5, -1]), RCS())
+    assert solution.value == pytest.approx(115.70644, rel=1e-3)  # Davidon's second problem
+
+
 def recover(measure, truth, seed):
     rng = np.random.default_rng(seed)
     measured = _data.corrupt(measure(truth), 0.1, seed)
     near = jax.tree.map(lambda t: t + 0.2 * t.std() * rng.normal(size=t.shape), truth)
-    solution = solve(Composite(lambda y: jnp.abs(y).mean(), lambda x: measure(x) - measured), near)
-    assert solution.method == "RCS"
-    return solution.x
+    problem = Composite(lambda y: jnp.abs(y).mean(), lambda x: measure(x) - measured)
+    return solve(problem, near, RCS()).x
 
 
 def relative_error(estimate, truth):

@@ -1,4 +1,4 @@
-"""Race `solve` against SLSQP on the epigraph and `least_squares`: problems solved, and warm time."""
+"""Race `solve` against SLSQP and `least_squares`, and the automatic step against tuned ones."""
 
 import argparse
 import functools
@@ -16,7 +16,7 @@ import jaxrcs
 from problems import _data
 
 from .._timing import race
-from . import peers, sets
+from . import peers, schedules, sets
 
 _TOLERANCES = 1e-6, 1e-8, 1e-10, 1e-12, 1e-15  # a peer gets the loosest at which it is right
 _HOPELESS = 5.0  # seconds of a failed run, after which tighter ones are not tried
@@ -37,7 +37,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a few cases, to check that it runs")
     parser.add_argument("--only", default="", metavar="PATTERN", help="of set/problem")
     options = parser.parse_args()
-    only = re.compile("nonsmooth/cb2|Misra1a|fits" if options.quick else options.only)
+    only = re.compile("/cb2|l1/Misra1a" if options.quick else options.only)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)  # the peers overflow on their way
     if _data.folder() is None:
@@ -48,7 +48,8 @@ def main() -> None:
         if results:
             _summarise(name, results)
     if only.search("fits"):
-        _many_fits(20 if options.quick else 1000)
+        _many_fits(1000)
+    schedules.compare([case for case in sets.nonsmooth() if only.search(f"schedules/{case.name}")])
 
 
 def _race(case: sets.Case) -> Iterable[Result]:
@@ -98,20 +99,20 @@ def _loosest(
 
 
 def _summarise(name: str, results: list[Result]) -> None:
-    solved = [r for r in results if r.times["jaxrcs"]]
+    solved, median = [r for r in results if r.times["jaxrcs"]], statistics.median
+    epochs, first_call = median(r.epochs for r in results), median(r.first_call for r in results)
     print(
-        f"{name}: jaxrcs solves {len(solved)} of {len(results)}, {sum(r.converged for r in solved)} "
-        f"of them converged; median {statistics.median(r.epochs for r in results):g} epochs and "
-        f"{statistics.median(r.first_call for r in results):.1f} s for the first call"
+        f"{name}: jaxrcs solves {len(solved)} of {len(results)}, and says so of "
+        f"{sum(r.converged for r in solved)}; median {epochs:g} epochs, "
+        f"first call {first_call:.1f} s"
     )
     for peer in list(results[0].times)[1:]:
         ratios = [r.times[peer] / r.times["jaxrcs"] for r in solved if r.times[peer]]
         line = f"{name}: {peer} solves {sum(bool(r.times[peer]) for r in results)}"
         if ratios:
-            line += (
-                f"; where both do, jaxrcs is {statistics.geometric_mean(ratios):.2f} times as fast "
-                f"({min(ratios):.2f} to {max(ratios):.0f}), and behind on {sum(r < 1 for r in ratios)}"
-            )
+            mean, behind = statistics.geometric_mean(ratios), sum(r < 1 for r in ratios)
+            line += f"; where both do, jaxrcs is {mean:.2f} times as fast "
+            line += f"({min(ratios):.2f} to {max(ratios):.0f}), and behind on {behind}"
         print(line, flush=True)
 
 
@@ -144,8 +145,8 @@ def _many_fits(count: int) -> None:
         ours, other = race(functools.partial(batch, curves), loop, rounds=2)
         print(
             f"{count} fits, {name}: {other / ours:.1f} times as fast ({ours:.2f} s; first call "
-            f"{first_call:.0f} s); {(values <= best).sum()} solved and {converged.sum()} converged, "
-            f"against {(theirs <= best).sum()} solved",
+            f"{first_call:.0f} s); {(values <= best).sum()} solved, "
+            f"{converged.sum()} converged, against {(theirs <= best).sum()} solved",
             flush=True,
         )
 

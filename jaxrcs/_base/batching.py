@@ -33,7 +33,7 @@ def for_those(flag: Flag, compute: Callable[[], T], otherwise: T, chunk: int) ->
         return lax.cond(flag, lambda: function(values), lambda: blank)
 
     run.def_vmap(functools.partial(_in_chunks, function, chunk))
-    return tree.unflatten(run(flag, list(closed.consts), blank))
+    return jax.tree.unflatten(tree, run(flag, list(closed.consts), blank))
 
 
 def _in_chunks(

@@ -14,7 +14,7 @@ from .._base.types import Flag, Point, Rows, Scalar
 from .._linalg.bent import Bend
 from .._model import PrimalDual
 from .._steps.subproblem import Answer, Subproblem
-from .._structure.split import SmoothSplit
+from .._structure.smooth_split import SmoothSplit
 from .._terms import Terms
 from .dual_bound import onto_slopes
 

@@ -1,4 +1,4 @@
-"""What nonlinear rows add to the derivatives: their curvature, and how the data move their slopes."""
+"""What nonlinear rows add to the derivatives: their curvature, and how the data tilt them."""
 
 import dataclasses
 from typing import Any
@@ -14,13 +14,13 @@ from .._model import Model, expansion
 from .._model.linearised import linearised
 from .._structure.inner import Inner
 from .._structure.objective import Objective
-from .._structure.split import Splitting
+
+_Zero = jax.custom_derivatives.SymbolicZero
 
 
 def curved_model(objective: Objective, x: Point, y: Rows, size: Scalar, lengths: Any) -> Model:
     """The linearisation at a solution, with the Hessian of `⟨y, Φ⟩` as its bend."""
-    splitting, eps = objective.structure.splitting, objective.structure.eps
-    assert isinstance(splitting, Splitting)
+    splitting, eps = objective.structure.smooth_splitting, objective.structure.eps
     split = splitting.bind_smooth(objective.data)
     s = split.phi(x)
     model = linearised(split, x, s, expansion.expand(split.phi, x, s, eps), eps)
@@ -42,7 +42,7 @@ def rows_and_pull(phi: Inner, x: Point, y: Rows, lengths: Point, eps: float) -> 
     def by_matrices(primals: Any, tangents: Any) -> Any:
         """With first derivatives alone, each row and each entry of x takes a pass of its own."""
         phi, x, y, lengths = primals
-        leaves, tree = jax.tree.flatten(phi)
+        leaves, tree = jax.tree.leaves(phi), jax.tree.structure(phi)
         seeds = dict(enumerate(jax.tree.leaves(tangents[0])))
         seeds = {i: t for i, t in seeds.items() if not isinstance(t, _Zero)}
         data, unravel = ravel_pytree({i: leaves[i] for i in seeds})
@@ -54,7 +54,7 @@ def rows_and_pull(phi: Inner, x: Point, y: Rows, lengths: Point, eps: float) -> 
 
         def of_data(data: Point, x: Point) -> Rows:
             chosen = unravel(data)
-            return tree.unflatten([chosen.get(i, leaf) for i, leaf in enumerate(leaves)])(x)
+            return jax.tree.unflatten(tree, [chosen.get(i, a) for i, a in enumerate(leaves)])(x)
 
         def pull(x: Point, y: Rows) -> Point:
             return jax.vjp(lambda data: of_data(data, x), data)[1](y)[0]
@@ -70,6 +70,3 @@ def rows_and_pull(phi: Inner, x: Point, y: Rows, lengths: Point, eps: float) -> 
     function = jax.custom_jvp(both)
     function.defjvp(by_matrices, symbolic_zeros=True)
     return function(phi, x, y, lengths)
-
-
-_Zero = jax.custom_derivatives.SymbolicZero

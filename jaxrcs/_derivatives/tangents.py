@@ -39,9 +39,7 @@ def tangents(
     objective: Objective, optimum: Optimum, moving: Data, start: Point
 ) -> tuple[Point, Scalar, Scalar]:
     """Of `x`, of the value, and a NaN, as the data move by `moving` and x0 by `start`."""
-    objective = objective.smoothed() if optimum.model is None else objective
-    splitting, eps = objective.structure.splitting, objective.structure.eps
-    assert isinstance(splitting, Splitting)
+    structure, eps = objective.structure, objective.structure.eps
 
     def versions(chosen: Data, nudges: Data) -> tuple[list[Array], list[Array]]:
         """Only the terms feel the nudges. In the rows, a large entry of x would magnify them."""
@@ -51,8 +49,9 @@ def tangents(
     def bind(chosen: Data, nudges: Data) -> Split:
         nudged, data = versions(chosen, nudges)
         if optimum.lengths is None:
-            return splitting.bind(nudged, of_rows=data)
-        return Split(model.M, model.c, *splitting.bind_smooth(nudged, data)[1:])
+            assert isinstance(structure.splitting, Splitting)
+            return structure.splitting.bind(nudged, of_rows=data)
+        return Split(model.M, model.c, *structure.smooth_splitting.bind_smooth(nudged, data)[1:])
 
     model: Model = optimum.model or curved_model(objective, *optimum[1:4], optimum.lengths)
     chosen = {i: objective.data[i] for i in moving}
@@ -69,7 +68,7 @@ def tangents(
             M, c, H, g, constant = bind(chosen, nudges)
             s, pulled = M._mv(x) + c, M._rmv(y)
         else:
-            phi, H, g, constant = splitting.bind_smooth(*versions(chosen, nudges))
+            phi, H, g, constant = structure.smooth_splitting.bind_smooth(*versions(chosen, nudges))
             s, pulled = rows_and_pull(phi, x, y, optimum.lengths, eps)
         value = rows.lagrangian(H, s) + entries.lagrangian(g, x) + constant
         return Change(rows.condition(H, s), entries.condition(g, x), pulled), value, s

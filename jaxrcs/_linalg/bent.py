@@ -90,13 +90,13 @@ class DenseBend(Bend):
 
     def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
         basis, columns = self.basis, self.columns
-        assert basis is not None and columns is not None
+        assert basis is not None and columns is not None and self.white is not None
         matrix = weighted_gram(Dense(columns), W) + weighted_gram(Dense(basis), D) + self.white
         solve = cholesky(matrix, jnp.zeros_like(D.diagonal))
         return with_image(M, W, lambda b: solve(basis @ b) @ basis)
 
     def lowest(self, more: Callable[[Point], Point]) -> Point:
-        assert self.basis is not None
+        assert self.basis is not None and self.white is not None
         white = self.white + jax.vmap(more)(self.basis) @ self.basis.T
         return jnp.linalg.eigh(finite(white))[1][:, 0] @ self.basis
 
@@ -107,7 +107,7 @@ class ImplicitBend(Bend):
     is_direct: ClassVar[bool] = False
     product: Callable[[Point], Point] = static()
     steps: int = static()
-    tol: Scalar
+    tol: float = static()
     used: Flag
     diagonal: Point | None = None  # a guess at that of B
     metric: Point | None = None  # and at that of a system
@@ -131,9 +131,11 @@ class ImplicitBend(Bend):
         return dataclasses.replace(self, diagonal=self.sizes(jnp.sqrt(metric)), metric=metric)
 
     def convex(self, used: Flag) -> "ImplicitBend":
+        assert self.diagonal is not None
         return dataclasses.replace(self, used=used, diagonal=used * self.diagonal)
 
     def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+        assert self.diagonal is not None
         inverse = 1 / (M._squared_norms(W.diagonal) + D.diagonal + self.diagonal)
 
         def system(v: Point) -> Point:
@@ -166,7 +168,7 @@ class _Search(NamedTuple):
 
 
 def _descend(
-    system: Callable[[Point], Point], b: Point, inverse: Point, tol: Scalar, steps: int
+    system: Callable[[Point], Point], b: Point, inverse: Point, tol: float, steps: int
 ) -> Point:
     """Conjugate gradients that stop short of a direction in which the system bends down."""
 

@@ -13,7 +13,7 @@ from .._linalg.bent import Bend
 from .._model import PrimalDual, expansion
 from .._model.rounding import SUM_ERROR, ZERO
 from .._steps.subproblem import Subproblem
-from .._structure.split import SmoothSplit
+from .._structure.smooth_split import SmoothSplit
 from .._terms import Constraints, Terms
 from .._terms.elastic import priced
 from .._terms.local import convex_near, slope_sizes

@@ -10,7 +10,6 @@ from .._model import expansion
 from .._structure.flow import locate
 from .._structure.kinks import kinks_under
 from .._structure.objective import Objective
-from .._structure.split import Splitting
 from .._terms.outline import Outline, outline, trimmed
 from . import relay
 from .base import Engine, Method, Recipe
@@ -20,14 +19,15 @@ from .rcs import RCS, RCSRecipe
 FORM = "a sum of elementwise terms, maxima and norms of smooth functions of x"
 
 _SOLVES = 20  # linear solves in a usual epoch
+_MATMUL_SPEEDUP, _PER_ROW, _OVERHEAD = 8, 100, 1e6  # only to pace the first call on the host
 
 
 class ProxLinear(Method):
-    """The prox-linear method, for sums of terms of smooth functions of `x`, under smooth constraints.
+    """For sums of terms of smooth functions of `x`, under smooth constraints.
 
-    A term is elementwise, a maximum, a sum of the k largest or a 2-norm. An epoch linearises what is
-    inside the terms, minimises the convex problem that results, and keeps the step if f fell. It
-    finds its own scales and damping, and so has no options.
+    A term is elementwise, a maximum, a sum of the k largest or a 2-norm. An epoch linearises what
+    is inside the terms, minimises the convex problem that results, and keeps the step if f fell.
+    It finds its own scales and damping, and so has no options.
     """
 
     _default_epochs: ClassVar[int] = 3000
@@ -35,7 +35,7 @@ class ProxLinear(Method):
     def _recipe(self, objective: Objective) -> Recipe:
         if (cause := obstacle(objective)) is not None:
             raise ValueError(f"ProxLinear needs {FORM}, but {cause}. Use RCS, or method=None.")
-        plan = _splitting(objective).inner
+        plan = objective.structure.smooth_splitting.inner
         wanted = plan.kinks or not expansion.is_dense(plan)
         possible = plan.reverse and not objective.structure.comparisons
         rcs = RCS()._recipe(objective) if wanted and possible else None
@@ -55,20 +55,14 @@ def obstacle(objective: Objective) -> str | None:
 
 def stray_kink(objective: Objective) -> str | None:
     """One that is neither a term nor inside one, and so is likely to hold the solution."""
-    splitting = _splitting(objective)
+    splitting = objective.structure.smooth_splitting
     flow = splitting.flow
     kinks = kinks_under(flow, [leaf for leaf in splitting.head.leaves if leaf in flow.smooth])
     return f"{locate(kinks[-1])} is a kink that is no term of f" if kinks else None
 
 
-def _splitting(objective: Objective) -> Splitting:
-    splitting = objective.structure.smoothed.splitting
-    assert isinstance(splitting, Splitting)
-    return splitting
-
-
 def _outlines(objective: Objective) -> tuple[Outline | None, ...]:
-    splitting = _splitting(objective)
+    splitting = objective.structure.smooth_splitting
     given = [objective.data[i] for i in splitting.term_data]
     if is_traced(given):
         return None, None
@@ -81,7 +75,7 @@ class ProxLinearRecipe(Recipe):
     rcs: RCSRecipe | None
 
     def bind(self, objective: Objective) -> Engine:
-        splitting = _splitting(objective)
+        splitting = objective.structure.smooth_splitting
         split = splitting.bind_smooth(objective.data)
         sides = zip((split.H, split.g), self.outlines, strict=True)
         H, g = (terms if known is None else trimmed(terms, known) for terms, known in sides)
@@ -94,7 +88,7 @@ class ProxLinearRecipe(Recipe):
         return relay.Relay(None, own.eps, own, self.rcs.bind(objective), first)
 
     def describe(self, objective: Objective) -> dict[str, str]:
-        splitting = _splitting(objective)
+        splitting = objective.structure.smooth_splitting
         plan, (n, d) = splitting.inner, splitting.shape
         joints = [f"{each.name} ({each.where})" for each in splitting.readings]
         bounds = sum(each.size for each in splitting.bounds)
@@ -115,7 +109,12 @@ class ProxLinearRecipe(Recipe):
         return {name: text for name, text in lines.items() if text}
 
     def epoch_cost(self, objective: Objective) -> float:
-        plan, (n, d) = _splitting(objective).inner, _splitting(objective).shape
+        splitting = objective.structure.smooth_splitting
+        plan, (n, d) = splitting.inner, splitting.shape
         if expansion.is_dense(plan):
-            return 4 * d * plan.cost + _SOLVES * (n + 3 * d) * (d * d / 8 + 100) + 1e6
+            return (
+                4 * d * plan.cost
+                + _SOLVES * (n + 3 * d) * (d * d / _MATMUL_SPEEDUP + _PER_ROW)
+                + _OVERHEAD
+            )
         return _SOLVES * expansion.cg_steps(plan) * 4 * plan.cost

@@ -18,7 +18,7 @@ from .._model.linearised import linearised
 from .._steps.base import Context
 from .._steps.subproblem import COLD_MARGIN, Answer
 from .._structure.objective import Objective
-from .._structure.split import SmoothSplit
+from .._structure.smooth_split import SmoothSplit
 from .._terms import Constraints
 from . import damping, prices
 from .base import Engine, Finding, Parts
@@ -28,10 +28,10 @@ from .trials import try_step
 _LEAST_MARGIN = 1e-4
 _NEAR = 100  # times the usual tol, or the rounding: from such a predicted fall on, x is tested
 _RETREAT = 0.01  # of the way back, from a point where autodiff fails
-# Under `vmap`: enough problems to outweigh the launch of each kernel, few enough to stay in the cache.
+# Under `vmap`: enough problems to outweigh the launch of a kernel, few enough to fit the cache.
 _EPOCHS_AT_ONCE, _TESTS_AT_ONCE = 128, 32
 _PATIENCE = 20  # epochs in which f does not fall: enough for the damping to span all scales
-# An epoch that cannot even solve its model is dear. It counts for so many, unless it gains so many tol.
+# An epoch that cannot solve its model is dear. It counts for so many, unless it gains so many tol.
 _UNSOLVED, _WORTHWHILE = 7, 10
 
 
@@ -98,8 +98,8 @@ class ProxLinearEngine(Engine):
         first, best, outcome = try_step(self.split, local, state.point, state.margin)
         scales, answer, accepted = local.scales, first.answer, outcome.is_accepted
         if scales.prices is not None:
-            violations = (local.hard.violation(t) for t in (s, s + answer.image))
-            dearer, bought = prices.next_prices(*scales.prices, answer.y, *violations, accepted)
+            before, after = (local.hard.violation(t) for t in (s, s + answer.image))
+            dearer, bought = prices.next_prices(*scales.prices, answer.y, before, after, accepted)
             scales, accepted = (
                 scales._replace(prices=(scales.prices[0], dearer)),
                 accepted & ~bought,
@@ -142,7 +142,7 @@ class ProxLinearEngine(Engine):
         outcome: damping.Outcome,
         tol: Scalar,
     ) -> tuple[ProxLinearState, Evidence]:
-        """The evidence for the new point: it is no higher than the old, which has little to gain."""
+        """For the new point: it is no higher than the old, which has little to gain."""
         problem, split, point = local.problem, self.split, new.point
         model = linearised(split, point.x, point.s, local.near, self.eps)
         found = measure(model, point)

@@ -27,14 +27,14 @@ _PATIENCE = 100  # epochs in which a leg gains next to nothing
 
 
 class Leg(NamedTuple):
-    index: Array
+    number: Array
     epochs: Count
     record: Scalar  # the best value, when it last fell by much
     waited: Count  # epochs since then
 
     @classmethod
-    def of(cls, index: Any, value: Scalar) -> "Leg":
-        return cls(jnp.asarray(index, jnp.int32), jnp.int32(0), value, jnp.int32(0))
+    def of(cls, number: Any, value: Scalar) -> "Leg":
+        return cls(jnp.asarray(number, jnp.int32), jnp.int32(0), value, jnp.int32(0))
 
 
 class RelayState(NamedTuple):
@@ -64,23 +64,23 @@ class Relay(Engine):
             return state._replace(rcs=rcs), Finding(found, halt, busy)
 
         leg, best = state.leg, context.best
-        outcome = when(leg.index == SUBGRADIENTS, subgradients, (state, Finding.of(best)))
-        new, finding = when(leg.index != SUBGRADIENTS, linearise, outcome)
+        outcome = when(leg.number == SUBGRADIENTS, subgradients, (state, Finding.of(best)))
+        new, finding = when(leg.number != SUBGRADIENTS, linearise, outcome)
         found = finding.evidence
         fell = found.value < leg.record - context.tol * abs(leg.record)
         waited = jnp.where(fell, 0, leg.waited + 1)
-        leg = Leg(leg.index, leg.epochs + 1, jnp.where(fell, found.value, leg.record), waited)
+        leg = Leg(leg.number, leg.epochs + 1, jnp.where(fell, found.value, leg.record), waited)
         over = (finding.halt != RUNNING) | (waited >= _PATIENCE) | (leg.epochs >= _LONGEST_LEG)
-        halt = jnp.where(over & (leg.index != CLOSING), jnp.int32(RUNNING), finding.halt)
-        stalled = over & (leg.index == CLOSING) & (halt == RUNNING)
+        halt = jnp.where(over & (leg.number != CLOSING), jnp.int32(RUNNING), finding.halt)
+        stalled = over & (leg.number == CLOSING) & (halt == RUNNING)
         halt, over = (
             jnp.where(stalled, jnp.int32(Status.STALLED), halt),
-            over & (leg.index != CLOSING),
+            over & (leg.number != CLOSING),
         )
 
         def hand_over() -> RelayState:
             fresh = self.start(jnp.where(found.value < best.value, found.x, best.x), None)[0]
-            return fresh._replace(leg=fresh.leg._replace(index=leg.index + 1))
+            return fresh._replace(leg=fresh.leg._replace(number=leg.number + 1))
 
         return when(over, hand_over, new._replace(leg=leg)), finding._replace(halt=halt)
 

@@ -86,7 +86,7 @@ def curvature(phi: Inner, x: Point, y: Rows, lengths: Point, eps: float) -> Bend
         matrix = finite(each_unit(plan, product, x))
         return DenseBend((matrix + matrix.T) / 2)
     linear = jax.linearize(slope, x)[1] if plan.twice else product
-    return ImplicitBend(linear, cg_steps(plan), jnp.asarray(_CG_TOL, x.dtype), jnp.array(True))
+    return ImplicitBend(linear, cg_steps(plan), _CG_TOL, jnp.array(True))
 
 
 def difference(

@@ -5,7 +5,8 @@ import dataclasses
 from .._base.types import Point, Rows
 from .._linalg.dense import ByColumns
 from .._linalg.iterative import ConjugateGradients
-from .._structure.split import SmoothSplit, Split
+from .._structure.smooth_split import SmoothSplit
+from .._structure.split import Split
 from .expansion import Expansion, cg_steps, is_dense
 from .model import Model
 

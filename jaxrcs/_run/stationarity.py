@@ -68,7 +68,7 @@ def _weak_convexity(objective: Objective, x: Point) -> Scalar:
     if not isinstance(splitting, Splitting):
         cause = prox_linear.obstacle(objective) or prox_linear.stray_kink(objective)
         if cause is None:
-            return _local_weak_convexity(objective.smoothed(), x)
+            return _local_weak_convexity(objective, x)
         raise ValueError(
             f"ρ cannot be read off this problem, since {cause}. "
             "Declare Composite(..., weak_convexity=ρ), or pass smoothing=."
@@ -83,8 +83,7 @@ def _weak_convexity(objective: Objective, x: Point) -> Scalar:
 def _local_weak_convexity(objective: Objective, x: Point) -> Scalar:
     """The same with J for M, plus the curvature of Φ under the slopes at `x`, and under irregular
     ones of the sizes that the terms can have."""
-    splitting, eps = objective.structure.splitting, objective.structure.eps
-    assert isinstance(splitting, Splitting)
+    splitting, eps = objective.structure.smooth_splitting, objective.structure.eps
     phi, H, g, _ = splitting.bind_smooth(objective.data)
     s, J = phi(x), expansion.jacobian(phi, x)
     down, here = H.curvatures(s)[0], finite(H.slope(s))

@@ -33,7 +33,7 @@ class System(NamedTuple):
 
     stiff: tuple[Array, Array]
     factor: Callable[[Weights, Weights], Factored]
-    imbalance: Callable[[Rows | float], Point]
+    imbalance: Callable[[Any], Point]
     is_curved: bool
 
 

@@ -1,4 +1,4 @@
-"""The step of `ProxLinear`: interior-point steps on `H(s + J d) + g(x + d) + dᵀ(B + damping) d / 2`.
+"""Interior-point steps for `ProxLinear`, on `H(s + J d) + g(x + d) + dᵀ(B + damping) d / 2`.
 
 The model is thrown away after a few of them, so they go without the certificate and the restarts
 of `Interior`. The user's function judges their result.
@@ -111,10 +111,10 @@ def solve_subproblem(problem: Subproblem, s: Rows, y: Rows, z: Point, margin: Sc
         new = select(sound, new, old._replace(going=sound))
         return steps + 1, keep(old.going, new, old)
 
+    limit = _MOST_STEPS if problem.bend.is_direct else _MOST_INEXACT_STEPS
+
     def goes_on(carry: tuple[Count, _Iterate]) -> Flag:
-        return (
-            carry[0] < (_MOST_STEPS if problem.bend.is_direct else _MOST_INEXACT_STEPS)
-        ) & any_in_batch(carry[1].going)
+        return (carry[0] < limit) & any_in_batch(carry[1].going)
 
     origin = (
         jnp.zeros_like(x),

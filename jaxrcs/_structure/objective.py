@@ -24,6 +24,7 @@ from .layout import Layout
 from .program import Eqn, Program, Var
 from .rules import COMPARISONS
 from .smooth import is_around_smooth, smooth_parts
+from .smooth_split import SmoothSplitting
 from .split import Splitting
 from .trace import Lifted, lift
 
@@ -40,8 +41,9 @@ class Structure:
     was written.
     """
 
-    def __init__(self, program: Program, smooth: Set[Var] = frozenset()) -> None:
-        self.flow = flow = Flow(program, smooth)
+    def __init__(self, program: Program, smooth: Set[Var] | None = None) -> None:
+        self.flow = flow = Flow(program, smooth or frozenset())
+        self._form = Splitting if smooth is None else SmoothSplitting
         self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = program.outs[:5]
         self.verbatim = program.outs[-1]
         self.constraints = [(var, read_constraint(flow, var)) for var in program.outs[5:-1]]
@@ -62,7 +64,7 @@ class Structure:
         if self.loss_slope != self.loss and self.loss_slope in self.flow.varying:
             return "subgradient= was given"
         try:
-            return Splitting(self.flow, self.value, self.comparisons)
+            return self._form(self.flow, self.value, self.comparisons)
         except NoSplit as reason:
             return str(reason)
 
@@ -75,6 +77,13 @@ class Structure:
             if isinstance(found.splitting, Splitting):
                 break
         return found
+
+    @property
+    def smooth_splitting(self) -> SmoothSplitting:
+        """Of a problem that is known to have one."""
+        splitting = self.smoothed.splitting
+        assert isinstance(splitting, SmoothSplitting)
+        return splitting
 
     @functools.cached_property
     def has_smooth_inside(self) -> bool:

@@ -156,7 +156,7 @@ def _past_modulus(flow: Flow, var: Var) -> Var:
 
 
 def _without_terms(head: Head, terms: set[Var]) -> list[Var]:
-    """The last real values of the head that no term enters, before any constant is added to them."""
+    """The last real values of the head that no term enters, before a constant is added."""
     flow, mixed = head.flow, set(terms)
     for eqn in head.eqns:
         if not mixed.isdisjoint(eqn.ins):

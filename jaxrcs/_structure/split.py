@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from .._base.placement import Placement
-from .._base.types import Flag, Point, Rows, Scalar
-from .._terms import Numerical, Terms, outline
+from .._base.types import Flag, Rows, Scalar
+from .._terms import Numerical, Terms
 from ..operators import Operator
 from .affine import Stacked, is_dense
 from .balance import HARMFUL, OVERSIZED, balancing, levelled
@@ -23,12 +23,10 @@ from .comparisons import Box, Comparison
 from .entrywise import Formula
 from .flow import Flow, downstream, locate
 from .head import Head, NoSplit
-from .inner import Inner, InnerPlan
 from .joints import Joints, read_joint
-from .kinks import is_kink
 from .norms import NuclearNorm
 from .parts import Part, combine
-from .program import Var, needed
+from .program import Var
 from .reading import Reading
 from .rules import COMPARISONS
 
@@ -41,18 +39,6 @@ class Split(NamedTuple):
     H: Terms
     g: Terms
     constant: Scalar
-
-
-class SmoothSplit(NamedTuple):
-    """`f(x) = Σ H(phi(x)) + Σ g(x) + constant`."""
-
-    phi: Inner
-    H: Terms
-    g: Terms
-    constant: Scalar
-
-    def value(self, x: Point, s: Rows) -> Scalar:
-        return self.H.value(s).sum() + self.g.value(x).sum() + self.constant
 
 
 class Splitting:
@@ -168,33 +154,6 @@ class Splitting:
         return jax.jit(flag)
 
     @functools.cached_property
-    def term_data(self) -> list[int]:
-        """The places in the data on which the elementwise terms and the bounds depend."""
-        flow = self.flow
-        eqns = [
-            eqn
-            for formula, _ in self.rows + self.separable
-            for eqn in flow.between([formula.start], formula.ends)
-        ]
-        eqns += [*self.head.eqns, *flow.between([], [each.leaf for each in self.bounds])]
-        inputs = flow.data_of(eqns)
-        read = {*inputs, *(var for eqn in needed(flow.eqns, inputs) for var in eqn.ins)}
-        return [i for i, var in enumerate(flow.program.consts) if var in read]
-
-    @functools.cached_property
-    def numbers(self) -> Any:
-        """A function from those data to what `outline` needs, for H and for g."""
-
-        def both(given: Sequence[Any]) -> Any:
-            known, flow = dict(zip(self.term_data, given, strict=True)), self.flow
-            data = [
-                known.get(i, jnp.zeros(*flow.avals[v])) for i, v in enumerate(flow.program.consts)
-            ]
-            return tuple(map(outline.numbers, self.bind_smooth(data)[1:3]))
-
-        return jax.jit(both)
-
-    @functools.cached_property
     def _shares_table(self) -> bool:
         uniform = all(self.head.is_uniform(end) for f, _ in self.rows for end in f.ends)
         return len(self.rows) < 2 and uniform and not self.on_rows.size
@@ -232,32 +191,6 @@ class Splitting:
         H = H if M.divisors is None else self.on_rows.beside(H, found, M.divisors)
         g = self._on_entries(data, weights, of_rows)
         return Split(M.formed() if self.is_dense else M, c, H, g, constant)
-
-    def bind_smooth(self, data: Sequence[Any], of_rows: Sequence[Any] | None = None) -> SmoothSplit:
-        """The same terms, on rows that need not be affine."""
-        of_rows = data if of_rows is None else of_rows
-        constant, pull = self.head.linearise(data)
-        weights = pull(jnp.ones_like(constant))
-        found, ones = (
-            self.on_rows.bind(data, weights, of_rows),
-            jnp.ones(self.shape[0], constant.dtype),
-        )
-        H = self.on_rows.beside(self.terms(data, self.rows), found, ones)
-        phi = self.inner.bind(of_rows, [each.arrange for each in found.values()])
-        return SmoothSplit(phi, H, self._on_entries(data, weights, of_rows), constant)
-
-    @functools.cached_property
-    def kinked(self) -> tuple[bool, bool]:
-        """Whether an elementwise formula holds a kink, among those of H and those of g."""
-
-        def among(planned: Planned) -> bool:
-            return any(is_kink(self.flow, eqn) for formula, _ in planned for eqn in formula.eqns)
-
-        return among(self.rows), among(self.separable)
-
-    @functools.cached_property
-    def inner(self) -> InnerPlan:
-        return InnerPlan(self.flow, self.starts, self.cut.targets, self.shape[0])
 
     def _on_entries(self, data: Sequence[Any], weights: Any, of_rows: Sequence[Any]) -> Terms:
         size, limits = self.flow.size, [each.limits(data) for each in self.bounds]

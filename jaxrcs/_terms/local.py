@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from .._base.control import finite, ratio
 from .._base.types import Flag
-from .base import Terms, around
+from .base import Function, Terms, around
 from .numerical import Numerical
 from .piecewise import Piecewise
 
@@ -51,7 +51,7 @@ def _quadratic(terms: Numerical, t: Array, exact: Flag, kinked: bool) -> Piecewi
     secant = jnp.where(is_loss & ~exact, finite(ratio(here - side, t)), 0)
     c = jnp.maximum(jnp.maximum(terms.curvature(t) - closed.curvature(t), secant), 0)
     left, right = (each + here - side - c * t for each in (left, right))
-    functions = [*closed.functions, Partial(_value, left, right, c)]
+    functions: list[Function] = [*closed.functions, Partial(_value, left, right, c)]
     bends = jnp.zeros_like(closed.linear[:, :1]) if closed.quadratic is None else closed.quadratic
     knots, linear, added = closed.knots, closed.linear, right[None]
     if kinked:

@@ -5,7 +5,7 @@ loss has room for seven ramps, and uses one.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +40,7 @@ def outline(found: tuple[np.ndarray, ...] | None) -> Outline | None:
     kinks, pieces = exists[: changes.size], exists[changes.size :]
     kept = np.flatnonzero(changes)
     if pieces.size and kept.size:
-        pieces = [run.any() for run in np.split(pieces, kept + 1)]
+        pieces = np.array([run.any() for run in np.split(pieces, kept + 1)])
     live = np.flatnonzero([*kinks[kept], *pieces]) if kept.size else kept
     return Outline(tuple(kept.tolist()), tuple(live.tolist()))
 
@@ -51,5 +51,9 @@ def trimmed(terms: Terms, known: Outline) -> Terms:
     knots = np.array(known.knots, int)
     pieces = np.append(0, knots + 1)
     quadratic = None if own.quadratic is None else own.quadratic[pieces]
-    tables = {"knots": own.knots[knots], "linear": own.linear[pieces], "quadratic": quadratic}
+    tables: dict[str, Any] = {
+        "knots": own.knots[knots],
+        "linear": own.linear[pieces],
+        "quadratic": quadratic,
+    }
     return terms.with_elementwise(dataclasses.replace(own, **tables, ramps=known.ramps))

@@ -31,7 +31,7 @@ class Piecewise(Terms):
     continuous: Flag
     intervals: Array
     tilt: Array | None = None
-    ramps: tuple[int, ...] | None = static(None)  # those that exist, if that is known
+    ramps: tuple[int, ...] | None = static(default=None)  # those that exist, if that is known
 
     @classmethod
     def build(
