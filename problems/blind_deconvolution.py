@@ -49,7 +49,7 @@ def main() -> None:
         ax.plot(rescale * solution.x[name], ".-", lw=0.7, label="recovered, rescaled")
         ax.set(title=f"The {name}", xlabel="index")
     others[0].legend()
-    run.finish(figure, {"the relative error is below 1e-3": error < 1e-3})
+    run.finish(figure, {"it converged to within 1e-6": solution.converged and error < 1e-6})
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ def main() -> None:
         shown = ax.imshow(matrix, cmap="RdBu_r", vmin=-rank, vmax=rank)
         ax.set_title(title)
     figure.colorbar(shown)
-    run.finish(figure, {"the relative error is below 1e-3": error < 1e-3})
+    run.finish(figure, {"it converged to within 1e-6": solution.converged and error < 1e-6})
 
 
 if __name__ == "__main__":

@@ -203,7 +203,7 @@ def test_sweeps_alone_and_a_smooth_loss():
         (lambda x: (x <= 0) | (x >= 1), ValueError, r"\| in a constraint"),
         (lambda x: 0 <= x <= 1, ValueError, "side by side"),
         (lambda x: x.sum() == 1 and x[0] >= 0, ValueError, "side by side"),
-        (lambda x: x @ x <= 1, ValueError, "not linear"),
+        (lambda x: abs(x) <= 1, ValueError, "not linear"),
         (lambda x: x.sum() - 1, TypeError, "must return comparisons"),
         (lambda x: B > 0, ValueError, "does not depend on x"),
         (lambda x: x.sum() <= np.nan, ValueError, "NaN"),
@@ -217,6 +217,6 @@ def test_bad_constraints(constraints, error, message):
 def test_a_method_that_cannot_honour_constraints_is_refused():
     with pytest.raises(ValueError, match="constraints"):
         solve(lad(lambda x: x.sum() == 1), X0, RCS())
-    curved = Composite(lambda x: abs(A @ jnp.sin(x) - B).sum(), constraints=lambda x: x.sum() == 1)
+    curved = Composite(lambda x: jnp.median(A @ jnp.sin(x) - B), constraints=lambda x: x.sum() == 1)
     with pytest.raises(ValueError, match="constraints"):
         solve(curved, X0)

@@ -7,10 +7,10 @@ import optax
 import pytest
 from jax import lax
 
-from jaxrcs import RCS, Composite, losses, penalties, solve
+from jaxrcs import RCS, Composite, ProxLinear, losses, penalties, solve
 from jaxrcs._linalg import choose_solver
 from jaxrcs._model import Model
-from jaxrcs._run.solve import choose
+from jaxrcs._run.choice import choose
 from jaxrcs._structure.objective import trace
 from jaxrcs._terms import Constraints, Largest, Norms, Nuclear
 
@@ -156,7 +156,9 @@ NOT_CONVEX = {
 
 @pytest.mark.parametrize("name", NOT_CONVEX)
 def test_what_only_looks_convex_goes_to_rcs(name):
-    assert isinstance(choose(trace(of_residuals(NOT_CONVEX[name]), X0), None)[0], RCS)
+    """Unless it is smooth."""
+    expected = ProxLinear if name == "difference of squares" else RCS
+    assert isinstance(choose(trace(of_residuals(NOT_CONVEX[name]), X0), None)[0], expected)
 
 
 @pytest.mark.parametrize(

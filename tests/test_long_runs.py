@@ -157,6 +157,14 @@ STORED = {
 }
 
 
+def assert_as_good(value, final, name):
+    """The automatic step of a single block now ends lower than that release's did."""
+    if name.endswith("-rcs"):
+        assert final * (1 - 1e-3) < value <= final
+    else:
+        assert value == pytest.approx(final, rel=1e-3 if name == "rcs" else 1e-6)
+
+
 def stored(name, folder):
     path = folder / "run.npz"
     path.write_bytes((ROOT / "tests" / "checkpoints" / f"format-1-{name}.npz").read_bytes())
@@ -178,8 +186,12 @@ def test_files_of_format_1_resume_whole(name, tmp_path):
         np.testing.assert_array_equal(opened.average, saved["state.method.mean[0]"])
 
     finished = solve(problem, np.zeros(5), method, checkpoint=path)  # from format 2, by now
-    assert finished.value == pytest.approx(final, rel=1e-3 if name == "rcs" else 1e-6)
-    unbroken = solve(problem, np.zeros(5), RCS() if name.endswith("-rcs") else method)
+    assert_as_good(finished.value, final, name)
+    np.testing.assert_array_equal(finished.history.value[: epochs + 1], saved["history.value"])
+    if name.endswith("-rcs"):  # no run of today's takes their first steps
+        assert finished.method == "RCS"
+        return
+    unbroken = solve(problem, np.zeros(5), method)
     assert (finished.method, finished.status) == (unbroken.method, unbroken.status)
     assert finished.epochs <= unbroken.epochs + 3
     if finished.method == "RCS":

@@ -110,7 +110,7 @@ def test_a_product_of_two_unknowns_has_a_value_but_no_point_to_differentiate():
 
     (x, _), (dx, dvalue) = jax.jit(lambda y: jax.jvp(fit, (y,), (y,)))(CURVES[0])
     slopes = jax.grad(huber)(x.prod() * T - CURVES[0])
-    assert np.isnan(dx).all() and dvalue == pytest.approx(-slopes @ CURVES[0], rel=1e-6)
+    assert np.isnan(dx).all() and dvalue == pytest.approx(-float(slopes @ CURVES[0]), rel=1e-6)
 
 
 def test_each_fit_of_a_batch_has_its_own_status():
@@ -128,4 +128,4 @@ def test_each_fit_of_a_batch_has_its_own_status():
     peer = scipy_huber(lambda p, y: decay(p) - y)
     for i in (0, 8, 127, 128, 149):
         best = huber(decay(peer(X0, 1e-12, curves[i])) - curves[i])
-        assert values[i] == pytest.approx(best, rel=1e-6)
+        assert values[i] == pytest.approx(float(best), rel=1e-6)

@@ -105,14 +105,20 @@ def test_starts_and_units(least_l1):
     units = np.array([1e6, 1e-9, 1e-3])
     for case in [
         (X0, units, 1e-7, 0.0),
-        (0 * X0, X0, 1.0, 0.0),
-        (1e-12 * X0, X0, 1e8, 0.0),
-        (np.array([1.0, -20, 0]), X0, 1.0, 0.0),  # f(x0) is 1e35
+        (np.eye(3)[1], X0, 1.0, 0.0),
+        (np.array([1e-12, 1, 1e-12]), X0, 1e8, 0.0),
+        (np.array([1e20, 1, 0]), X0, 1.0, 0.0),
         (X0, X0, 1.0, 1e9),
     ]:
         solution = fit(*case)
         assert solution.converged
         np.testing.assert_allclose(solution.x / case[1], least_l1[0], rtol=1e-5)
+
+
+def test_a_valley_that_leads_to_infinity_is_no_solution():
+    """From zero the rate turns negative, and the curve tends to a straight line."""
+    solution = solve(Composite(l1, residuals), np.zeros(3))
+    assert solution.x[0] < -1e3 and not solution.converged
 
 
 def test_a_wild_row_does_not_loosen_the_fit():
@@ -172,7 +178,7 @@ def test_a_kink_around_a_smooth_function_of_one_score():
     assert solution.method == "ProxLinear" and solution.converged
     np.testing.assert_allclose(solution.x, truth, atol=1e-6)
     assert "CoordinateADMM" in explain(
-        Composite(lambda s: losses.hinge(jnp.exp(s) - 2).sum(), lambda x: A @ x), truth
+        Composite(lambda s: jnp.maximum(jnp.exp(s) - 2, 0).sum(), lambda x: A @ x), truth
     )
 
 
@@ -257,8 +263,8 @@ def test_a_breakpoint_on_a_data_point():
 def test_other_kinks_stay_with_rcs():
     for h in (lambda r: jnp.median(jnp.abs(r)), lambda r: jnp.sqrt(l1(r) / jnp.sum(r**2))):
         assert "method:      RCS" in explain(Composite(h, residuals), X0)
-    with pytest.raises(ValueError, match="ProxLinear needs .* nuclear norm"):
-        solve(Composite(penalties.nuclear(), lambda x: x @ x), np.eye(2), ProxLinear())
+    with pytest.raises(ValueError, match="ProxLinear needs .* no convex"):
+        solve(Composite(jnp.min, residuals), X0, ProxLinear())
 
 
 HARD = {

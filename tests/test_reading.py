@@ -149,9 +149,10 @@ def trade(x):
 
 def test_a_zero_from_autodiff_is_not_taken_for_a_subgradient():
     problem = Composite(lambda x: trade(x) + (x**2).max(), lambda x: x, weak_convexity=0)
-    solution = solve(problem, np.zeros(4))
-    assert solution.method == "RCS" and solution.value == pytest.approx(-1, abs=1e-6)
-    assert solution.gap >= solution.value + 1
+    for method in (RCS(), None):
+        solution = solve(problem, np.zeros(4), method)
+        assert solution.value == pytest.approx(-1, abs=1e-6)
+        assert solution.gap >= solution.value + 1
 
 
 def test_nor_in_a_numerical_term():

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from jax.experimental import sparse
 
-from jaxrcs import RCS, Composite, explain, losses, operators, penalties
+from jaxrcs import RCS, Composite, CoordinateADMM, explain, losses, operators, penalties
 from jaxrcs._base.blocks import Partition
 from jaxrcs._structure.objective import trace
 from jaxrcs._structure.split import Splitting
@@ -165,7 +165,9 @@ def test_several_products():
     problem = Composite(l1, lambda p: (A @ p[0]) * (L @ p[1]) - b)
     assert len(check_blocks(problem, (X, X[:3])).structure.cut.products) == 2
     report = explain(problem, (X, X[:3]))
-    assert "RCS" in report and "cached path" in report and "different affine images" in report
+    assert "ProxLinear" in report and "cached path" in report
+    with pytest.raises(ValueError, match="different affine images"):
+        explain(problem, (X, X[:3]), CoordinateADMM())
 
 
 def test_explain_names_the_line_that_takes_the_vjp_path():
@@ -179,7 +181,7 @@ def test_explain_names_the_line_that_takes_the_vjp_path():
     x0 = {"first": np.zeros((D, 4)), "second": np.zeros(4)}
     check_blocks(Composite(l1, network), x0)
     for phi, x, offset in ((network, x0, 2), (squashed, X, 1)):
-        report = explain(Composite(l1, phi), x)
+        report = explain(Composite(l1, phi), x, RCS())
         line = next(line for line in report.splitlines() if line.startswith("block step"))
         assert "vjp" in line
         assert f"test_structure.py:{phi.__code__.co_firstlineno + offset}" in line

@@ -21,8 +21,8 @@ class Composite(eqx.Module):
         subgradient: `subgradient(y)` is an element of ∂h(y), shaped like `y`. Replaces autodiff.
         penalty: a function of `x`, such as `penalties.l1(0.1)`. It takes prox steps if it can.
         weak_convexity: ρ such that `f + ρ‖x‖²/2` is convex; 0 declares the problem convex.
-        constraints: `constraints(x)` is a pytree of linear comparisons that must hold, such as
-            `(x.sum() == 1, x >= 0)`. Calling the problem gives `f` alone.
+        constraints: `constraints(x)` is a pytree of smooth comparisons that must hold, such as
+            `(x @ x == 1, x >= 0)`. Calling the problem gives `f` alone.
 
     >>> problem = Composite(h=lambda y: jnp.abs(y).sum(), phi=lambda x: x - jnp.array([1, 2, 10]))
     >>> float(problem(2.0))

@@ -47,7 +47,8 @@ def is_smooth_at(
     A misfit from curvature falls as the square of the distance; one from a kink only in proportion.
     """
     x, eps = problem.x, jnp.finfo(s.dtype).eps
-    step = eps**_NEAR * irregular(x) * jnp.where(x != 0, abs(x), problem.radius)
+    lengths = jnp.where(x != 0, abs(x), jnp.where(problem.radius > 0, problem.radius, 1))
+    step = eps**_NEAR * irregular(x) * lengths
 
     def look(share: Scalar) -> tuple[Rows, Rows]:
         move = problem.g.project(x + share * step) - x

@@ -18,7 +18,7 @@ from .._structure.objective import Objective
 from .._structure.split import Splitting
 from .._terms import Norms
 from .admm_engine import ADMMEngine
-from .base import NO_CONSTRAINTS, Method, Recipe
+from .base import Method, Recipe
 
 FORM = "a sum of elementwise terms, maxima and norms of affine images of x"
 
@@ -54,8 +54,7 @@ class CoordinateADMM(Method):
     def _recipe(self, objective: Objective) -> "ADMMRecipe":
         splitting = objective.splitting()
         if not isinstance(splitting, Splitting):
-            cure = NO_CONSTRAINTS if objective.structure.comparisons else "Use RCS, or method=None."
-            raise ValueError(f"CoordinateADMM needs {FORM}, but {splitting}. {cure}")
+            raise ValueError(f"CoordinateADMM needs {FORM}, but {splitting}. Use method=None.")
         (n, d), cost = splitting.shape, _product_cost(splitting)
         solver = choose_solver((n, d), cost, splitting.is_dense)
         if splitting.on_entries.size:

@@ -6,6 +6,7 @@ below the best value. `StepRule.size` is that depth, and shrinks once the best v
 """
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._base.control import finite, ratio
 from .._base.types import Flag, Point, Scalar
@@ -22,6 +23,7 @@ _CUT, _GROWTH, _UNDONE = (
     1.5,
     0.5,
 )  # of the depth: if it does not, if it falls at once, if f leaps
+_SLACK = 3  # times the step that would reach the level by itself, which one block may take
 _LEAP = 10  # depths above the best value, beyond its own size
 # The share of a subgradient in the metric, which is free of units, and in each entry's recent use.
 _SLOW, _FAST = 0.01, 0.05
@@ -36,8 +38,11 @@ def start(value: Scalar, metric: Point) -> StepRule:
     return StepRule(depth, metric, value, jnp.int32(0), jnp.int32(0))
 
 
-def aim(rule: StepRule, use: Point, g: Point, excess: Scalar) -> tuple[StepRule, Point, Point]:
-    """The rule and the entries' `use` after the subgradient `g`, and each entry's step size.
+def aim(
+    rule: StepRule, use: Point, g: Point, excess: Scalar
+) -> tuple[StepRule, Point, Scalar, Point]:
+    """The rule and the entries' `use` after the subgradient `g`, the step size, and what
+    divides it for each entry.
 
     Entries that carry the subgradients zigzag, so they get shorter steps than the others.
     """
@@ -48,9 +53,18 @@ def aim(rule: StepRule, use: Point, g: Point, excess: Scalar) -> tuple[StepRule,
     metric = rule.metric * jnp.where(idle, 1, 1 + _SLOW * (shares - 1))
     metric = jnp.maximum(metric, jnp.finfo(g.dtype).tiny ** 0.5)
     use += _FAST * (shares - use)
-    inverse = 1 / (metric * jnp.sqrt(use + _LEAST_USE))
-    length = ratio(rule.size + _OVERSHOOT * jnp.maximum(excess, 0), inverse @ g**2)
-    return rule._replace(metric=metric), use, length * inverse
+    divisors = metric * jnp.sqrt(use + _LEAST_USE)
+    return rule._replace(metric=metric), use, _step_size(rule, g, divisors, excess), divisors
+
+
+def longest(rule: StepRule, r: Array, divisors: Array, excess: Scalar) -> Scalar:
+    """For one block's step, with its part `r` of the subgradient."""
+    return _SLACK * _step_size(rule, r, divisors, excess)
+
+
+def _step_size(rule: StepRule, g: Array, divisors: Array, excess: Scalar) -> Scalar:
+    """At which `g` would take f to the level, from its `excess` over the best value."""
+    return ratio(rule.size + _OVERSHOOT * jnp.maximum(excess, 0), (g**2 / divisors).sum())
 
 
 def after_epoch(rule: StepRule, after: Scalar, best: Scalar) -> tuple[StepRule, Flag]:

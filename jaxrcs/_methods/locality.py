@@ -73,6 +73,7 @@ class Locality(NamedTuple):
     scales: Scales
     noise: Scalar  # in f
     height: Scalar  # the size of f, wild terms and all
+    norms: Point  # the squared sizes of the columns here
 
 
 def survey(
@@ -145,7 +146,7 @@ def survey(
         # Where all but the wild terms are at their least, the rest need only balance those.
         blur=jnp.where(exact, eps**0.5, SUM_ERROR * eps) * jnp.sqrt(norms * count),
     )
-    return Locality(problem, near, hessian, hard, scales, noise, height)
+    return Locality(problem, near, hessian, hard, scales, noise, height, norms)
 
 
 def or_one(sizes: Array) -> Array:

@@ -45,12 +45,7 @@ class ProxLinear(Method):
 def obstacle(objective: Objective) -> str | None:
     """Why the method cannot run, if it cannot."""
     splitting = objective.smoothed().splitting()
-    if isinstance(splitting, str):
-        return splitting
-    for reading in splitting.readings:
-        if not reading.takes_newton:
-            return f"{reading.where} is a {reading.name}"
-    return None
+    return splitting if isinstance(splitting, str) else None
 
 
 def stray_kink(objective: Objective) -> str | None:

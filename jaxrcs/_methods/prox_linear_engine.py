@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.batching import for_those
-from .._base.control import finite, irregular, select, when
+from .._base.control import finite, irregular, ratio, select, when
 from .._base.node import static
 from .._base.types import Count, Flag, Point, Scalar
 from .._certify import first_order, stopping
@@ -27,6 +27,7 @@ from .trials import try_step
 
 _LEAST_MARGIN = 1e-4
 _NEAR = 100  # times the usual tol, or the rounding: from such a predicted fall on, x is tested
+_LEAP = 100  # times its size, that one step must have moved an entry to be undone for losing it
 _RETREAT = 0.01  # of the way back, from a point where autodiff fails
 # Under `vmap`: enough problems to outweigh the launch of a kernel, few enough to fit the cache.
 _EPOCHS_AT_ONCE, _TESTS_AT_ONCE = 128, 32
@@ -97,25 +98,27 @@ class ProxLinearEngine(Engine):
         local = survey(self.split, self.kinked, state.point, state.scales, tol, eps)
         first, best, outcome = try_step(self.split, local, state.point, state.margin)
         scales, answer, accepted = local.scales, first.answer, outcome.is_accepted
+        mu, bought = damping.next_damping(scales.damping, outcome), jnp.array(False)
         if scales.prices is not None:
             before, after = (local.hard.violation(t) for t in (s, s + answer.image))
             dearer, bought = prices.next_prices(*scales.prices, answer.y, before, after, accepted)
-            scales, accepted = (
-                scales._replace(prices=(scales.prices[0], dearer)),
+            scales = scales._replace(prices=(scales.prices[0], dearer))
+            accepted, mu = (
                 accepted & ~bought,
+                jnp.where(bought, jnp.maximum(mu, scales.damping), mu),
             )
         point = PrimalDual(*select(accepted, (best.x, best.s), (x, s)), answer.y, answer.z)
         scales = scales._replace(
             largest=jnp.maximum(scales.largest, abs(point.x)),
             stiffness=answer.stiffness,
-            damping=damping.next_damping(scales.damping, outcome),
+            damping=mu,
             curved=damping.uses_curvature(scales.curved, outcome) | self.curved,
             promised=jnp.where(accepted, 0, jnp.fmin(abs(outcome.predicted), local.problem.size)),
         )
         margin = jnp.sqrt(abs(outcome.predicted) / local.problem.size)
         margin = jnp.where(answer.solved, margin, COLD_MARGIN).clip(_LEAST_MARGIN, COLD_MARGIN)
         worthwhile = jnp.where(answer.solved, local.noise, _WORTHWHILE * tol * local.problem.size)
-        idle = state.idle + jnp.where(answer.solved, 1, _UNSOLVED)
+        idle = state.idle + jnp.where(answer.solved, ~bought, _UNSOLVED)
         idle = jnp.where(accepted & (outcome.actual > worthwhile), 0, idle).astype(jnp.int32)
         new = ProxLinearState(point, jnp.where(accepted, x, state.previous), scales, margin, idle)
 
@@ -129,6 +132,9 @@ class ProxLinearEngine(Engine):
         )
         sound = jnp.isfinite(scales.columns).all()
         new, found = when(~sound, lambda: self._retreat(state), (new, found))
+        lost = (local.norms < eps**2 * state.scales.columns) & (state.previous != 0)
+        lost &= abs(x) > _LEAP * abs(state.previous)
+        new, found = when(lost.any(), lambda: self._undo(state, lost), (new, found))
         stuck = stopping.stuck_status(found, context.tol, eps)
         halt = jnp.where(sound, stuck, Status.NAN_SUBGRADIENT)
         return new, Finding.of(found, jnp.where(new.idle >= _PATIENCE, halt, RUNNING), busy=True)
@@ -195,6 +201,16 @@ class ProxLinearEngine(Engine):
         point, previous = select(usable, (point, state.previous), (old, other_way))
         new = state._replace(point=point, previous=previous, idle=state.idle + 1)
         return new, self._unchecked(point)
+
+    def _undo(self, state: ProxLinearState, lost: Array) -> tuple[ProxLinearState, Evidence]:
+        """The last step threw entries so far that f no longer feels them, as it does not feel the
+        rate of an exponential that has died away. That is a plateau, and no solution."""
+        x, scales = state.previous, state.scales
+        point = state.point._replace(x=x, s=self.split.phi(x))
+        largest = jnp.where(lost, abs(x), scales.largest)
+        leap = ratio(scales.largest, largest, 1.0).max()
+        scales = scales._replace(largest=largest, damping=scales.damping * _LEAP * leap)
+        return state._replace(point=point, scales=scales), self._unchecked(point)
 
     def _unchecked(self, point: PrimalDual) -> Evidence:
         H, value, shortfall = self.split.H, self.split.value(point.x, point.s), None

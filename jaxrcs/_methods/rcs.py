@@ -18,6 +18,7 @@ from .._structure.trace import Lifted, lift
 from ..schedules import Polyak
 from .base import NO_CONSTRAINTS, Method, Recipe
 from .rcs_engine import RCSEngine
+from .rcs_engine import RCSState as RCSState  # the pickles of release 0.1 look for it here
 
 
 class RCS(Method):

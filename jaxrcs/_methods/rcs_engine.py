@@ -75,18 +75,15 @@ class RCSEngine(Engine):
     def epoch(self, state: RCSState, context: Context) -> tuple[RCSState, Finding]:
         partition = self.recipe.partition
         order = partition.order(context.key, context.epoch, self.recipe.sampling)
-        pulled = None
+        pulled, sizes = None, self._step_sizes(state, context.epoch)
+        divisors: Any = state.rule.metric if state.rule else None
         if state.rule and state.use is not None:
             pulled = self.cached.pull_all(state.x, self._zeta(state.cache))
-            g, excess = (
-                pulled + _penalty_slope(self.g, state.x, -pulled),
-                state.value - context.best.value,
-            )
-            rule, use, steps = level_rule.aim(state.rule, state.use, g, excess)
-            state = state._replace(rule=rule, use=use)
-        elif state.rule:
-            steps = state.rule.size / state.rule.metric
-        sizes = self._step_sizes(state, context.epoch)
+            g = pulled + _penalty_slope(self.g, state.x, -pulled)
+            excess = state.value - context.best.value
+            rest = excess - self.cached.tail(state.cache)[0].astype(excess.dtype)
+            rule, use, size, divisors = level_rule.aim(state.rule, state.use, g, excess)
+            state, sizes = state._replace(rule=rule, use=use), jnp.full_like(sizes, size)
         weights = jnp.cumsum(sizes)
 
         def step(
@@ -95,12 +92,17 @@ class RCSEngine(Engine):
             r = pulled
             if r is None or partition.count > 1:
                 r = self.cached.pull(window, old, self._zeta(carry.cache))
-            alpha = window.read(steps) if state.rule else sizes[j]
+            alpha = sizes[j] if divisors is None else sizes[j] / window.read(divisors)
+            if state.rule and state.use is not None and partition.count > 1:
+                # Another piece may lead by now, for which the epoch's step is far too long.
+                now = rest + self.cached.tail(carry.cache)[0].astype(old.dtype)
+                own = window.only(r, 0), window.read(divisors), now
+                alpha *= jnp.minimum(ratio(level_rule.longest(state.rule, *own), sizes[j]), 1)
             new, optimizer = self._move(i, window, old, r, alpha, carry.optimizer)
             new = window.only(new, old)
             predicted, lag = carry.predicted, carry.lag
-            if state.rule:
-                predicted += ratio((new - old) ** 2, alpha).sum()
+            if state.rule and not self.recipe.by_level:
+                predicted += ((new - old) ** 2 / alpha).sum()
             if lag is not None:  # Σ α_k x^k = (Σ α_k) x − Σ_k (α_0 + … + α_k) Δx^k
                 lag = lag.at[window.start + jnp.arange(window.width)].add(weights[j] * (new - old))
             cache = self.cached.update(carry.cache, window, old, new)
