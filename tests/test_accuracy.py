@@ -278,4 +278,4 @@ def test_stationarity_is_the_gradient_of_the_moreau_envelope():
         nearest = grid[np.argmin(abs(grid**2 - 1) + 2 * (grid - x) ** 2)]
         assert stationarity(problem, x) == pytest.approx(4 * abs(x - nearest), abs=1e-4)
     with pytest.raises(ValueError, match="weak_convexity"):
-        stationarity(Composite(jnp.abs, lambda x: x[0] * x[1]), np.ones(2))
+        stationarity(Composite(jnp.min, lambda x: x * x[::-1] + x), np.ones(2))

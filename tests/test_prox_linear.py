@@ -170,6 +170,20 @@ def test_losses_end_where_a_direct_search_finds_nothing(name):
     assert solution.value <= found.fun * (1 + 1e-6)
 
 
+def test_a_kink_smoothed_by_hand_is_not_converged_at_a_wrong_vertex():
+    """Reweighted steps leave one so slowly that they seem to have nothing to gain."""
+
+    @jax.jit
+    def fits(y):
+        hs = lambda r: jnp.sqrt(r * r + 1e-16).sum(), l1
+        smoothed, exact = (Composite(h, lambda p: decay(p) - y) for h in hs)
+        solution = solve(smoothed, X0)
+        return solution.converged, solution.value / solve(exact, solution.x).value - 1
+
+    converged, excess = np.array([fits(y) for y in sets.decays(30)]).T
+    assert converged.sum() >= 15 and (converged * excess).max() < 1e-6
+
+
 def test_a_kink_around_a_smooth_function_of_one_score():
     rng = np.random.default_rng(0)
     A, truth = rng.normal(size=(200, 10)), rng.normal(size=10) / 3

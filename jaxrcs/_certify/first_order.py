@@ -7,15 +7,15 @@ on the units of `x` or of f, nor on how cautious the steps have become.
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from .._base.control import finite, irregular, ratio, when
 from .._base.types import Flag, Point, Rows, Scalar
 from .._linalg.bent import Bend
 from .._model import PrimalDual
-from .._steps.subproblem import Answer, Subproblem
+from .._model.subproblem import Answer, Subproblem
 from .._structure.smooth_split import SmoothSplit
-from .._terms import Terms
+from .._terms import Terms, around
 from .dual_bound import onto_slopes
 
 _NEAR, _NEARER = 0.5, 16  # as a power of eps, of each entry's length; and times closer still
@@ -37,6 +37,17 @@ def open_gain(problem: Subproblem, H: Terms, s: Rows, answer: Answer) -> Scalar:
     )
     entries = jnp.fmin(own.sum(), balanced.sum())
     return H.gap(s, y).sum() + entries + abs(answer.bending)
+
+
+def slope_misfit(terms: Terms, t: Array, y: Array) -> Scalar:
+    """The squared share by which `y` misses the slopes of terms that a quadratic stood in for.
+
+    Where `√(t² + ε)` bends sharply, that quadratic offers slopes which the term never has.
+    """
+    own = terms.elementwise
+    at_zero = y.clip(*map(own.slope, around(jnp.zeros_like(t))))
+    misses = jnp.fmin(abs(y - own.least_slope(t, y)), abs(y - at_zero))
+    return ratio((jnp.where(terms.is_joint(t), 0, misses) ** 2).sum(), y @ y)
 
 
 def is_smooth_at(

@@ -12,7 +12,7 @@ from .._certify.evidence import Evidence
 from .._linalg.bent import Bend
 from .._model import PrimalDual, expansion
 from .._model.rounding import SUM_ERROR, ZERO
-from .._steps.subproblem import Subproblem
+from .._model.subproblem import Subproblem
 from .._structure.smooth_split import SmoothSplit
 from .._terms import Constraints, Terms
 from .._terms.elastic import priced

@@ -15,8 +15,9 @@ from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
 from .._model import PrimalDual, expansion, feasibility
 from .._model.linearised import linearised
+from .._model.subproblem import Answer
 from .._steps.base import Context
-from .._steps.subproblem import COLD_MARGIN, Answer
+from .._steps.subproblem import COLD_MARGIN
 from .._structure.objective import Objective
 from .._structure.smooth_split import SmoothSplit
 from .._terms import Constraints
@@ -26,7 +27,9 @@ from .locality import SHARE, Locality, Scales, or_one, survey
 from .trials import try_step
 
 _LEAST_MARGIN = 1e-4
-_NEAR = 100  # times the usual tol, or the rounding: from such a predicted fall on, x is tested
+# x is tested once the predicted fall is below this share of tol, or so many roundings.
+_NEAR, _BLURRED = 0.1, 100
+_OUTDONE = 1.25  # times the predicted fall: Newton's method on an even power gains less
 _LEAP = 100  # times its size, that one step must have moved an entry to be undone for losing it
 _RETREAT = 0.01  # of the way back, from a point where autodiff fails
 # Under `vmap`: enough problems to outweigh the launch of a kernel, few enough to fit the cache.
@@ -122,7 +125,8 @@ class ProxLinearEngine(Engine):
         idle = jnp.where(accepted & (outcome.actual > worthwhile), 0, idle).astype(jnp.int32)
         new = ProxLinearState(point, jnp.where(accepted, x, state.previous), scales, margin, idle)
 
-        near = _NEAR * jnp.maximum(stopping.usual_tol(eps) * local.height, local.noise)
+        near = _NEAR * jnp.maximum(tol, stopping.usual_tol(eps)) * local.height
+        near = jnp.maximum(near, _BLURRED * local.noise)
         due = (outcome.predicted <= near) | (idle >= _PATIENCE) | self._negligible(new).any()
         new, found = for_those(
             due | (scales.prices is not None),
@@ -153,7 +157,14 @@ class ProxLinearEngine(Engine):
         model = linearised(split, point.x, point.s, local.near, self.eps)
         found = measure(model, point)
         gain = first_order.open_gain(problem, local.hard, old.s, answer)
-        gain = jnp.maximum(gain, outcome.actual - local.noise)
+        if not split.H.is_exact:
+            gain += found.size * first_order.slope_misfit(split.H, point.s, answer.y)
+        # If f fell by more than the model allows, its curvature holds only very near x.
+        stiff = outcome.actual - local.noise > _OUTDONE * jnp.maximum(outcome.predicted, 0)
+        # Reweighting overstates the curvature, so the next epoch must confirm with the true one.
+        reweighted = ~local.scales.curved & (not (split.H.is_exact and split.g.is_exact))
+        curved = new.scales.curved | (reweighted & (outcome.predicted <= problem.enough))
+        gain = jnp.where(stiff | reweighted, jnp.inf, gain)
         residual = stopping.residual_of_local_gain(found, gain, SHARE)
         vanishing = self._negligible(new).any() & (gain <= 2 * abs(split.value(old.x, old.s)))
         residual = when(vanishing, lambda: jnp.where(self._vanishes(new), 0, residual), residual)
@@ -162,7 +173,7 @@ class ProxLinearEngine(Engine):
         eased = damping.for_the_test(local.scales.damping, hidden, problem.enough / 10)
         spent = (outcome.predicted <= problem.enough) & outcome.is_accepted
         mu = jnp.where(spent, jnp.minimum(new.scales.damping, eased), new.scales.damping)
-        new = new._replace(scales=new.scales._replace(damping=mu, tame=found.size))
+        new = new._replace(scales=new.scales._replace(damping=mu, tame=found.size, curved=curved))
 
         def confirm() -> tuple[ProxLinearState, Evidence]:
             felt = abs(answer.y) > self.eps**0.5 * problem.slopes[0]

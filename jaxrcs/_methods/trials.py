@@ -13,7 +13,8 @@ from .._base.batching import for_those
 from .._base.control import any_in_batch, ratio, select
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model import PrimalDual
-from .._steps.subproblem import Answer, Subproblem, solve_subproblem
+from .._model.subproblem import Answer, Subproblem
+from .._steps.subproblem import solve_subproblem
 from .._structure.smooth_split import SmoothSplit
 from .._terms.elastic import priced
 from . import damping

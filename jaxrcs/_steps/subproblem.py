@@ -1,4 +1,4 @@
-"""Interior-point steps for `ProxLinear`, on `H(s + J d) + g(x + d) + dᵀ(B + damping) d / 2`.
+"""The step of `ProxLinear`: interior-point steps on its local model.
 
 The model is thrown away after a few of them, so they go without the certificate and the restarts
 of `Interior`. The user's function judges their result.
@@ -11,10 +11,8 @@ from jax import Array, lax
 
 from .._base.control import any_in_batch, keep, select
 from .._base.types import Count, Flag, Point, Rows, Scalar
-from .._linalg.bent import Bend
-from .._terms import Terms
+from .._model.subproblem import Answer, Subproblem
 from .._terms.barrier import Barrier
-from ..operators import Operator
 from .predictor import Pair, Sides, System, count_ends, direction, each, moved, total_product
 
 COLD_MARGIN = 0.4  # how far from the ends of their ranges unknown multipliers begin
@@ -24,48 +22,6 @@ _SHARE = 0.03  # of the model's fall, that may be left over
 _LEFT = 0.01  # of the start's infeasibility, that may be left over
 _MOST_STEPS, _WARY_FROM = 40, 20
 _MOST_INEXACT_STEPS = 15  # by conjugate gradients, which only get slower from there on
-
-
-class Subproblem(NamedTuple):
-    """Its terms are convex, and piecewise quadratic or joint.
-
-    Attributes:
-        slopes: the usual size of each multiplier, for the rows and for the entries.
-        size: the part of f that x decides.
-        enough: a fall too small to matter.
-        radius: how far each entry of x must be shown to have nothing to gain.
-        blur: the rounding error in each entry of the Lagrangian's gradient.
-    """
-
-    J: Operator
-    bend: Bend
-    damping: Point
-    H: Terms
-    g: Terms
-    x: Point
-    slopes: tuple[Rows, Point]
-    size: Scalar
-    enough: Scalar
-    radius: Point
-    blur: Point
-
-    def fall(self, s: Rows, d: Point, image: Rows) -> Scalar:
-        """Of the terms alone. `image` is `J d`. A wild row's values would lose its digits."""
-        H, end = self.H, s + image
-        straight = (H.slope(s) == H.slope(end)) & ~H.is_joint(s)
-        rows = jnp.where(straight, -H.slope(s) * image, H.value(s) - H.value(end))
-        return rows.sum() + (self.g.value(self.x) - self.g.value(self.g.project(self.x + d))).sum()
-
-
-class Answer(NamedTuple):
-    d: Point
-    image: Rows  # `J d`
-    y: Rows
-    z: Point
-    stiffness: tuple[Rows, Point]
-    fall: Scalar  # of the terms
-    bending: Scalar  # `dᵀB d / 2`
-    solved: Flag
 
 
 class _Iterate(NamedTuple):
