@@ -142,11 +142,22 @@ def survey(
         slopes=(jnp.sqrt(rows), jnp.sqrt(damped)),
         size=size,
         enough=jnp.where(size > noise, enough, noise),
-        radius=abs(x) + ratio(size, jnp.sqrt(norms + jnp.maximum(bends, 0))),
+        radius=_radius(x, jnp.sqrt(norms + jnp.maximum(bends, 0)), size, hessian.is_direct),
         # Where all but the wild terms are at their least, the rest need only balance those.
         blur=jnp.where(exact, eps**0.5, SUM_ERROR * eps) * jnp.sqrt(norms * count),
     )
     return Locality(problem, near, hessian, hard, scales, noise, height, norms)
+
+
+def _radius(x: Point, columns: Point, size: Scalar, is_direct: bool) -> Point:
+    """Each entry's own size, and as much more as f needs to feel it.
+
+    Among thousands of entries that is far beyond the size of x, and beyond what conjugate gradients
+    can show. There it is as much as the usual entry does to f.
+    """
+    usual = (abs(x) * columns).mean()
+    reach = size if is_direct else jnp.where(usual > 0, jnp.minimum(usual, size), size)
+    return abs(x) + ratio(reach, columns)
 
 
 def or_one(sizes: Array) -> Array:

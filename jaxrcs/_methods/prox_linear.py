@@ -112,4 +112,4 @@ class ProxLinearRecipe(Recipe):
                 + _SOLVES * (n + 3 * d) * (d * d / _MATMUL_SPEEDUP + _PER_ROW)
                 + _OVERHEAD
             )
-        return _SOLVES * expansion.cg_steps(plan) * 4 * plan.cost
+        return _SOLVES * expansion.CG_STEPS * 4 * plan.cost

@@ -19,7 +19,7 @@ from ..operators._jacobian import Jacobian
 _LARGEST_DENSE, _MOST_STORED = 1024, 1 << 25  # entries of x, and of a Jacobian that is formed
 _NARROW = 32  # a Jacobian with so few columns is no larger than the vectors of a step
 _BATCH = 1 << 22  # numbers in the largest value of a batch of derivatives
-_CG_WORK, _FEWEST_STEPS, _MOST_STEPS = 1e8, 60, 300
+CG_STEPS = 500  # cut off sooner, they leave multipliers that never balance
 _CG_TOL = 1e-3  # further steps correct what is left
 
 
@@ -34,10 +34,6 @@ def is_dense(plan: InnerPlan) -> bool:
     n, d = plan.rows, plan.flow.size
     small = d <= _NARROW or (d <= _LARGEST_DENSE and n * d <= _MOST_STORED)
     return small or not (plan.reverse and plan.is_batched)
-
-
-def cg_steps(plan: InnerPlan) -> int:
-    return int(min(max(_CG_WORK / plan.cost, _FEWEST_STEPS), _MOST_STEPS))
 
 
 def expand(phi: Inner, x: Point, s: Rows, eps: float) -> Expansion:
@@ -86,7 +82,7 @@ def curvature(phi: Inner, x: Point, y: Rows, lengths: Point, eps: float) -> Bend
         matrix = finite(each_unit(plan, product, x))
         return DenseBend((matrix + matrix.T) / 2)
     linear = jax.linearize(slope, x)[1] if plan.twice else product
-    return ImplicitBend(linear, cg_steps(plan), _CG_TOL, jnp.array(True))
+    return ImplicitBend(linear, CG_STEPS, _CG_TOL, jnp.array(True))
 
 
 def difference(

@@ -7,13 +7,13 @@ from .._linalg.dense import ByColumns
 from .._linalg.iterative import ConjugateGradients
 from .._structure.smooth_split import SmoothSplit
 from .._structure.split import Split
-from .expansion import Expansion, cg_steps, is_dense
+from .expansion import CG_STEPS, Expansion, is_dense
 from .model import Model
 
 
 def linearised(split: SmoothSplit, x: Point, s: Rows, near: Expansion, eps: float) -> Model:
     """Its rows are `s` at `x`."""
     plan = split.phi.plan
-    solver = ByColumns(x.size, x.size) if is_dense(plan) else ConjugateGradients(2 * cg_steps(plan))
+    solver = ByColumns(x.size, x.size) if is_dense(plan) else ConjugateGradients(2 * CG_STEPS)
     affine = Split(near.J, s - near.J._mv(x), *split[1:])
     return dataclasses.replace(Model.of(affine, None, None, solver, eps), blur=near.error)

@@ -21,7 +21,7 @@ _OUTLYING = 2  # times the size of f: only a wild term has an end with more than
 _SHARE = 0.03  # of the model's fall, that may be left over
 _LEFT = 0.01  # of the start's infeasibility, that may be left over
 _MOST_STEPS, _WARY_FROM = 40, 20
-_MOST_INEXACT_STEPS = 15  # by conjugate gradients, which only get slower from there on
+_MOST_INEXACT_STEPS = 20  # by conjugate gradients, which only get slower from there on
 
 
 class _Iterate(NamedTuple):
