@@ -35,7 +35,7 @@ _RETREAT = 0.01  # of the way back, from a point where autodiff fails
 # Under `vmap`: enough problems to outweigh the launch of a kernel, few enough to fit the cache.
 _EPOCHS_AT_ONCE, _TESTS_AT_ONCE = 128, 32
 _PATIENCE = 20  # epochs in which f does not fall: enough for the damping to span all scales
-# An epoch that cannot solve its model is dear. It counts for so many, unless it gains so many tol.
+# An epoch in which conjugate gradients fail counts for so many, unless it gains so many tol.
 _UNSOLVED, _WORTHWHILE = 7, 10
 
 
@@ -121,7 +121,8 @@ class ProxLinearEngine(Engine):
         margin = jnp.sqrt(abs(outcome.predicted) / local.problem.size)
         margin = jnp.where(answer.solved, margin, COLD_MARGIN).clip(_LEAST_MARGIN, COLD_MARGIN)
         worthwhile = jnp.where(answer.solved, local.noise, _WORTHWHILE * tol * local.problem.size)
-        idle = state.idle + jnp.where(answer.solved, ~bought, _UNSOLVED)
+        cheap = answer.solved | local.hessian.is_direct
+        idle = state.idle + jnp.where(cheap, ~bought, _UNSOLVED)
         idle = jnp.where(accepted & (outcome.actual > worthwhile), 0, idle).astype(jnp.int32)
         new = ProxLinearState(point, jnp.where(accepted, x, state.previous), scales, margin, idle)
 
