@@ -17,7 +17,7 @@ from .._model import PrimalDual, expansion, feasibility
 from .._model.linearised import linearised
 from .._model.subproblem import Answer
 from .._steps.base import Context
-from .._steps.subproblem import COLD_MARGIN
+from .._steps.predictor import COLD_MARGIN
 from .._structure.objective import Objective
 from .._structure.smooth_split import SmoothSplit
 from .._terms import Constraints

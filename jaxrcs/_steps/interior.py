@@ -21,6 +21,9 @@ from .._terms.barrier import Barrier, count_rows
 from .._terms.ramps import Inside
 from .base import Context, Move, Origin, Step
 from .predictor import (
+    COLD_MARGIN,
+    FIRST_MU,
+    OUTLYING,
     Direction,
     Pair,
     Sides,
@@ -32,12 +35,10 @@ from .predictor import (
     total_product,
 )
 
-# How far from the ends of their ranges the multipliers begin, as a share of the range.
-_COLD_MARGIN, _LEAST_MARGIN = 0.4, 1e-3
+# How near the ends of their ranges the multipliers may begin, as a share of the range.
+_LEAST_MARGIN = 1e-3
 _PROBE_POWER, _PROBE_MARGIN = 0.6, 5e-6  # of eps, and at most: well below the usual tol
-_FIRST_MU = 0.1  # at least, of the margin times each end's share of f
 _LEAST_MU = 1e-3  # of a rounding error of each end's share of f
-_OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
 _JAMMED = 0.1  # a shorter first step shows that a start trusted the multipliers too much
 _FALL = 0.7  # a step is slow if it takes μ to no less than this share of its record
 _WARY = 3  # slow steps, after which Mehrotra's correction is dropped
@@ -169,19 +170,19 @@ def _go_inside(
     tame = jnp.where(starting, scales.starting_size(model, best.size, best.value), best.size)
     tame, size = (jnp.maximum(v, stopping.rounding_gap(best)) for v in (tame, abs(best.value)))
     size = jnp.where(phase == Phase.WIDE, jnp.maximum(size, tame), jnp.minimum(size, tame))
-    margin = jnp.where(phase == Phase.WARM, _deserved(model, point, size), _COLD_MARGIN)
+    margin = jnp.where(phase == Phase.WARM, _deserved(model, point, size), COLD_MARGIN)
     margin = jnp.where(phase == Phase.PROBE, min(model.eps**_PROBE_POWER, _PROBE_MARGIN), margin)
     slope = jnp.sqrt(state.sigma * tame / point.s.size)
     slope = jnp.where(slope > 0, slope, 1)
     widths = slope[None], slope * jnp.sqrt(model.norms)
     ts, ys = (point.s, point.x), (point.y, point.z)
-    inside = each(Barrier.enter, sides, ts, ys, [margin] * 2, [margin / _COLD_MARGIN] * 2, widths)
+    inside = each(Barrier.enter, sides, ts, ys, [margin] * 2, [margin / COLD_MARGIN] * 2, widths)
 
     # Wild terms and distant bounds would set a μ at which x swings as far out as they lie.
     share = margin * tame / count
-    most = jnp.where((phase == Phase.WIDE) | (share == 0), jnp.inf, _OUTLYING * tame)
+    most = jnp.where((phase == Phase.WIDE) | (share == 0), jnp.inf, OUTLYING * tame)
     inside = each(Barrier.rein, sides, inside, [most] * 2, [share] * 2)
-    mu = jnp.maximum(total_product(inside), _FIRST_MU * margin * size) / count
+    mu = jnp.maximum(total_product(inside), FIRST_MU * margin * size) / count
     return each(Barrier.centre, sides, inside, [jnp.where(mu > 0, mu, margin / count)] * 2)
 
 
@@ -192,7 +193,7 @@ def _deserved(model: Model, point: PrimalDual, size: Scalar) -> Scalar:
     z = model.g.clip(wanted)
     gap = model.H.gap(point.s, y).sum() + model.g.gap(model.g.project(point.x), z).sum()
     error = ratio(gap, size, 1.0) + ratio(model.norm(0.0, wanted - z), model.norm(y, z), 1.0)
-    return jnp.fmin(jnp.maximum(error, _LEAST_MARGIN), _COLD_MARGIN)
+    return jnp.fmin(jnp.maximum(error, _LEAST_MARGIN), COLD_MARGIN)
 
 
 def _direction(

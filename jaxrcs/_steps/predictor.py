@@ -17,6 +17,9 @@ from .._terms.ramps import Inside
 Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
 Sides = tuple[Barrier, Barrier]
 
+COLD_MARGIN = 0.4  # how far from the ends of their ranges unknown multipliers begin, as a share
+FIRST_MU = 0.1  # at least, of the margin times each end's share of f
+OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
 _WARY_SHARE = 0.2  # of μ, the least that a wary step aims at
 

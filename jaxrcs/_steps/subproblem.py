@@ -13,11 +13,20 @@ from .._base.control import any_in_batch, keep, select
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model.subproblem import Answer, Subproblem
 from .._terms.barrier import Barrier
-from .predictor import Pair, Sides, System, count_ends, direction, each, moved, total_product
+from .predictor import (
+    COLD_MARGIN,
+    FIRST_MU,
+    OUTLYING,
+    Pair,
+    Sides,
+    System,
+    count_ends,
+    direction,
+    each,
+    moved,
+    total_product,
+)
 
-COLD_MARGIN = 0.4  # how far from the ends of their ranges unknown multipliers begin
-_FIRST_MU = 0.1  # at least, of the margin times each end's share of f
-_OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
 _SHARE = 0.03  # of the model's fall, that may be left over
 _LEFT = 0.01  # of the start's infeasibility, that may be left over
 _MOST_STEPS, _WARY_FROM = 40, 20
@@ -96,6 +105,6 @@ def _go_inside(
     count, size = count_ends(sides, ts), problem.size
     shares = [margin] * 2, [margin / COLD_MARGIN] * 2
     inside = each(Barrier.enter, sides, ts, ys, *shares, problem.slopes)
-    inside = each(Barrier.rein, sides, inside, [_OUTLYING * size] * 2, [margin * size / count] * 2)
-    mu = jnp.maximum(total_product(inside), _FIRST_MU * margin * size) / count
+    inside = each(Barrier.rein, sides, inside, [OUTLYING * size] * 2, [margin * size / count] * 2)
+    mu = jnp.maximum(total_product(inside), FIRST_MU * margin * size) / count
     return each(Barrier.centre, sides, inside, [mu] * 2)
