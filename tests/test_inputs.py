@@ -49,7 +49,9 @@ ERRORS = {
     "needs x0": lambda: solve(lad()),
     "Complex x0": lambda: solve(lad(), X0 + 0j),
     "shaped like y": lambda: solve(lad(subgradient=jnp.sum), X0),
-    "Use RCS": lambda: solve(Composite(jnp.median, lambda x: A @ x), X0, CoordinateADMM()),
+    "CoordinateADMM needs .* `sort` depends on a comparison .* Use method=None": lambda: solve(
+        Composite(jnp.median, lambda x: A @ x), X0, CoordinateADMM()
+    ),
     "x0 holds NaN": lambda: solve(lad(), spoiled(X0, np.nan)),
     r"shape \(60, 5\) that enters .* at test_inputs.py": lambda: solve(lad(spoiled(A, np.nan)), X0),
     r"shape \(60,\) .* NaN or inf": lambda: solve(lad(b=spoiled(b, np.inf)), X0),

@@ -48,8 +48,10 @@ class Maximum(Reading):
         }
         self.targets = [var if f is None else f.start for var, f in self.starts.items()]
         self.inputs = flow.data_of(self.eqns)
-        if not all(flow.avals[var].is_real for var in self.starts):
-            raise NoSplit(f"{self.where} is of complex values, or of comparisons")
+        for aval in (flow.avals[var] for var in self.starts):
+            if not aval.is_real:
+                cause = "complex values" if aval.dtype.kind == "c" else "a comparison or an integer"
+                raise NoSplit(f"{self.where} depends on {cause}")
         try:
             shapes = flow.shapes(flow.program.consts), flow.shapes([leaf])[0]
             self.shape = jax.eval_shape(lambda *a: self.bind(*a).numbers.present, *shapes).shape
