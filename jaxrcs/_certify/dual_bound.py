@@ -9,7 +9,7 @@ from .._base.control import any_in_batch, keep, ratio, when
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._base.weights import Weights
 from .._model import Model, PrimalDual
-from .._model.rounding import SUM_ERROR
+from .._model.rounding import SUM_ERROR, of_pull
 from .._terms import Joint, Terms
 
 _REPAIRS = 3  # a projection may push multipliers out of their range, and so need another
@@ -69,7 +69,7 @@ def duality_gap(model: Model, point: PrimalDual, wanted: Scalar | None) -> tuple
             y = when(last.again & (last.tries > 0), lambda: project(last), y)
         y = H.clip(y)
         z = -model.M._rmv(y)
-        error = SUM_ERROR * eps * jnp.sqrt(model.norms * (y**2).sum())
+        error = of_pull(model, y)
         bound = g.clip(z)
         excess = z - bound
         shrink = jnp.where((abs(excess) > error) & (bound * z > 0), ratio(bound, z), 1).min()

@@ -116,14 +116,8 @@ class ADMMRecipe(Recipe):
         )
         kinds = ("closed form" if terms.is_exact else "numerical" for terms in (model.H, model.g))
         matrix = "a dense" if splitting.is_dense else "an unformed"
-        joints = [f"{each.name} ({each.where})" for each in splitting.readings]
-        bounds = sum(each.size for each in splitting.bounds)
-        rows = sum(each.size for each in objective.structure.comparisons) - bounds
         return {
-            "terms": "; ".join(
-                [f"{splitting.shape[0]:,} rows of {matrix} matrix", *{}.fromkeys(joints)]
-            ),
-            **({"constraints": f"{rows:,} rows, {bounds:,} bounds"} if rows + bounds else {}),
+            **splitting.describe(f"rows of {matrix} matrix"),
             "prox": "{} for the rows, {} for the entries of x".format(*kinds),
             "epochs": epochs,
         }

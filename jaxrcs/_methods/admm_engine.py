@@ -16,11 +16,10 @@ from .._certify.assess import assess, measure
 from .._certify.dual_bound import least_value
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
-from .._model import Model, PrimalDual, feasibility, scales
-from .._model.rounding import SUM_ERROR
+from .._model import Model, PrimalDual, feasibility, rounding, scales
 from .._steps.base import Context, Origin, Step
 from .._terms import Largest, Terms
-from .base import Engine, Finding, Parts
+from .base import Engine, Finding, Parts, are_supported
 from .majorise import Stage, majorised_epoch
 from .outside import Outside
 
@@ -48,8 +47,7 @@ class ADMMEngine(Engine):
     has_constraints: bool = static()  # as rows or as bounds
 
     def is_supported(self) -> Flag:
-        sides = self.model.H, self.model.g
-        return jnp.array([(terms.domain_parts() <= 1) & terms.is_sound() for terms in sides]).all()
+        return are_supported(self.model.H, self.model.g)
 
     def facts(self) -> bool:
         return bool(self.model.convex)
@@ -232,7 +230,7 @@ class ADMMEngine(Engine):
 
         def balances() -> Flag:
             y = model.H.least_slope(s)
-            error = SUM_ERROR * model.eps * jnp.sqrt(model.norms * (y**2).sum())
+            error = rounding.of_pull(model, y)
             return (abs(model.M._rmv(y)) <= error).all() & is_least(model.g, x)
 
         near = (abs(x) < jnp.finfo(x.dtype).tiny ** -_FAR).all() & model.convex

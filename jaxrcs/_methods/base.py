@@ -15,6 +15,7 @@ from .._certify.status import RUNNING
 from .._model import Model, feasibility
 from .._steps.base import Context
 from .._structure.objective import Objective
+from .._terms import Terms
 
 Parts = dict[str, PyTree]
 
@@ -22,6 +23,11 @@ NO_CONSTRAINTS = (
     "RCS cannot honour constraints=. For it, give bounds as penalty=penalties.bounds(...), and add "
     "any other constraint to h as a weighted hinge."
 )
+
+
+def are_supported(*sides: Terms) -> Flag:
+    """Whether each term is finite on one interval, and each joint one is what it was read as."""
+    return jnp.array([(terms.domain_parts() <= 1) & terms.is_sound() for terms in sides]).all()
 
 
 class Finding(NamedTuple):

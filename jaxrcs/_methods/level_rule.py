@@ -14,15 +14,10 @@ from .step_rule import StepRule
 
 _FIRST = 0.1  # of f, the first depth
 _OVERSHOOT = 1.7  # times the height above the best value: crossing a valley also moves along it
-_PATIENCE, _PROGRESS = (
-    14,
-    0.03,
-)  # epochs in which the best value must fall by that share of the depth
-_CUT, _GROWTH, _UNDONE = (
-    0.3,
-    1.5,
-    0.5,
-)  # of the depth: if it does not, if it falls at once, if f leaps
+# The epochs in which the best value must fall, and by what share of the depth.
+_PATIENCE, _PROGRESS = 14, 0.03
+# Factors on the depth: if it does not, if it falls at once, and if f leaps.
+_CUT, _GROWTH, _UNDONE = 0.3, 1.5, 0.5
 _SLACK = 3  # times the step that would reach the level by itself, which one block may take
 _LEAP = 10  # depths above the best value, beyond its own size
 # The share of a subgradient in the metric, which is free of units, and in each entry's recent use.

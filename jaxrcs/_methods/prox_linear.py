@@ -2,9 +2,7 @@
 
 from typing import ClassVar
 
-import jax
-
-from .._base.control import is_traced
+from .._base.control import is_traced, known_now
 from .._base.node import static
 from .._model import expansion
 from .._structure.flow import locate
@@ -48,8 +46,11 @@ def obstacle(objective: Objective) -> str | None:
     return splitting if isinstance(splitting, str) else None
 
 
-def stray_kink(objective: Objective) -> str | None:
-    """One that is neither a term nor inside one, and so is likely to hold the solution."""
+def objection(objective: Objective) -> str | None:
+    """Why it should not be picked: an obstacle, or a kink that is neither a term nor inside one,
+    and so is likely to hold the solution."""
+    if (cause := obstacle(objective)) is not None:
+        return cause
     splitting = objective.structure.smooth_splitting
     flow = splitting.flow
     kinks = kinks_under(flow, [leaf for leaf in splitting.head.leaves if leaf in flow.smooth])
@@ -61,8 +62,7 @@ def _outlines(objective: Objective) -> tuple[Outline | None, ...]:
     given = [objective.data[i] for i in splitting.term_data]
     if is_traced(given):
         return None, None
-    with jax.ensure_compile_time_eval():
-        return tuple(map(outline, jax.device_get(splitting.numbers(given))))
+    return tuple(map(outline, known_now(splitting.numbers, given)))
 
 
 class ProxLinearRecipe(Recipe):
@@ -85,9 +85,6 @@ class ProxLinearRecipe(Recipe):
     def describe(self, objective: Objective) -> dict[str, str]:
         splitting = objective.structure.smooth_splitting
         plan, (n, d) = splitting.inner, splitting.shape
-        joints = [f"{each.name} ({each.where})" for each in splitting.readings]
-        bounds = sum(each.size for each in splitting.bounds)
-        rows = sum(each.size for each in splitting.on_rows.readings if each.name == "constraint")
         solver = "products with the Jacobian, and conjugate gradients"
         if expansion.is_dense(plan):
             solver = f"the {n:,} × {d:,} Jacobian, and {d} × {d} factorisations"
@@ -95,8 +92,7 @@ class ProxLinearRecipe(Recipe):
         if self.rcs:
             epochs += "; RCS if they stall" if expansion.is_dense(plan) else "; RCS before them"
         lines = {
-            "terms": "; ".join([f"{n:,} smooth rows", *{}.fromkeys(joints)]),
-            "constraints": f"{rows:,} rows, {bounds:,} bounds" if rows + bounds else "",
+            **splitting.describe("smooth rows"),
             "epochs": epochs,
             "curvature": "by autodiff" if plan.twice else "by differences of gradients",
             "inner kink": f"{locate(plan.kinks[-1])} is taken as smooth" if plan.kinks else "",

@@ -22,7 +22,7 @@ from .._structure.objective import Objective
 from .._structure.smooth_split import SmoothSplit
 from .._terms import Constraints
 from . import damping, prices
-from .base import Engine, Finding, Parts
+from .base import Engine, Finding, Parts, are_supported
 from .locality import SHARE, Locality, Scales, or_one, survey
 from .trials import try_step
 
@@ -53,8 +53,7 @@ class ProxLinearEngine(Engine):
     curved: bool = static()  # whether f has a smooth part, which nothing but curvature can model
 
     def is_supported(self) -> Flag:
-        sides = self.split.H, self.split.g
-        return jnp.array([(terms.domain_parts() <= 1) & terms.is_sound() for terms in sides]).all()
+        return are_supported(self.split.H, self.split.g)
 
     def start(self, x: Point, nearby: Any) -> tuple[ProxLinearState, Finding]:
         phi, H, g, _ = self.split

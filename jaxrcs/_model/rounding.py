@@ -48,6 +48,11 @@ def of_all_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> Scala
     return 3 * jnp.linalg.norm(jnp.where(felt, error, product))
 
 
+def of_pull(model: Model, y: Rows) -> Point:
+    """The error of each entry of `Mᵀy`."""
+    return SUM_ERROR * model.eps * jnp.sqrt(model.norms * (y**2).sum())
+
+
 class Effects(NamedTuple):
     """What rounding can do to each row's term and to each entry's."""
 

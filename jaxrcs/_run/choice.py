@@ -45,7 +45,7 @@ def method_of(state: Any) -> str | None:
 def _pick(objective: Objective) -> tuple[Method, str]:
     splitting, constrained = objective.splitting(), bool(objective.structure.comparisons)
     if isinstance(splitting, str) or _is_better_linearised(objective, splitting):
-        cause = prox_linear.obstacle(objective) or prox_linear.stray_kink(objective)
+        cause = prox_linear.objection(objective)
         if cause is None:
             return ProxLinear(), f"f is {prox_linear.FORM}"
     if isinstance(splitting, str) and constrained:

@@ -66,7 +66,7 @@ def _weak_convexity(objective: Objective, x: Point) -> Scalar:
     """The top eigenvalue of `Mᵀ diag(ρⱼ) M`, plus the penalty's ρ."""
     splitting = objective.splitting()
     if not isinstance(splitting, Splitting):
-        cause = prox_linear.obstacle(objective) or prox_linear.stray_kink(objective)
+        cause = prox_linear.objection(objective)
         if cause is None:
             return _local_weak_convexity(objective, x)
         raise ValueError(

@@ -22,8 +22,6 @@ from .._terms.ramps import Inside
 from .base import Context, Move, Origin, Step
 from .predictor import (
     COLD_MARGIN,
-    FIRST_MU,
-    OUTLYING,
     Direction,
     Pair,
     Sides,
@@ -31,6 +29,7 @@ from .predictor import (
     count_ends,
     direction,
     each,
+    go_inside,
     moved,
     total_product,
 )
@@ -165,7 +164,7 @@ def _go_inside(
     context: Context,
 ) -> Pair:
     """An interior point near the multipliers, about as far from optimal as they deserve."""
-    phase, best, count = state.phase, context.best, count_ends(sides, (point.s, point.x))
+    phase, best = state.phase, context.best
     starting = (best.value == context.first) & (phase != Phase.WARM)
     tame = jnp.where(starting, scales.starting_size(model, best.size, best.value), best.size)
     tame, size = (jnp.maximum(v, stopping.rounding_gap(best)) for v in (tame, abs(best.value)))
@@ -176,14 +175,7 @@ def _go_inside(
     slope = jnp.where(slope > 0, slope, 1)
     widths = slope[None], slope * jnp.sqrt(model.norms)
     ts, ys = (point.s, point.x), (point.y, point.z)
-    inside = each(Barrier.enter, sides, ts, ys, [margin] * 2, [margin / COLD_MARGIN] * 2, widths)
-
-    # Wild terms and distant bounds would set a μ at which x swings as far out as they lie.
-    share = margin * tame / count
-    most = jnp.where((phase == Phase.WIDE) | (share == 0), jnp.inf, OUTLYING * tame)
-    inside = each(Barrier.rein, sides, inside, [most] * 2, [share] * 2)
-    mu = jnp.maximum(total_product(inside), FIRST_MU * margin * size) / count
-    return each(Barrier.centre, sides, inside, [jnp.where(mu > 0, mu, margin / count)] * 2)
+    return go_inside(sides, ts, ys, margin, widths, size, tame, phase == Phase.WIDE)
 
 
 def _deserved(model: Model, point: PrimalDual, size: Scalar) -> Scalar:

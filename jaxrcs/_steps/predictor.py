@@ -1,4 +1,4 @@
-"""Mehrotra's predictor-corrector: the direction of an interior point, and how far to follow it."""
+"""Mehrotra's predictor-corrector: where an interior point starts, its direction, and how far."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,8 +18,8 @@ Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
 Sides = tuple[Barrier, Barrier]
 
 COLD_MARGIN = 0.4  # how far from the ends of their ranges unknown multipliers begin, as a share
-FIRST_MU = 0.1  # at least, of the margin times each end's share of f
-OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
+_FIRST_MU = 0.1  # at least, of the margin times each end's share of f
+_OUTLYING = 2  # times the size of f: only a wild term has an end with more than that at stake
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
 _WARY_SHARE = 0.2  # of μ, the least that a wary step aims at
 
@@ -44,6 +44,30 @@ class Direction(NamedTuple):
     steps: Pair
     dx: Point
     lengths: Array  # for the prices and x, and for the multipliers
+
+
+def go_inside(
+    sides: Sides,
+    ts: tuple[Rows, Point],
+    ys: tuple[Rows, Point],
+    margin: Scalar,
+    widths: tuple[Array, Array],
+    size: Scalar,
+    tame: Scalar,
+    wide: Flag | bool = False,
+) -> Pair:
+    """A start near the multipliers `ys`, a `margin` of their ranges (or `widths`) from the ends.
+
+    `size` is that of f, and `tame` the same without its wild terms.
+    """
+    count = count_ends(sides, ts)
+    inside = each(Barrier.enter, sides, ts, ys, [margin] * 2, [margin / COLD_MARGIN] * 2, widths)
+    # Wild terms and distant bounds would set a μ at which x swings as far out as they lie.
+    share = margin * tame / count
+    most = jnp.where(wide | (share == 0), jnp.inf, _OUTLYING * tame)
+    inside = each(Barrier.rein, sides, inside, [most] * 2, [share] * 2)
+    mu = jnp.maximum(total_product(inside), _FIRST_MU * margin * size) / count
+    return each(Barrier.centre, sides, inside, [jnp.where(mu > 0, mu, margin / count)] * 2)
 
 
 def direction(

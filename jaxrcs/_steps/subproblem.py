@@ -7,25 +7,13 @@ of `Interior`. The user's function judges their result.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._base.control import any_in_batch, keep, select
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model.subproblem import Answer, Subproblem
 from .._terms.barrier import Barrier
-from .predictor import (
-    COLD_MARGIN,
-    FIRST_MU,
-    OUTLYING,
-    Pair,
-    Sides,
-    System,
-    count_ends,
-    direction,
-    each,
-    moved,
-    total_product,
-)
+from .predictor import Pair, System, count_ends, direction, each, go_inside, moved, total_product
 
 _SHARE = 0.03  # of the model's fall, that may be left over
 _LEFT = 0.01  # of the start's infeasibility, that may be left over
@@ -81,11 +69,8 @@ def solve_subproblem(problem: Subproblem, s: Rows, y: Rows, z: Point, margin: Sc
     def goes_on(carry: tuple[Count, _Iterate]) -> Flag:
         return (carry[0] < limit) & any_in_batch(carry[1].going)
 
-    origin = (
-        jnp.zeros_like(x),
-        jnp.zeros_like(s),
-        _go_inside(problem, sides, (s, x), (y, z), margin),
-    )
+    inside = go_inside(sides, (s, x), (y, z), margin, problem.slopes, size, size)
+    origin = jnp.zeros_like(x), jnp.zeros_like(s), inside
     first = _Iterate(*origin, imbalance(*origin), jnp.ones_like(size), *jnp.array([False, True]))
     _, last = lax.while_loop(goes_on, advance, (jnp.int32(0), first))
     y, z = each(Barrier.slope, sides, (s + last.image, x + last.d), last.inside)
@@ -93,18 +78,3 @@ def solve_subproblem(problem: Subproblem, s: Rows, y: Rows, z: Point, margin: Sc
     d, image, stiffness = last.d, last.image, (stiff[0].sum(0), stiff[1].sum(0))
     fall, bending = problem.fall(s, d, image), d @ problem.bend.times(d) / 2
     return Answer(d, image, y, z, stiffness, fall, bending, last.solved)
-
-
-def _go_inside(
-    problem: Subproblem,
-    sides: Sides,
-    ts: tuple[Array, Array],
-    ys: tuple[Array, Array],
-    margin: Scalar,
-) -> Pair:
-    count, size = count_ends(sides, ts), problem.size
-    shares = [margin] * 2, [margin / COLD_MARGIN] * 2
-    inside = each(Barrier.enter, sides, ts, ys, *shares, problem.slopes)
-    inside = each(Barrier.rein, sides, inside, [OUTLYING * size] * 2, [margin * size / count] * 2)
-    mu = jnp.maximum(total_product(inside), FIRST_MU * margin * size) / count
-    return each(Barrier.centre, sides, inside, [mu] * 2)

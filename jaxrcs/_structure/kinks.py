@@ -1,6 +1,6 @@
 """Which equations have kinks, and which are pieces of polynomials."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 
 from .flow import Flow
 from .program import CUSTOM, Eqn, Var
@@ -47,12 +47,12 @@ def is_square(eqn: Eqn) -> bool:
     return twice or eqn.op == "square" or (eqn.op == "integer_pow" and eqn.params["y"] == 2)
 
 
-def outermost(flow: Flow, ends: Sequence[Var]) -> Iterator[Eqn]:
-    """The nonlinear equations that `ends` are linear in."""
+def outermost(flow: Flow, ends: Sequence[Var], through: Set[str] | None = None) -> Iterator[Eqn]:
+    """The equations that `ends` are linear in, by way of any linear ones or only those named."""
     wanted = set(ends)
     for eqn in reversed(flow.eqns):
         if flow.operands(eqn) and not wanted.isdisjoint(eqn.outs):
-            if flow.is_linear(eqn):
+            if flow.is_linear(eqn) and (through is None or eqn.op in through):
                 wanted.update(eqn.ins)
             else:
                 yield eqn

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.control import is_traced
+from .._base.control import is_traced, known_now
 from .._base.limits import require_memory
 from .._base.node import Node, static
 from .._base.problem import Composite, require_scalar
@@ -154,11 +154,7 @@ class Objective(Node):
     def on_host(self, flags: Callable[[Sequence[Any]], Array]) -> np.ndarray:
         """What a function of the data says now, even under `jit`."""
         data = [_stand_in(array) if is_traced(array) else array for array in self.data]
-        found = flags(data)
-        if is_traced(found):
-            with jax.ensure_compile_time_eval():
-                found = flags(data)
-        return np.asarray(found)
+        return known_now(flags, data)
 
     def smoothed(self) -> "Objective":
         return dataclasses.replace(self, structure=self.structure.smoothed)

@@ -96,20 +96,9 @@ def _start(links: list[_Link]) -> Var | None:
 
 def _lines(flow: Flow, outer: Eqn) -> list[Var]:
     """What a maximum is of, behind all the kinks that it can take in."""
-
-    def inner_kinks(var: Var) -> list[Eqn]:
-        wanted, found = {var}, []
-        for eqn in reversed(flow.eqns):
-            if flow.operands(eqn) and not wanted.isdisjoint(eqn.outs):
-                if flow.is_linear(eqn) and eqn.op in _WITHIN_MAXIMA:
-                    wanted.update(eqn.ins)
-                else:
-                    found.append(eqn)
-        return found
-
     found, pending, seen = [], flow.operands(outer), set()
     while pending:
-        for eqn in inner_kinks(pending.pop()):
+        for eqn in outermost(flow, [pending.pop()], _WITHIN_MAXIMA):
             if eqn.outs in seen:
                 continue
             seen.add(eqn.outs)

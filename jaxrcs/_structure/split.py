@@ -92,6 +92,16 @@ class Splitting:
                 if eqn.op == "stop_gradient":
                     raise NoSplit(f"{locate(eqn)} gives a term slopes that are not its own")
 
+    def describe(self, rows: str) -> dict[str, str]:
+        """Lines for `explain`, given what to call the `rows`."""
+        joints = dict.fromkeys(f"{each.name} ({each.where})" for each in self.readings)
+        lines = {"terms": "; ".join([f"{self.shape[0]:,} {rows}", *joints])}
+        bounds = sum(each.size for each in self.bounds)
+        others = sum(each.size for each in self.spans if isinstance(each, Comparison))
+        if others + bounds:
+            lines["constraints"] = f"{others:,} rows, {bounds:,} bounds"
+        return lines
+
     def _share_out_x(self, keys: list[tuple[Var, bool]]) -> tuple[list[Any], list[Reading]]:
         """The elementwise terms and the joint ones that go into g. The rest get rows.
 
