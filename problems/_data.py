@@ -41,10 +41,10 @@ def load(name: str) -> tuple[Any, np.ndarray]:
     return load_svmlight_file(str(path))
 
 
-def classification(name: str) -> tuple[Any, np.ndarray]:
-    """Labels of ±1, and features that are dense unless under 1% of them are nonzero."""
+def classification(name: str, sparse_below: float = 0.01) -> tuple[Any, np.ndarray]:
+    """Labels of ±1, and features that are dense unless under `sparse_below` of them are nonzero."""
     A, labels = load(name)
-    A = A if A.nnz < 0.01 * A.shape[0] * A.shape[1] else A.toarray()
+    A = A if A.nnz < sparse_below * A.shape[0] * A.shape[1] else A.toarray()
     return A, np.where(labels == labels.max(), 1.0, -1.0)
 
 

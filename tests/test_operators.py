@@ -136,7 +136,7 @@ def test_requests_beyond_memory_are_refused_with_their_size():
 def test_a_tall_gram_matrix_goes_in_bands(monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: 1)
     rng = np.random.default_rng(0)
-    columns, weights, T = rng.normal(size=(3, 5003)), rng.random(5003), rng.normal(size=(3, 3))
+    columns, weights, T = rng.normal(size=(3, 90_003)), rng.random(90_003), rng.normal(size=(3, 3))
     dense, expected = Dense(jnp.asarray(columns)), columns * weights @ columns.T
     assert "dynamic_slice" in str(jax.make_jaxpr(dense._gram)(weights))
     np.testing.assert_allclose(dense._gram(weights), expected, rtol=1e-10)
@@ -190,3 +190,35 @@ def test_a_large_gram_matrix_is_mirrored(size):
     columns, weights = rng.normal(size=(size, 7)), rng.random(7)
     found = Dense(jnp.asarray(columns))._gram(weights)
     np.testing.assert_allclose(found, columns * weights @ columns.T, atol=1e-12)
+
+
+def spoilt(form, **arrays):
+    matrix = scipy.sparse.coo_array(np.arange(1.0, 13).reshape(4, 3)).asformat(form)
+    for name, change in arrays.items():
+        setattr(matrix, name, change(getattr(matrix, name)))
+    return matrix
+
+
+@pytest.mark.parametrize("form", ["csr", "csc"])
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"indices": lambda a: a + 1},
+        {"indices": lambda a: a - 1},
+        {"indices": lambda a: a[:-1]},
+        {"data": lambda a: a[:-1]},
+        {"indptr": lambda a: a[:-1]},
+        {"indptr": lambda a: a[::-1]},
+        {"indptr": lambda a: a * 1000},
+        {"indptr": lambda a: np.array([0, a[2], a[1], *a[3:]], a.dtype)},
+    ],
+)
+def test_a_malformed_sparse_matrix_is_refused(form, arrays):
+    with pytest.raises(ValueError, match="malformed.*Build it again"):
+        as_operator(spoilt(form, **arrays))
+
+
+@pytest.mark.parametrize("arrays", [{"row": lambda a: a + 1}, {"col": lambda a: a - 1}])
+def test_entries_outside_a_sparse_matrix_are_refused(arrays):
+    with pytest.raises(ValueError, match="malformed: its indices run"):
+        as_operator(spoilt("coo", **arrays))

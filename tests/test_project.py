@@ -3,7 +3,9 @@
 import ast
 import graphlib
 import importlib.util
+import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -73,14 +75,26 @@ for extra, needs in (("estimators", "scikit-learn"), ("plot", "matplotlib")):
 """
 
 
+LOOPS = "print(jaxrcs.explain(problem, np.zeros(400)).splitlines()[-1], file=open('loops', 'w'))"
+
+
 @pytest.mark.examples
-def test_a_wheel_and_a_git_install_run_the_readme(tmp_path):
-    def run(*arguments):
-        subprocess.run([tmp_path / "bin" / "python", *arguments], check=True, cwd=tmp_path)
+def test_every_kind_of_install_runs_the_readme(tmp_path):
+    """A source archive is the one to go without a compiler, since a clone may hold an old build."""
+
+    def run(*arguments, **more):
+        python = tmp_path / "bin" / "python"
+        environment = {k: v for k, v in os.environ.items() if k != "JAXRCS_KERNELS"} | more
+        subprocess.run([python, *arguments], check=True, cwd=tmp_path, env=environment)
 
     subprocess.run([sys.executable, "-m", "venv", tmp_path], check=True)
-    run("-m", "pip", "wheel", "--quiet", "--no-deps", ROOT)
-    for source in (*tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}"):
-        run("-m", "pip", "install", "--quiet", source)
-        run("-c", examples(ROOT / "README.md") + MISSING_EXTRAS)
+    subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, ROOT], check=True)
+    (wheel,), (archive,) = tmp_path.glob("*.whl"), tmp_path.glob("*.tar.gz")
+    no_compiler = {"CC": "no-such-compiler", "CXX": "no-such-compiler"}
+    for source, more in (wheel, {}), (f"git+{ROOT.as_uri()}", {}), (archive, no_compiler):
+        run("-m", "pip", "install", "--quiet", source, **more)
+        run("-c", examples(ROOT / "README.md") + MISSING_EXTRAS + LOOPS)
+        built = not more and shutil.which("g++")
+        words = "loops:       compiled kernels" if built else "they were not built"
+        assert words in (tmp_path / "loops").read_text()
         run("-m", "pip", "uninstall", "--quiet", "--yes", "jaxrcs")

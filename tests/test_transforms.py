@@ -8,9 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrcs import RCS, Composite, CoordinateADMM, Status, models, penalties, schedules, solve
+from jaxrcs import (
+    RCS,
+    Composite,
+    CoordinateADMM,
+    Status,
+    losses,
+    models,
+    penalties,
+    schedules,
+    solve,
+)
 from jaxrcs._run import compile as _compile
 from jaxrcs._run import mappings
+from jaxrcs._structure import objective
 from jaxrcs._structure.fingerprint import checksum
 from jaxrcs._structure.objective import trace
 
@@ -182,3 +193,33 @@ def test_a_matching_checksum_is_confirmed():
         problem = lasso(A, targets, weight)
         warm = solve(problem, X0, state=forged(first.state, problem))
         oracles.assert_optimal(warm, oracles.lad(A, targets, weight)[0])
+
+
+def test_a_model_is_traced_once_and_a_users_loss_is_read_afresh(monkeypatch):
+    rng, level, traced, lift = np.random.default_rng(0), np.array([0.2]), [], objective._lift
+    monkeypatch.setattr(objective, "_lift", lambda *args: traced.append(1) or lift(*args))
+    for q, traces in (0.2, 1), (0.2, 1), (0.7, 2), (0.2, 2):
+        level[:], b = q, rng.normal(size=31)
+        problem = models.robust_regression(np.ones((31, 1)), b, lambda r: losses.quantile(r, level))
+        expected = np.quantile(b, q, method="inverted_cdf")
+        np.testing.assert_allclose(solve(problem, tol=1e-10).x, expected, atol=1e-7)
+        assert len(traced) == traces
+
+
+def test_a_guess_from_the_last_solve_is_checked():
+    """One structure, whose convexity and whose need for scaled rows change from call to call."""
+
+    def problem(bend, size):
+        rows = np.append(size, np.ones(59))
+        return Composite(
+            lambda r: (abs(r) - bend * jnp.minimum(abs(r), 1.0) ** 2).mean(),
+            lambda x: (A * rows[:, None]) @ x - b * rows,
+        )
+
+    for bend, size in (0.0, 1.0), (0.3, 1.0), (0.0, 1.0), (0.0, 1e7):
+        found = solve(problem(bend, size), np.zeros(5))
+        assert found.converged and np.isfinite(found.gap) == (bend == 0)
+        if not bend:
+            oracles.assert_optimal(
+                found, oracles.lad(A, b, weights=np.append(size, np.ones(59)))[0]
+            )

@@ -9,11 +9,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .types import Flag, PyTree
 
 T = TypeVar("T")
+
+_ANGLES = 2039  # a prime, so that rows of a usual length do not line up with it
 
 
 @jax.custom_batching.custom_vmap
@@ -86,4 +89,11 @@ def finite(array: Array) -> Array:
 
 def irregular(like: Array) -> Array:
     """A fixed vector between −1 and 1 with no pattern that a problem might share."""
-    return jnp.sin(jnp.arange(1, like.size + 1, dtype=like.dtype) ** 1.5)
+    # A sine for each entry would take longer than a product with a matrix, so angles are added.
+    fine = np.arange(1, min(like.size, _ANGLES) + 1) ** 1.5
+    if like.size <= _ANGLES:
+        return jnp.asarray(np.sin(fine), like.dtype)
+    coarse = np.arange(-(-like.size // _ANGLES))[:, None] ** 2.5
+    factors = np.sin(fine)[None], np.cos(coarse), np.cos(fine)[None], np.sin(coarse)
+    a, b, c, d = (jnp.asarray(factor, like.dtype) for factor in factors)
+    return (a * b + c * d).ravel()[: like.size]

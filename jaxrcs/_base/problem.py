@@ -66,9 +66,12 @@ class Composite(eqx.Module):
             raise TypeError("solve needs x0: only the problems of jaxrcs.models know their start.")
         return x0
 
-    def _is_self_contained(self) -> bool:
-        """Whether its pytree is known to hold all that it depends on, so that one trace will do."""
-        return False
+    def _self_contained(self, dtype: Any) -> tuple[Callable[..., "Composite"], PyTree] | None:
+        """A function and its arguments that build the problem again, for an `x` of this `dtype`.
+
+        Their pytree holds all that it depends on, so that one trace will do. None if none is known.
+        """
+        return None
 
 
 def _identity(x: PyTree) -> PyTree:

@@ -9,18 +9,29 @@ __all__ = ["LinearSolver", "choose_solver"]
 _LARGEST_DENSE = 3000  # beyond this size, a factorisation takes seconds
 _LARGEST_UNFORMED = 1024  # the matrix to factor takes two products for each of its columns
 _MOST_WORK = 3e8  # numbers read by those products, each way
+_MOST_PAIRS = 2e9  # of entries in one line of a sparse matrix, over all lines: about two seconds
+_TRANSPOSING = 4  # products, that it takes to turn sparse columns into rows
 _MATMUL_SPEEDUP = 8  # of a matrix product over as many products with vectors
 _WIDE, _SMALL = 1.5, 200  # the n × n form is less accurate, so it must save much to be chosen
 _ITERATIVE_WORK, _FEWEST_STEPS, _MOST_STEPS = 2e8, 25, 1000
 
 
-def choose_solver(shape: tuple[int, int], product_cost: int, dense: bool) -> LinearSolver:
-    """For a matrix of this shape, one product with which reads `product_cost` numbers."""
+def choose_solver(
+    shape: tuple[int, int], product_cost: int, dense: bool, sparse_gram: bool = False
+) -> LinearSolver:
+    """For a matrix of this shape, one product with which reads `product_cost` numbers.
+
+    With a `sparse_gram`, the matrix to factor comes from one loop over pairs of entries.
+    """
     n, d = shape
     kind, size = (ByColumns, d) if d <= max(_WIDE * n, _SMALL) else (ByRows, n)
     if dense and size <= _LARGEST_DENSE:
         return kind(1 + size // _MATMUL_SPEEDUP, size)
+    factoring = size**3 // (3 * _MATMUL_SPEEDUP * product_cost)
+    per_line = product_cost // (n + d - size)
+    if sparse_gram and size <= _LARGEST_DENSE and per_line * product_cost <= _MOST_PAIRS:
+        return kind(_TRANSPOSING + per_line + factoring, size)
     if not dense and size <= _LARGEST_UNFORMED and size * product_cost <= _MOST_WORK:
-        return kind(2 * size + size**3 // (3 * _MATMUL_SPEEDUP * product_cost), size)
+        return kind(2 * size + factoring, size)
     steps = int(min(max(_ITERATIVE_WORK / product_cost, _FEWEST_STEPS), _MOST_STEPS))
     return ConjugateGradients(2 * steps)

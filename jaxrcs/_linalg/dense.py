@@ -1,7 +1,7 @@
 """Cholesky factorisations of a dense matrix, in d or in n dimensions."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,11 @@ from jax import Array
 from .._base.control import any_in_batch
 from .._base.types import Point, Rows
 from .._base.weights import Weights
+from .._kernels.lines import sparse_gram
+from .._kernels.primitive import is_available
 from ..operators import Operator
 from ..operators._dense import Dense, gram
+from ..operators._sparse import Sparse
 from .base import Factored, LinearSolver, Solve, with_image
 
 _FIRST_SHIFT = 4  # times the rounding error of an entry, times the root of their number in a row
@@ -51,6 +54,8 @@ class ByRows(_Factoring):
     def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
         if isinstance(M, Dense):
             products = gram(*_absorbed(M.columns.T, D.inverse()))
+        elif _has_sparse_gram(M, D):
+            products = sparse_gram(M._lines(by_rows=False), 1 / D.diagonal, M.shape[0])
         else:
             products = _matrix_of(lambda y: M._mv(D.solve(M._rmv(y))), W.diagonal)
         products = jax.vmap(W.root)(jax.vmap(W.root, 1, 1)(products))
@@ -62,6 +67,10 @@ class ByRows(_Factoring):
             return D.solve(b - M._rmv(image)), image
 
         return both
+
+
+def _has_sparse_gram(M: Operator, W: Weights) -> TypeGuard[Sparse]:
+    return isinstance(M, Sparse) and not W.eases and is_available()
 
 
 def _absorbed(vectors: Array, W: Weights) -> tuple[Array, Array]:
@@ -84,6 +93,8 @@ def weighted_gram(M: Operator, W: Weights, T: Array | None = None) -> Array:
     if isinstance(M, Dense):
         columns, weights = _absorbed(M.columns, W)
         return Dense(columns)._gram(weights, T)
+    if T is None and _has_sparse_gram(M, W):
+        return sparse_gram(M._lines(by_rows=True), W.diagonal, M.shape[1])
     if T is None:
         like = jnp.zeros(M.shape[1], W.diagonal.dtype)
         return _matrix_of(lambda v: M._rmv(W.times(M._mv(v))), like)
@@ -93,8 +104,8 @@ def weighted_gram(M: Operator, W: Weights, T: Array | None = None) -> Array:
 def _whitened(M: Operator, W: Weights, D: Weights) -> Solve:
     """A Gram matrix squares the condition number, which float32 cannot afford. So factor twice:
     the first factor only serves to make the columns nearly orthogonal."""
-    scale, factor = _factor(*_with(weighted_gram(M, W), D))
-    T = jax.scipy.linalg.solve_triangular(factor, jnp.diag(scale), lower=True)
+    scale, root = factor(*_with(weighted_gram(M, W), D))
+    T = jax.scipy.linalg.solve_triangular(root, jnp.diag(scale), lower=True)
     white = weighted_gram(M, W, T) + jax.vmap(D.times)(T) @ T.T
     solve = cholesky(white, jnp.full_like(scale, _WHITE_SHIFT))
     return lambda b: solve(T @ b) @ T
@@ -108,7 +119,7 @@ def _matrix_of(function: Solve, like: Array) -> Array:
     return jax.lax.map(jax.vmap(function), units).reshape(-1, like.size)[: like.size]
 
 
-def _factor(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
+def factor(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     """A scale that makes the diagonal 1, and the Cholesky factor of the scaled matrix.
 
     Rounding leaves a singular matrix indefinite, so it is shifted until it has a factor. Repeated
@@ -120,8 +131,8 @@ def _factor(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = last[0] * _MORE_SHIFT
         scaled = jnp.where(on_diagonal, 1 + shift, scale[:, None] * matrix * scale[None])
-        factor = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
-        return jnp.where(jnp.isnan(factor[-1, -1]), shift, last[0]), factor
+        root = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
+        return jnp.where(jnp.isnan(root[-1, -1]), shift, last[0]), root
 
     def failed(last: tuple[Array, Array]) -> Array:
         return any_in_batch(jnp.isnan(last[1][-1, -1]) & (last[0] < _MOST_SHIFT))
@@ -132,5 +143,5 @@ def _factor(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
 
 
 def cholesky(matrix: Array, diagonal: Array) -> Solve:
-    scale, factor = _factor(matrix, diagonal)
-    return lambda b: scale * jax.scipy.linalg.cho_solve((factor, True), scale * b)
+    scale, root = factor(matrix, diagonal)
+    return lambda b: scale * jax.scipy.linalg.cho_solve((root, True), scale * b)

@@ -1,4 +1,4 @@
-"""`CoordinateADMM`: which steps a problem gets, and when."""
+"""`CoordinateADMM`: its options, and what they mean for a problem of a given structure."""
 
 from typing import ClassVar
 
@@ -8,24 +8,16 @@ import jax
 from .._base.blocks import Partition
 from .._base.checks import require_count
 from .._base.node import static
+from .._kernels.primitive import is_available
 from .._linalg import LinearSolver, choose_solver
 from .._model import Model
-from .._steps.base import Step
-from .._steps.interior import Interior
-from .._steps.newton import Newton
-from .._steps.sweep import Sweep
 from .._structure.objective import Objective
 from .._structure.split import Splitting
-from .._terms import Norms
 from .admm_engine import ADMMEngine
 from .base import Method, Recipe
+from .schedule import Menu, schedule
 
 FORM = "a sum of elementwise terms, maxima and norms of affine images of x"
-
-# A Newton step is cheap if it takes no more than so many products, or reads so many numbers.
-_CHEAP_PRODUCTS, _CHEAP_WORK = 50, 2e7
-# Otherwise sweep first, for as long as some twenty Newton steps would take, within these limits.
-_FEWEST_SWEEPS, _MOST_SWEEPS = 150, 300
 
 
 class CoordinateADMM(Method):
@@ -35,11 +27,12 @@ class CoordinateADMM(Method):
 
     An epoch takes a prox step on the terms, then sweeps the blocks of `x` in random order. Sweeps
     are slow to gain the last digits, so the run ends with epochs that treat `x` as one block and
-    take a Newton step on the active set. Where those are cheap, it begins with them.
+    take a Newton step on the active set. Where those are cheap, it begins with them. On large
+    problems it also sweeps the rows, or takes its Newton steps on some of the rows and columns.
 
     Args:
         blocks: N, the number of blocks in a sweep. None picks it for the backend. A norm of
-            entries of `x` makes it 1.
+            entries of `x` makes it 1. With a number, the run always begins with such sweeps.
         finish: False never takes Newton steps.
     """
 
@@ -56,7 +49,12 @@ class CoordinateADMM(Method):
         if not isinstance(splitting, Splitting):
             raise ValueError(f"CoordinateADMM needs {FORM}, but {splitting}. Use method=None.")
         (n, d), cost = splitting.shape, _product_cost(splitting)
-        solver = choose_solver((n, d), cost, splitting.is_dense)
+        whole = splitting.is_stored and objective.devices == 1
+        compiled = whole and is_available()
+        # In float32, and with groups, the matrix to factor takes a product for each of its columns.
+        plain = objective.layout.dtype.itemsize == 8 and not splitting.readings
+        sparse_gram = compiled and splitting.is_sparse and plain
+        solver = choose_solver((n, d), cost, splitting.is_dense, sparse_gram)
         if splitting.on_entries.size:
             partition = Partition(d, 1)
         elif self.blocks is None:
@@ -64,17 +62,10 @@ class CoordinateADMM(Method):
             partition = Partition.for_backend(d, rows, cost, objective.devices)
         else:
             partition = Partition(d, self.blocks)
-        cheap = solver.cost <= _CHEAP_PRODUCTS or solver.cost * cost <= _CHEAP_WORK
-        sweeps = min(max(2 * solver.cost, _FEWEST_SWEEPS), _MOST_SWEEPS)
-        sweeps = 0 if cheap and self.blocks is None else sweeps
         finish = self.finish and all(each.takes_newton for each in splitting.readings)
-        return ADMMRecipe(partition, solver, sweeps if finish else None)
-
-
-def _is_round(model: Model) -> bool:
-    """Whether 2-norms are its only kinks. Newton's method then gives x more digits, sooner."""
-    smooth = model.H.elementwise.is_smooth and model.g.elementwise.is_smooth
-    return smooth and {type(joint) for joint in model.joints} == {Norms}
+        by_columns = compiled and self.blocks in (None, d)
+        chosen = self.blocks is not None
+        return ADMMRecipe(solver, Menu(partition, cost, by_columns, whole, chosen, finish))
 
 
 def _product_cost(splitting: Splitting) -> int:
@@ -83,48 +74,31 @@ def _product_cost(splitting: Splitting) -> int:
 
 
 class ADMMRecipe(Recipe):
-    partition: Partition = static()
     solver: LinearSolver = static()
-    sweeps: int | None = static()  # the epoch of the first Newton step
+    menu: Menu = static()
 
     def bind(self, objective: Objective) -> ADMMEngine:
         model = Model.bind(objective, self.solver)
-        schedule: dict[int, Step] = {}
-        if self.sweeps != 0:
-            schedule[0] = Sweep.of(model, self.partition)
-        if self.sweeps is not None:
-            interior = model.is_piecewise and self.solver.is_direct and not _is_round(model)
-            schedule[self.sweeps] = Interior() if interior else Newton()
-        return ADMMEngine(
-            model,
-            model.eps,
-            tuple(schedule.values()),
-            tuple(schedule),
-            bool(objective.structure.comparisons),
-        )
+        model, steps = schedule(model, self.menu)
+        return ADMMEngine(model, model.eps, steps, bool(objective.structure.comparisons))
 
     def describe(self, objective: Objective) -> dict[str, str]:
         splitting = objective.structure.splitting
         assert isinstance(splitting, Splitting)
-        model = jax.eval_shape(lambda objective: Model.bind(objective, self.solver), objective)
-        stages = [
-            f"sweeps (N = {self.partition.count}, block size {self.partition.width})",
-            f"Newton steps on all of x, by {self.solver.describe()}",
-        ]
-        epochs = {0: stages[1], None: stages[0]}.get(
-            self.sweeps, f"{self.sweeps} " + ", then ".join(stages)
-        )
+        engine = jax.eval_shape(self.bind, objective)
+        model = engine.model
         kinds = ("closed form" if terms.is_exact else "numerical" for terms in (model.H, model.g))
-        matrix = "a dense" if splitting.is_dense else "an unformed"
+        matrix = "a dense" if splitting.is_dense else "a sparse"
+        matrix = matrix if splitting.is_stored else "an unformed"
         return {
             **splitting.describe(f"rows of {matrix} matrix"),
             "prox": "{} for the rows, {} for the entries of x".format(*kinds),
-            "epochs": epochs,
+            "epochs": ", then ".join(step.describe(model) for step in engine.steps),
         }
 
     def epoch_cost(self, objective: Objective) -> float:
         assert isinstance(objective.structure.splitting, Splitting)
         splitting = objective.structure.splitting
-        products = 8 + (0 if self.sweeps is None else self.solver.cost)
+        products = 8 + (self.solver.cost if self.menu.finish else 0)
         own = sum(each.cost for each in splitting.readings)
         return products * _product_cost(splitting) + 100 * sum(splitting.shape) + own

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,11 +16,12 @@ from .._certify.dual_bound import least_value
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
 from .._model import Model, PrimalDual, feasibility, rounding, scales
-from .._steps.base import Context, Origin, Step
+from .._steps.base import Context, Move, Origin, Rank, Step
 from .._terms import Largest, Terms
 from .base import Engine, Finding, Parts, are_supported
 from .majorise import Stage, majorised_epoch
 from .outside import Outside
+from .turns import Turn, first_to_suit, resumed
 
 _MOST_INHERITED = 100  # times the base σ, for Newton steps on a changed problem; sweeps take 1
 _RELAXATION_TOL, _RELAXATION_PATIENCE = 1e-3, 20  # it is only a start, so it is solved roughly
@@ -38,22 +38,38 @@ class ADMMState(NamedTuple):
     stage: Stage
     base_sigma: Scalar  # the ratio of slopes to distances at the start
     outside: Outside | None = None  # given constraints
+    turn: Turn | None = None  # given several steps
+
+
+class Facts(NamedTuple):
+    convex: bool
+    rank: int | None  # of the only step that is to be compiled
 
 
 class ADMMEngine(Engine):
     model: Model
     steps: tuple[Step, ...]
-    first_epochs: tuple[int, ...] = static()  # of each step
     has_constraints: bool = static()  # as rows or as bounds
+    only: int | None = static(default=None)  # the rank of the one step that it is specialised to
+    layouts: tuple[Model, ...] = ()  # once specialised, the model as each step wants it laid out
 
     def is_supported(self) -> Flag:
         return are_supported(self.model.H, self.model.g)
 
-    def facts(self) -> bool:
-        return bool(self.model.convex)
+    def facts(self, state: ADMMState | None = None) -> Facts:
+        return Facts(
+            bool(self.model.convex), int(state.turn.rank) if state and state.turn else None
+        )
 
-    def specialised(self, facts: bool | None) -> "ADMMEngine":
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, known_convex=facts))
+    def specialised(self, facts: Facts | None) -> "ADMMEngine":
+        convex, only = facts or (None, None)
+        model = dataclasses.replace(self.model, known_convex=convex)
+        laid = functools.cache(model.laid)
+        layouts = tuple(laid(step.by_rows) for step in self.steps)
+        return dataclasses.replace(self, model=model, only=only, layouts=layouts)
+
+    def can_take(self, state: ADMMState) -> Flag | bool:
+        return self.only is None or state.turn is None or state.turn.rank == self.only
 
     def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Finding]:
         model, first, lowest = self.model, self.steps[0], self.model.g.lowest(x)
@@ -68,6 +84,7 @@ class ADMMEngine(Engine):
         if balanced is not None:
             found = found.with_lower(jnp.where(balanced, found.value - found.noise, -jnp.inf))
         origin: Any = Origin.COLD
+        rank = first_to_suit(self.steps, model, point, sigma)
         if nearby is not None:
             warm = point._replace(y=nearby.point.y, z=-model.M._rmv(nearby.point.y))
             most = (1 if first.is_local else _MOST_INHERITED) * nearby.base_sigma
@@ -78,8 +95,9 @@ class ADMMEngine(Engine):
                 (warm, Origin.WARM, inherited, nearby.base_sigma),
                 (point, origin, sigma, base),
             )
-        elif first.can_probe:  # x may be the optimum already
+        elif probing := [step.rank == rank for step in self.steps if step.can_probe]:
             promising = model.convex & (given != 0).any() & (point.x == given).all()
+            promising &= jnp.array(probing).any()  # x may be the optimum already
             probe = self._with_slopes(point, sigma), Origin.SLOPES
             point, origin = select(promising, probe, (point, origin))
         # Zero says nothing about where the minimum is, so a nonconvex problem starts from ℓ1.
@@ -91,17 +109,15 @@ class ADMMEngine(Engine):
         halt = jnp.where(
             self.has_constraints & (model.g.domain_parts() == 0), Status.INFEASIBLE, RUNNING
         )
-        return ADMMState(point, states, Stage.at(point, relaxed), base, outside), Finding.of(
-            found, halt
-        )
+        turn = Turn.of(rank, sigma) if len(self.steps) > 1 else None
+        state = ADMMState(point, states, Stage.at(point, relaxed), base, outside, turn)
+        return state, Finding.of(found, halt)
 
     def epoch(self, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
-        index = sum(context.epoch >= first for first in self.first_epochs[1:])
-        branches = [functools.partial(self._take, i) for i in range(len(self.steps))]
         seen = (
             context._replace(best=state.outside.guide(context.best)) if state.outside else context
         )
-        state, finding = jax.lax.switch(index, branches, state, seen)
+        state, finding = self._take_turn(state, seen)
         if self.has_constraints or self.model.joints:
             state, finding = self._without_solution(state, finding, context)
         if self.model.known_convex:
@@ -116,7 +132,8 @@ class ADMMEngine(Engine):
 
     def parts(self, state: ADMMState) -> Parts:
         steps = {step.name: own for step, own in zip(self.steps, state.steps, strict=True)}
-        return {"point": state.point, "stage": state.stage, "base_sigma": state.base_sigma, **steps}
+        shared = {"point": state.point, "stage": state.stage, "base_sigma": state.base_sigma}
+        return shared | steps | ({"turn": state.turn} if state.turn else {})
 
     def assemble(self, parts: Parts, fresh: ADMMState) -> ADMMState:
         """A step that the file does not have, as another release chose otherwise, starts warm."""
@@ -128,43 +145,61 @@ class ADMMEngine(Engine):
             else step.enter(self.model, point, Origin.WARM, base)
             for step in self.steps
         )
-        return fresh._replace(point=point, steps=states, stage=parts["stage"], base_sigma=base)
+        turn = fresh.turn and resumed(self.steps, parts.get("turn"), parts["run"]["epochs"], base)
+        stage = parts["stage"]
+        return fresh._replace(point=point, steps=states, stage=stage, base_sigma=base, turn=turn)
+
+    def _take_turn(self, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
+        if state.turn is None:
+            return self._take(0, state, context)
+        if self.only is not None:
+            return self._take([int(s.rank) for s in self.steps].index(self.only), state, context)
+        outcome = state, Finding.of(context.best)
+        for i, step in enumerate(self.steps):
+            if not (step.needs_convexity and self.model.known_convex is False):
+                take = functools.partial(self._take, i, state, context)
+                outcome = when((state.turn.rank == step.rank) & context.running, take, outcome)
+        return outcome
 
     def _take(self, i: int, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
         """An epoch of step `i`."""
-        model, step = self.model, self.steps[i]
-        point, own, stage = state.point, state.steps[i], state.stage
-        if i:
+        model, step, later = self.layouts[i], self.steps[i], self.steps[i + 1 :]
+        point, own, stage, turn = state.point, state.steps[i], state.stage, state.turn
+        if step.needs_convexity:
+            model = dataclasses.replace(model, known_convex=True)
+        if turn:
+            context = context._replace(age=turn.age, waited=turn.waited)
+        if turn and i:
+            inherited = turn.sigma
 
             def hand_over() -> tuple[PrimalDual, Any, Stage]:
                 handed = point._replace(z=-model.M._rmv(point.y))
-                entered = step.enter(model, handed, Origin.WARM, state.steps[i - 1].sigma)
+                entered = step.enter(model, handed, Origin.WARM, inherited)
                 return handed, entered, Stage.at(handed, stage.relaxed)
 
-            arriving = context.epoch == self.first_epochs[i]
-            point, own, stage = when(arriving, hand_over, (point, own, stage))
+            point, own, stage = when(turn.arriving, hand_over, (point, own, stage))
         if model.is_piecewise and not model.known_convex and not step.is_local:
             point, own, stage, finding = majorised_epoch(step, model, point, own, stage, context)
+            move = Move(point, own, point)
         else:
-            model, sigma = model.relaxed(stage.relaxed), own.sigma
-            point, own, candidate, due = step.advance(model, point, own, context)
+            relaxed, sigma = model.relaxed(stage.relaxed), own.sigma
+            move = step.advance(relaxed, point, own, context)
             # Leave the certificate's linear solve to a later step that will do better for it.
-            patient = any(later.proves_quickly for later in self.steps[i + 1 :])
-            tol = None if patient else context.tol
+            patient = step.is_local and any(each.proves_quickly for each in later)
+            tol = None if patient or step.rank == Rank.ROW_SWEEP else context.tol
 
             def certify() -> Evidence:
-                point = model.with_zeros(candidate, sigma)
-                found = measure(model, point, thorough=not step.is_local)
-                return assess(model, point, found, tol, sigma, state.base_sigma)
+                point = relaxed.with_zeros(move.candidate, sigma)
+                found = measure(relaxed, point, thorough=not step.is_local)
+                return assess(relaxed, point, found, tol, sigma, state.base_sigma)
 
-            evidence = (
-                certify()
-                if due is None
-                else when(due, certify, _unchecked(model, candidate, context.best))
-            )
+            unchecked = functools.partial(_unchecked, relaxed, move.candidate, context.best)
+            evidence = certify() if move.due is None else when(move.due, certify, unchecked())
             finding = Finding.of(evidence, busy=step.is_local)
-        states = (*state.steps[:i], own, *state.steps[i + 1 :])
-        return state._replace(point=point, steps=states, stage=stage), finding
+        if turn:
+            turn = turn.after(move, context.best.gap, later, model)
+        states = (*state.steps[:i], move.state, *state.steps[i + 1 :])
+        return state._replace(point=move.point, steps=states, stage=stage, turn=turn), finding
 
     def _without_solution(
         self, state: ADMMState, finding: Finding, context: Context

@@ -77,13 +77,17 @@ class Engine(Node):
     def is_supported(self) -> Flag:
         """False if the terms that take prox steps are finite on several separate intervals."""
 
-    def facts(self) -> Hashable:
-        """What the host can see in the data, for `specialised`."""
+    def facts(self, state: Any = None) -> Hashable:
+        """What the host can see in the data, and in the `state` if given, for `specialised`."""
         return None
 
     def specialised(self, facts: Any) -> "Engine":
         """The same engine, without the code that the `facts` rule out. None rules out nothing."""
         return self
+
+    def can_take(self, state: Any) -> Flag | bool:
+        """False once the state has left the facts that the engine is specialised to."""
+        return True
 
     def multipliers(self, objective: Objective, best: Evidence) -> list[Array]:
         """One array for each result of `constraints`."""

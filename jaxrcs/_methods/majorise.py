@@ -38,7 +38,7 @@ def majorised_epoch(
     step: Step, model: Model, point: PrimalDual, state: Any, stage: Stage, context: Context
 ) -> tuple[PrimalDual, Any, Stage, Finding]:
     upper = model.majorant(stage.x, stage.s, stage.relaxed)
-    point, state, candidate, _ = step.advance(upper, point, state, context)
+    point, state, candidate = step.advance(upper, point, state, context)[:3]
     candidate = upper.with_zeros(candidate, state.sigma)
     found, gained = measure(model, candidate), fall(upper, stage.x, stage.s, candidate)
     size, rounding = stopping.yardstick(found), stopping.rounding_gap(found)

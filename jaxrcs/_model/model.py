@@ -20,6 +20,7 @@ from .._structure.objective import Objective
 from .._structure.split import Split, Splitting
 from .._terms import Constraints, Joint, Piecewise, Terms
 from ..operators import Operator
+from ..operators._stored import Stored
 
 T = TypeVar("T")
 
@@ -57,6 +58,7 @@ class Model(Node):
 
     @classmethod
     def bind(cls, objective: Objective, solver: LinearSolver) -> "Model":
+        """A stored matrix keeps the layout of the data."""
         splitting = objective.structure.splitting
         assert isinstance(splitting, Splitting)
         split = splitting.bind(objective.data, objective.presumed_even)
@@ -87,6 +89,12 @@ class Model(Node):
             return if_convex() if self.known_convex else if_not()
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(if_not))
         return when(self.convex, if_convex, when(~self.convex, if_not, blank))
+
+    def laid(self, by_rows: bool | None) -> "Model":
+        """With a stored matrix laid out by rows or by columns; None leaves it as it is."""
+        if by_rows is None or not isinstance(self.M, Stored):
+            return self
+        return dataclasses.replace(self, M=self.M._laid(by_rows))
 
     def relaxed(self, flag: Flag) -> "Model":
         if self.known_convex:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._base.version import __version__
+from .._kernels.primitive import is_available
 from .._methods.base import Engine
 from .._structure.fingerprint import probes
 from .._structure.objective import Objective
@@ -52,11 +53,12 @@ class Checkpoint:
         tol: float,
     ) -> tuple[State, list[History]]:
         """The saved run if there is one, and else `fresh`."""
+        loops = ", compiled loops" if is_available() else ""
         self._header = header = {
             "format": np.array(FORMAT),
             "method": np.array(method),
             "picked": np.array(picked or self.picked_method == method),
-            "writer": np.array(f"jaxrcs {__version__}, jax {jax.__version__}"),
+            "writer": np.array(f"jaxrcs {__version__}, jax {jax.__version__}{loops}"),
             "probes": np.asarray(probes(objective)),
         }
         saved, self._saved = self._saved, None

@@ -12,6 +12,7 @@ from .._methods.rcs_engine import RCSState
 from .._structure.objective import Objective
 from .._structure.split import Splitting
 
+_ADMM = CoordinateADMM()
 _SAVED = "the saved run began with it"
 
 
@@ -29,11 +30,7 @@ def choose(
     if saved == RCS.__name__ and not (isinstance(picked, RCS) or objective.structure.comparisons):
         return RCS(), _SAVED
     splits = isinstance(picked, ProxLinear) and isinstance(objective.splitting(), Splitting)
-    return (
-        (CoordinateADMM(), _SAVED)
-        if splits and saved == CoordinateADMM.__name__
-        else (picked, reason)
-    )
+    return (_ADMM, _SAVED) if splits and saved == CoordinateADMM.__name__ else (picked, reason)
 
 
 def method_of(state: Any) -> str | None:
@@ -55,8 +52,8 @@ def _pick(objective: Objective) -> tuple[Method, str]:
     if isinstance(splitting, str):
         return RCS(), f"neither CoordinateADMM nor ProxLinear applies, since {cause}"
     if splitting.readings:
-        return CoordinateADMM(), f"f is {admm.FORM}"
-    return CoordinateADMM(), "f is a sum of elementwise terms of affine images of x"
+        return _ADMM, f"f is {admm.FORM}"
+    return _ADMM, "f is a sum of elementwise terms of affine images of x"
 
 
 def _is_better_linearised(objective: Objective, splitting: Splitting) -> bool:

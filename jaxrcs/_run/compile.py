@@ -2,54 +2,61 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jaxlib.version
 import numpy as np
 
 from .._base.control import is_traced
+from .._kernels.primitive import is_available
 from ..operators._sparse import Sparse
 from .mappings import Mappings
 
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+R = TypeVar("R")
 
-# The older CPU code generator takes half the time, and only its sparse products run slower. Later
-# versions of XLA no longer have it.
+# The older CPU code generator takes half the time, and only its own sparse products run slower.
+# Later versions of XLA no longer have it.
 _OPTIONS = (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
 )
 _MAPPINGS = Mappings()
 
 
-def compiled(*static: str) -> Callable[[F], F]:
-    """Compile with full-precision products and, outside the caller's own `jit`, our options."""
+class Compiled(Generic[P, R]):
+    """With full-precision products and, outside the caller's own `jit`, our options."""
 
-    def decorate(function: F) -> F:
+    def __init__(self, function: Callable[P, R], static: tuple[str, ...]) -> None:
         @functools.wraps(function)
-        def precise(*args: Any) -> Any:
+        def precise(*args: P.args, **kwargs: P.kwargs) -> R:
             _MAPPINGS.expect_more()
             with jax.default_matmul_precision("highest"):
-                return function(*args)
+                return function(*args, **kwargs)
 
-        plain = jax.jit(precise, static_argnames=static)
-        tuned = jax.jit(precise, static_argnames=static, compiler_options=_OPTIONS)
+        self.__wrapped__ = function
+        self._plain = jax.jit(precise, static_argnames=static)
+        self._tuned = jax.jit(precise, static_argnames=static, compiler_options=_OPTIONS)
 
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            _MAPPINGS.make_room()
-            return (tuned if _OPTIONS and _may_tune(args) else plain)(*args)
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        if _OPTIONS and not (is_traced(args) or is_inside_jit()):
+            return self.on_host(*args, **kwargs)
+        _MAPPINGS.make_room()
+        return self._plain(*args, **kwargs)
 
-        return cast(F, call)
+    def on_host(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        """For a caller who knows that nothing is traced."""
+        _MAPPINGS.make_room()
+        tune = _OPTIONS and (is_available() or not _holds_sparse(args))
+        return (self._tuned if tune else self._plain)(*args, **kwargs)
 
-    return decorate
+
+def compiled(*static: str) -> Callable[[Callable[P, R]], Compiled[P, R]]:
+    return lambda function: Compiled(function, static)
 
 
-def _may_tune(args: Any) -> bool:
-    leaves = jax.tree.leaves(args, is_leaf=lambda node: type(node) is Sparse)
-    if any(issubclass(kind, Sparse | jax.core.Tracer) for kind in set(map(type, leaves))):
-        return False
-    return not is_inside_jit()
+def _holds_sparse(args: Any) -> bool:
+    return Sparse in map(type, jax.tree.leaves(args, is_leaf=lambda node: type(node) is Sparse))
 
 
 def is_inside_jit() -> bool:

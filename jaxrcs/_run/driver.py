@@ -175,7 +175,8 @@ def advance(
         )
 
     def goes_on(carry: _Loop) -> Array:
-        return (carry[0] < count) & any_in_batch(carry[3] == RUNNING)
+        running = (carry[3] == RUNNING) & engine.can_take(carry[1].method)
+        return (carry[0] < count) & any_in_batch(running)
 
     history = jax.tree.map(
         lambda first, blank: jnp.pad(first[None], (0, length), constant_values=blank),

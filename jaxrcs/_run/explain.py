@@ -2,6 +2,7 @@
 
 from .._base.problem import Composite
 from .._base.types import PyTree
+from .._kernels.primitive import obstacle
 from .._methods.admm import CoordinateADMM
 from .._methods.prox_linear import ProxLinear
 from .._methods.rcs import RCS
@@ -42,7 +43,14 @@ def explain(
     if not isinstance(chosen, RCS) and not objective.structure.comparisons:
         single = RCS(blocks=objective.layout.size)._recipe(objective)
         lines["an RCS step"] = single.describe(objective)["block step"]
+    lines["loops"] = _loops(objective.devices)
     return Explanation("\n".join(f"{name + ':':<13}{text}" for name, text in lines.items()))
+
+
+def _loops(devices: int) -> str:
+    """Which of the twins run: of sweeps, sparse products and the Hadamard transform."""
+    cause = "they do not run on sharded data" if devices > 1 else obstacle()
+    return "compiled kernels" if cause is None else f"JAX, not the compiled kernels: {cause}"
 
 
 def _cached(cut: Cut) -> str:

@@ -13,35 +13,49 @@ import numpy as np
 
 from .._certify.status import RUNNING, Status
 from .._methods.base import Engine
+from .ahead import Ahead
 from .checkpoint import Checkpoint
 from .driver import HISTORY_LENGTH, State, advance
 from .solution import History
 
-_CALL_SECONDS = 1.0  # each call allocates its working memory anew
+_CALL_SECONDS = 1.0
+# Each call allocates its working memory anew, so it may take longer to fit in a few epochs.
+_FEW, _LONGEST_CALL = 4, 4.0
 _NUMBERS_PER_SECOND = 2e9
+
+
+def first_count(epoch_cost: float) -> int:
+    """The epochs of a call, until one has been timed."""
+    return max(1, min(int(_CALL_SECONDS * _NUMBERS_PER_SECOND / epoch_cost), HISTORY_LENGTH))
 
 
 def run_on_host(
     engine: Engine,
-    done: tuple[State, list[History]],
+    start: list[tuple[State, list[History]]],
     tol: float,
     budget: int,
-    epoch_cost: float,
+    first: int,
     progress: bool,
     checkpoint: Checkpoint | None,
+    ahead: Ahead | None,
 ) -> tuple[State, History, Status]:
-    """Go on from `done`: a state, and the history of a saved run or none."""
-    count = int(np.clip(_CALL_SECONDS * _NUMBERS_PER_SECOND / epoch_cost, 1, HISTORY_LENGTH))
+    """Take from `start` a state, and the history of a saved run or none, and go on from there.
+
+    The list is emptied so that the state's memory is freed once there is a newer one.
+    """
+    done, count = start.pop(), first
     most = min(4 * count, HISTORY_LENGTH)  # later epochs may cost far more than the early ones
-    facts = engine.facts()
     spent = int(done[0].epochs) if done[1] else 0
     try:
         with _bar(progress, spent, budget) as show:
             while True:
-                began = time.perf_counter()
-                state, history, code = advance(
-                    engine, done[0], tol, min(count, budget - spent), facts
-                )
+                began, facts = time.perf_counter(), engine.facts(done[0].method)
+                if ahead and ahead.facts == facts:
+                    state, history, code = ahead.advanced
+                else:
+                    epochs = min(count, budget - spent)
+                    state, history, code = advance.on_host(engine, done[0], tol, epochs, facts)
+                ahead = None
                 history, status = History(*map(np.asarray, history)), Status(int(code))
                 used = int((history.epoch >= 0).sum())
                 part = History(*(column[bool(done[1]) : used] for column in history))
@@ -51,8 +65,11 @@ def run_on_host(
                 if status != RUNNING or spent >= budget:
                     break
                 if jax.process_count() == 1:  # processes must agree on the cuts; clocks do not
-                    pace = _CALL_SECONDS / (time.perf_counter() - began)
-                    count = int(np.clip(count * pace, 1, most))
+                    pace = (used - 1) / (time.perf_counter() - began)
+                    few = min(_FEW, pace * _LONGEST_CALL)
+                    count = int(np.clip(max(pace * _CALL_SECONDS, few), 1, most))
+                if engine.facts(state.method) != facts:  # other epochs follow, at another pace
+                    count = first
                 if checkpoint and checkpoint.is_due:
                     checkpoint.save(engine, state, _join(*done))
     except KeyboardInterrupt:

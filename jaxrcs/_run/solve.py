@@ -1,8 +1,8 @@
 """`solve`: check the arguments, pick a method, and run the driver."""
 
-import dataclasses
 import functools
 import os
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -23,13 +23,14 @@ from .._methods.base import Engine, Method
 from .._methods.prox_linear import ProxLinear
 from .._methods.rcs import RCS
 from .._structure.flow import locate
-from .._structure.objective import Objective, trace
+from .._structure.objective import trace
 from .._terms import Nuclear
 from . import driver
+from .ahead import remember, run_ahead
 from .checkpoint import Checkpoint
 from .choice import choose, method_of
 from .compile import is_inside_jit
-from .host_loop import run_on_host
+from .host_loop import first_count, run_on_host
 from .old_state import OldState
 from .solution import Solution
 
@@ -77,7 +78,7 @@ def solve(
     old = state if isinstance(state, OldState) else None
     saved = file.picked_method if file else old.method_name if old else method_of(state)
     chosen, reason = choose(objective, method, saved)
-    recipe = chosen._recipe(objective)
+    recipe = type(chosen)._recipe(chosen, objective)  # binding a method of a module takes 0.1 ms
     usual_tol = stopping.usual_tol(objective.structure.eps)
     tol = require_range("tol", usual_tol if tol is None else tol, 0)
     tol = tol if is_traced(tol) else float(tol)
@@ -92,25 +93,42 @@ def solve(
     fixed, recipe, start, key, state, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
     if old:
         state = old.upgraded(fixed, recipe, start, tol)
-    begin = driver.begin if transformed or is_inside_jit() else _begin_on_host
-    engine, state, valid = begin(fixed, recipe, start, key, state)
+    on_host = not (transformed or is_inside_jit())
+    count, ahead = first_count(recipe.epoch_cost(objective)), None
+    if on_host:  # the usual problem, with no oversized row, gets a leaner program
+        given = recipe, start, key, state
+        presumed = replace(fixed, presumed_even=True)
+        engine, state, valid = driver.begin.on_host(presumed, *given)
+        if not (file or progress):
+            ahead = run_ahead(fixed, recipe, engine, state, tol, min(count, budget))
+        if not valid.even:
+            (engine, state, valid), ahead = driver.begin.on_host(fixed, *given), None
+    else:
+        engine, state, valid = driver.begin(fixed, recipe, start, key, state)
     name = type(chosen).__name__
     status: Any
     doubt: Any
-    if is_traced((engine, state, tol)):
+    if not on_host and is_traced((engine, state, tol)):
         if checkpoint is not None:
             raise ValueError("checkpoint= needs the host, so it cannot run under jit or vmap.")
         length = min(budget, driver.HISTORY_LENGTH)
         state, history, status = driver.advance(engine, state, tol, budget, None, length)
     else:
         _require_valid(problem, x0, state, valid)
-        cost, tol = recipe.epoch_cost(objective), float(tol)
-        done = file.open(fixed, engine, name, method is None, state, tol) if file else (state, [])
-        state, history, code = run_on_host(engine, done, tol, budget, cost, progress, file)
+        tol = float(tol)
+        if on_host and valid.even:
+            remember(fixed, recipe, engine.facts(state.method))
+        begun = [
+            file.open(fixed, engine, name, method is None, state, tol) if file else (state, [])
+        ]
+        del state
+        state, history, code = run_on_host(engine, begun, tol, budget, count, progress, file, ahead)
         status = np.int32(code)
-    x, last, average, value, gap, status, doubt, *constrained = driver.conclude(
-        fixed, engine, state, status
-    )
+    if ahead and ahead.advanced[0] is state and status != Status.INTERRUPTED:
+        outcome = ahead.outcome
+    else:
+        outcome = driver.conclude(fixed, engine, state, status)
+    x, last, average, value, gap, status, doubt, *constrained = outcome
     if transformed:
         run = engine, state, jnp.where(tol > 0, tol, usual_tol), doubt
         flat, value, undefined = differentiable(
@@ -129,15 +147,7 @@ def solve(
         status, epochs, doubt = Status(int(status)), int(epochs), int(doubt)
     converged = status == Status.CONVERGED
     how = epochs, history, state, last, average, name, reason, doubt
-    return Solution(x, value, status, converged, gap, *how, *constrained)
-
-
-def _begin_on_host(
-    objective: Objective, *rest: Any
-) -> tuple[Engine, driver.State, driver.Validity]:
-    """The usual problem, with no oversized row, gets a leaner program."""
-    begun = driver.begin(dataclasses.replace(objective, presumed_even=True), *rest)
-    return begun if begun[2].even else driver.begin(objective, *rest)
+    return Solution._quickly(x, value, status, converged, gap, *how, *constrained)
 
 
 def _sharpen(
@@ -174,7 +184,7 @@ def starting_point(problem: Composite, x0: PyTree, method: Method | None) -> PyT
             "Wrap your functions: Composite(h, phi)."
         )
     x0 = lists_to_arrays(x0)
-    return x0 if isinstance(method, RCS) and x0 is not None else problem._start(x0)
+    return x0 if isinstance(method, RCS) and x0 is not None else type(problem)._start(problem, x0)
 
 
 def _key_data(key: Array | None) -> Array | None:

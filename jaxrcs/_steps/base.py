@@ -10,13 +10,17 @@ import abc
 import enum
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base.node import Node
 from .._base.types import Count, Flag, Rows, Scalar
 from .._certify.evidence import Evidence
 from .._model import Model, PrimalDual
+
+_SCRAMBLE = np.uint32(0x2545F491)  # any odd number with well-mixed bits
 
 
 class Origin(enum.IntEnum):
@@ -37,6 +41,13 @@ class Context(NamedTuple):
     first: Scalar  # the value at the start
     idle: Count  # epochs without progress
     running: Flag | bool = True  # under `vmap`, false for a problem whose epoch is thrown away
+    age: Count | int = 0  # epochs since this step took over, if another is to follow
+    waited: Count | int = 0  # of those, since the gap last fell by much
+
+    def seed(self) -> Array:
+        """32 bits that differ with the key and the epoch. JAX's generator compiles slowly."""
+        first, second = jax.random.key_data(self.key)
+        return (first * _SCRAMBLE + second + self.epoch.astype(jnp.uint32) + 1) * _SCRAMBLE
 
 
 class Move(NamedTuple):
@@ -47,16 +58,33 @@ class Move(NamedTuple):
         state: the step's own.
         candidate: a feasible point with multipliers, for the certificate.
         due: whether the candidate is worth a certificate; None if it always is.
+        spent: whether a later step must take over.
+        slow: whether one should that `suits` the point, other than the last.
     """
 
     point: PrimalDual
     state: Any
     candidate: PrimalDual
     due: Flag | None = None
+    spent: Flag | bool = False
+    slow: Flag | bool = False
+
+
+class Rank(enum.IntEnum):
+    """The order in which steps take their turns. Checkpoints hold these numbers."""
+
+    ROW_SWEEP = 10
+    SWEEP = 20
+    NARROW_SET = 25
+    WORKING_SET = 30
+    FINISH = 40
 
 
 class Step(Node):
     name: ClassVar[str]
+    rank: ClassVar[Rank] = Rank.FINISH
+    by_rows: ClassVar[bool | None] = False  # the layout that it wants of a stored matrix, if any
+    needs_convexity: ClassVar[bool] = False  # if so, it `suits` no other problem
     is_local: ClassVar[bool] = False  # true if it takes no linear solve, and so many epochs
     can_probe: ClassVar[bool] = False  # whether it makes use of `Origin.SLOPES`
     proves_quickly: ClassVar[bool] = False  # whether a few of its epochs give a tight bound
@@ -68,6 +96,14 @@ class Step(Node):
     @abc.abstractmethod
     def advance(self, model: Model, point: PrimalDual, state: Any, context: Context) -> Move:
         """One epoch."""
+
+    def suits(self, model: Model, point: PrimalDual, sigma: Scalar) -> Flag | bool:
+        """Whether it is worth a turn from `point` on. The last step must always be."""
+        return True
+
+    @abc.abstractmethod
+    def describe(self, model: Model) -> str:
+        """A phrase for `explain`."""
 
     def follow(self, state: Any) -> Any:
         """The state to go on with, after the model has changed a little."""

@@ -91,6 +91,9 @@ class Interior(Step):
         fits = rows.holds(state.rows) & entries.holds(state.entries)
         return select(fits | (state.phase != Phase.INSIDE), state, self.follow(state))
 
+    def describe(self, model: Model) -> str:
+        return f"Newton steps on all of x, by {model.solver.describe()}"
+
     def advance(
         self, model: Model, point: PrimalDual, state: InteriorState, context: Context
     ) -> Move:

@@ -49,6 +49,9 @@ class Newton(Step):
         damping = jnp.full_like(sigma, _FIRST_DAMPING)
         return NewtonState(sigma, model.eps * sigma, damping, jnp.int32(0))
 
+    def describe(self, model: Model) -> str:
+        return f"Newton steps on all of x, by {model.solver.describe()}"
+
     def advance(
         self, model: Model, point: PrimalDual, state: NewtonState, context: Context
     ) -> Move:

@@ -10,10 +10,17 @@ from .._base.blocks import Partition, Window
 from .._base.control import ratio, when
 from .._base.node import static
 from .._base.types import Block, Count, Point, Rows, Scalar
+from .._kernels.sweep import Plan, Swept, sweep
 from .._model import Model, PrimalDual, rounding
-from .base import Context, Move, Origin, Step, next_sigma
+from .._terms import Piecewise
+from ..operators._stored import Stored
+from .base import Context, Move, Origin, Rank, Step, next_sigma
 
 _CHECK_EVERY = 5  # a certificate costs about as much as a sweep
+
+_FEWEST = 30  # sweeps that it takes to show, roughly, which terms end on their kinks
+_SETTLING_IN = 10  # sweeps that visit every column, while many have yet to leave their kinks
+_PATIENCE = 5  # sweeps: a gap that falls by much in fewer is closed sooner by more of them
 _OVER_RELAXATION = 1.5  # converges for convex terms at anything below 2
 _POWER_STEPS = 4  # a step descends if the eigenvalue is right to a factor of two
 _MOST_CHANGE = 5  # of σ at one check
@@ -32,14 +39,21 @@ class SweepState(NamedTuple):
 
 
 class Sweep(Step):
-    partition: Partition = static()
+    partition: Partition | None = static()  # None for single columns, in one compiled loop
+    most: int | None = static()  # epochs, after which a later step takes over
     metric: Point
     name: ClassVar[str] = "sweep"
+    rank: ClassVar[Rank] = Rank.SWEEP
     is_local: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, model: Model, partition: Partition) -> "Sweep":
-        return cls(partition, _block_metric(model, partition))
+    def of(cls, model: Model, partition: Partition | None, most: int | None) -> "Sweep":
+        return cls(partition, most, _block_metric(model, partition))
+
+    def describe(self, model: Model) -> str:
+        blocks = self.partition or Partition(model.M.shape[1], model.M.shape[1])
+        limit = "" if self.most is None else f"up to {self.most} "
+        return f"{limit}sweeps (N = {blocks.count}, block size {blocks.width})"
 
     def enter(
         self, model: Model, point: PrimalDual, origin: Array | Origin, sigma: Scalar
@@ -47,28 +61,47 @@ class Sweep(Step):
         return SweepState(sigma, model.eps * sigma, jnp.ones_like(sigma), point.x, point.y)
 
     def advance(self, model: Model, point: PrimalDual, state: SweepState, context: Context) -> Move:
-        sigma, M = state.sigma, model.M
+        sigma = state.sigma
         stiffness = sigma * state.caution * self.metric + 2 * model.g.curvatures(point.x)[0]
-
-        def step(j: Count, i: Count, window: Window, old: Block, r: Rows) -> tuple[Block, Rows]:
-            gradient = M._block_rmv(window.start, window.width, r)
-            new = model.g.block(window).prox(old, -gradient, window.read(stiffness)).u
-            new = window.only(new, old)
-            return new, r + M._block_mv(window.start, sigma * (new - old))
-
         y = model.H.prox(point.s, point.y, sigma).y
         r = point.y + jnp.where(model.convex, _OVER_RELAXATION, 1).astype(y.dtype) * (y - point.y)
-        order = self.partition.order(context.key, context.epoch, "shuffled")
-        x, y = self.partition.sweep(order, step, point.x, r)
+        visit = self._by_columns if self.partition is None else self._by_blocks
+        x, y = visit(model, point.x, r, sigma, stiffness, context)
         swept = point._replace(x=x, s=point.s + (y - r) / sigma, y=y)
 
-        def check() -> Move:
+        def check() -> tuple[PrimalDual, SweepState, PrimalDual]:
             fresh = swept._replace(s=model.rows(x))
             candidate = fresh._replace(y=model.H.prox(fresh.s, y, sigma).y)
-            return Move(*self._retune(model, fresh, state, context), candidate)
+            return *self._retune(model, fresh, state, context), candidate
 
         due = (context.epoch + 1) % _CHECK_EVERY == 0
-        return when(due, check, Move(swept, state, swept))._replace(due=due)
+        spent = self.most is not None and context.age + 1 >= self.most
+        slow = due & (context.age + 1 >= _FEWEST) & (context.waited >= _PATIENCE)
+        return Move(*when(due, check, (swept, state, swept)), due, spent, slow)
+
+    def _by_blocks(
+        self, model: Model, x: Point, r: Rows, sigma: Scalar, stiffness: Point, context: Context
+    ) -> tuple[Point, Rows]:
+        def step(j: Count, i: Count, window: Window, old: Block, r: Rows) -> tuple[Block, Rows]:
+            gradient = model.M._block_rmv(window.start, window.width, r)
+            new = model.g.block(window).prox(old, -gradient, window.read(stiffness)).u
+            new = window.only(new, old)
+            return new, r + model.M._block_mv(window.start, sigma * (new - old))
+
+        assert self.partition is not None
+        order = self.partition.order(context.key, context.epoch, "shuffled")
+        return self.partition.sweep(order, step, x, r)
+
+    def _by_columns(
+        self, model: Model, x: Point, r: Rows, sigma: Scalar, stiffness: Point, context: Context
+    ) -> tuple[Point, Rows]:
+        """Entries that rest on a kink mostly stay there, so they are visited less often."""
+        M, g = model.M, model.g
+        assert isinstance(M, Stored) and isinstance(g, Piecewise)
+        everywhere = ((context.epoch + 1) % _CHECK_EVERY == 0) | (context.age < _SETTLING_IN)
+        plan = Plan(0, stiffness, sigma, g.knots, g.linear, g.quadratic, context.seed())
+        start = Swept(x, r, everywhere | ~g.is_on_knot(x))
+        return sweep(M._lines(by_rows=False), start, plan, dual=False)[0][:2]
 
     def _retune(
         self, model: Model, point: PrimalDual, state: SweepState, context: Context
@@ -95,9 +128,9 @@ class Sweep(Step):
         return point, state._replace(anchor_x=point.x, anchor_y=point.y)
 
 
-def _block_metric(model: Model, partition: Partition) -> Point:
+def _block_metric(model: Model, partition: Partition | None) -> Point:
     """A diagonal that bounds each block's `MᵢᵀMᵢ`: its own, times the top eigenvalue."""
-    if partition.width == 1:
+    if partition is None or partition.width == 1:
         return model.norms
     start = 1 + jax.random.normal(jax.random.key(0), (partition.width,), model.norms.dtype)
 

@@ -11,26 +11,12 @@ from jax import Array
 from .._base.blocks import Window
 from .._base.types import Block, Count, Point, Rows
 from ..operators import Operator
-from ..operators._dense import Dense
-from .cache import Cache, Cached, Cut
+from .cache import Cache, Cached
 from .program import Var
 from .reading import Arrange
 from .sources import Product
 
 _PROBES = 16
-_MOST_REPEATS = 4  # rows for each affine value, as a maximum makes, that a dense matrix may hold
-
-
-def is_dense(cut: Cut, rows: int) -> bool:
-    """Whether the stacked matrix is hardly larger than the dense matrices that it is made of."""
-    stored = sum(plan.cost // plan.copies for plan in cut.products)
-    dense = bool(cut.products) and all(plan.is_dense for plan in cut.products)
-    values = sum(cut.flow.avals[var].size for var in cut.targets)
-    return (
-        dense
-        and min(values, rows) * cut.flow.size <= max(2 * stored, 1 << 18)
-        and (rows <= _MOST_REPEATS * values or rows * cut.flow.size <= 1 << 18)
-    )
 
 
 class Stacked(Operator):
@@ -61,7 +47,7 @@ class Stacked(Operator):
 
     def _block_mv(self, start: Count, step: Block) -> Rows:
         window = Window(start, step.size, None)
-        return self._forward(
+        return self.forward(
             self.cached.update(self.cached.zeros(), window, jnp.zeros_like(step), step)
         )
 
@@ -76,7 +62,7 @@ class Stacked(Operator):
         norms = jnp.zeros(self.shape[1], weights.dtype)
         for i, source in enumerate(self.cached.sources):
             if zeros[i].size == 1:
-                column = self._forward([*zeros[:i], zeros[i] + 1, *zeros[i + 1 :]])
+                column = self.forward([*zeros[:i], zeros[i] + 1, *zeros[i + 1 :]])
                 gain = zeros[i] + weights @ column**2
             elif cut.is_one_to_one(source.plan.var) and not self.arrangements:
                 gain = self._backward(jnp.sqrt(weights))[i] ** 2
@@ -109,32 +95,8 @@ class Stacked(Operator):
         values = jnp.concatenate(parts) if parts else jnp.zeros(1, cut.flow.dtype)
         return values if self.divisors is None else values / self.divisors
 
-    def formed(self) -> Dense:
-        """The same operator as one dense matrix, the only copy of the data that a solve keeps."""
-        parts = [self._columns_of(i) for i in range(len(self.cached.sources))]
-        return Dense(sum(parts[1:], parts[0]))
-
-    def _columns_of(self, i: int) -> Array:
-        """What source `i` adds to the matrix."""
-        source, zeros, dtype = (
-            self.cached.sources[i],
-            self.cached.zeros(),
-            self.cached.cut.flow.dtype,
-        )
-        placement = source.plan.placement
-        if isinstance(source, Product) and source.plan.is_simple:
-            assert isinstance(source.operator, Dense)
-            columns = source.operator.columns
-            columns = columns if source.scale is None else columns * source.scale[:, None]
-        else:
-            whole = Window(jnp.int32(0), placement.length, None)
-            origin = jnp.zeros(placement.length, dtype)
-            units = jax.vmap(placement.scatter)(jnp.eye(placement.size, dtype=dtype))
-            columns = jax.vmap(lambda unit: source.update(zeros[i], whole, origin, unit))(units)
-        images = jax.vmap(lambda c: self._forward([*zeros[:i], c, *zeros[i + 1 :]]))(columns)
-        return jax.vmap(placement.scatter, 1, 1)(images)
-
-    def _forward(self, cache: Cache) -> Rows:
+    def forward(self, cache: Cache) -> Rows:
+        """What a change of the cache does to the rows."""
         return jax.jvp(self.rows, (self.cached.zeros(),), (cache,))[1]
 
     def _backward(self, y: Rows) -> Cache:

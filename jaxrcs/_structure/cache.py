@@ -13,7 +13,7 @@ from . import program
 from .flow import Flow, downstream
 from .program import Apply, Eqn, Var
 from .rules import PRODUCT, REARRANGING
-from .sources import ProductPlan, Source, SumPlan, find_sources
+from .sources import Product, ProductPlan, Source, SumPlan, find_sources
 
 Cache = list[Array]
 
@@ -62,8 +62,10 @@ class Cut:
                 return firsts[0] if firsts else eqn
         return None
 
-    def bind(self, data: Sequence[Any]) -> "Cached":
+    def bind(self, data: Sequence[Any], blocks: bool = True) -> "Cached":
+        """Matrices are copied, if they must be, to suit products with `blocks`."""
         sources = [plan.bind(data) for plan in self.plans]
+        sources = [s.by_columns() if blocks and isinstance(s, Product) else s for s in sources]
         return Cached(self, sources, [jnp.asarray(v) for v in self.flow.evaluate(data, self.data)])
 
 
@@ -74,6 +76,14 @@ class Cached(Node):
 
     def read(self, x: Point) -> Cache:
         return [source.read(x) for source in self.sources]
+
+    def at_origin(self) -> Cache:
+        """`read` at zero, without the products that give zero."""
+        origin = jnp.zeros(self.cut.flow.size, self.cut.flow.dtype)
+        return [
+            zeros if isinstance(source, Product) and source.shift is None else source.read(origin)
+            for source, zeros in zip(self.sources, self.zeros(), strict=True)
+        ]
 
     def zeros(self) -> Cache:
         return [jnp.zeros(plan.shape, plan.aval.dtype) for plan in self.cut.plans]

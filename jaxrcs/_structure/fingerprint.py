@@ -79,4 +79,11 @@ def _hash(array: Array) -> Array:
     # With one round, a flipped sign would add nearly the same to the sum wherever it stood.
     for mixer in _MIXERS:
         bits = (bits ^ (bits >> 15)) * mixer
-    return (bits ^ (bits >> 16)).sum(dtype=jnp.uint32)
+    bits, zero = bits ^ (bits >> 16), np.uint32(0)
+
+    def add(left: Any, right: Any) -> Any:
+        return left[0] + right[0], left[1] ^ right[1]
+
+    # XLA would store all the terms of a plain sum first. Those of a pair of reductions it does not.
+    total, parity = jax.lax.reduce((bits, bits), (zero, zero), add, range(bits.ndim))
+    return total ^ parity * _CHAIN

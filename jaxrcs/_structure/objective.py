@@ -198,11 +198,11 @@ _shared_structure = functools.lru_cache(maxsize=_SHARED)(Structure)
 def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
     """Trace `problem` at the shapes of `x`. A `shared` structure may cite a twin's source lines."""
     layout = Layout.of(x)
-    if problem._is_self_contained():
-        leaves, tree = jax.tree.flatten(problem)
-        key = tree, tuple(map(jax.typeof, leaves)), layout, jnp.result_type(float)
+    if contained := type(problem)._self_contained(problem, layout.dtype):
+        leaves, tree = jax.tree.flatten(contained[1])
+        key = contained[0], tree, tuple(map(jax.typeof, leaves)), layout, jnp.result_type(float)
         program, slots = (_shared_template if shared else _template)(*key)
-        data = [leaves[slot] if isinstance(slot, int) else slot for slot in slots]
+        data: list[Any] = [leaves[slot] if isinstance(slot, int) else slot for slot in slots]
         constraint_tree = jax.tree.structure(None)
     else:
         refuse_casts(getattr(problem.phi, "func", problem.phi))
@@ -211,20 +211,26 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
         refuse_loading(array for array in data if array.ndim > 1)
     structure = (_shared_structure if shared else Structure)(program)
     data = [_compiler_sharded(array) for array in data]
-    devices = max((len(a.sharding.device_set) for a in data if _is_placed(a)), default=1)
+    devices = max(map(_count_devices, data), default=1)
     return Objective(
         structure, layout, devices, constraint_tree, data, problem.weak_convexity, False
     )
 
 
 def _template(
-    tree: Any, types: Sequence[Any], layout: Layout, default_float: Any
-) -> tuple[Program, list[int | Array]]:
+    build: Callable[..., Composite],
+    tree: Any,
+    types: Sequence[Any],
+    layout: Layout,
+    default_float: Any,
+) -> tuple[Program, list[int | np.ndarray]]:
     """The program of any problem of these types. Each datum is a leaf's index, or a constant."""
     leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    lifted = _lift(lambda *leaves: tree.unflatten(leaves), layout, leaves)
+    lifted = _lift(lambda *leaves: build(*tree.unflatten(leaves)), layout, leaves)
     indices = {id(leaf): i for i, leaf in enumerate(leaves)}
-    return lifted.program, [indices.get(id(array), array) for array in lifted.data]
+    return lifted.program, [
+        indices[id(a)] if id(a) in indices else np.array(a) for a in lifted.data
+    ]
 
 
 _shared_template = functools.lru_cache(maxsize=_SHARED)(_template)
@@ -286,6 +292,12 @@ def _inner_product(zeta: PyTree, y: PyTree) -> Scalar:
 
 def _is_placed(array: Any) -> bool:
     return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+
+
+def _count_devices(array: Any) -> int:
+    if isinstance(array, jax.core.Tracer):
+        return max(jax.typeof(array).sharding.mesh.size, 1)
+    return array.sharding.num_devices if isinstance(array, jax.Array) else 1
 
 
 def _compiler_sharded(array: Any) -> Any:

@@ -8,6 +8,7 @@ sources share one interface:
     pull(window, old, zeta)          the block of the gradient of ⟨zeta, cache⟩
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -23,6 +24,7 @@ from .._base.placement import Placement
 from .._base.types import Block, Point
 from ..operators import Operator
 from ..operators._dense import Dense
+from ..operators._stored import Stored
 from .entrywise import Entrywise, Formula
 from .flow import Flow
 from .program import Eqn, Var
@@ -130,12 +132,11 @@ class ProductPlan(Plan):
         if self.is_dense:
             (matrix,) = flow.evaluate(data, [eqn.ins[1 - self.side]])
             contracted = eqn.params["dimension_numbers"][0][1 - self.side]
-            matrix = jnp.moveaxis(matrix, tuple(contracted), tuple(range(len(contracted))))
-            columns = matrix.reshape(-1, self.shape[-1]).astype(self.aval.dtype)
-            if tuple(contracted) != tuple(range(len(contracted))):
-                # Recent versions of XLA make two copies for a bare transpose, and one for a gather.
-                columns = columns.at[jnp.arange(len(columns))].get(mode="promise_in_bounds")
-            operator: Operator = Dense(columns)
+            by_rows = tuple(contracted) == (1,) and matrix.ndim == 2
+            if not by_rows:
+                matrix = jnp.moveaxis(matrix, tuple(contracted), tuple(range(len(contracted))))
+                matrix = matrix.reshape(-1, self.shape[-1])
+            operator: Operator = Dense(matrix.astype(self.aval.dtype), by_rows=by_rows)
         else:
             operator = eqn.params["tree"].unflatten(flow.evaluate(data, eqn.ins[1:]))
         if self.operand in flow.views:
@@ -160,6 +161,12 @@ class Product(Node):
     operator: Operator
     scale: Array | None
     shift: Array | None
+
+    def by_columns(self) -> "Product":
+        """With the matrix laid out for block steps."""
+        if not isinstance(self.operator, Stored):
+            return self
+        return dataclasses.replace(self, operator=self.operator._laid(by_rows=False))
 
     def read(self, x: Point) -> Array:
         entries = self.plan.placement.gather(x).astype(self.plan.aval.dtype)

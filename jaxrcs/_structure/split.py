@@ -16,7 +16,8 @@ from .._base.placement import Placement
 from .._base.types import Flag, Rows, Scalar
 from .._terms import Numerical, Terms
 from ..operators import Operator
-from .affine import Stacked, is_dense
+from . import forming
+from .affine import Stacked
 from .balance import HARMFUL, OVERSIZED, balancing, levelled
 from .cache import Cut
 from .comparisons import Box, Comparison
@@ -80,7 +81,8 @@ class Splitting:
         edges = np.cumsum([0, *sizes, *(each.size for each in self.on_rows.readings)])
         spans = list(map(np.arange, edges[:-1], edges[1:]))
         self.shape = max(1, int(edges[-1])), flow.size
-        self.is_dense = is_dense(self.cut, self.shape[0])
+        self.is_dense = forming.is_dense(self.cut, self.shape[0])
+        self.is_sparse = not self.on_rows.size and forming.is_sparse(self.cut, self.shape[0])
         self.rows: Planned = [
             (formula, Placement(span, self.shape[0]))
             for formula, span in zip(formulas, spans, strict=False)
@@ -91,6 +93,11 @@ class Splitting:
             for eqn in formula.eqns:
                 if eqn.op == "stop_gradient":
                     raise NoSplit(f"{locate(eqn)} gives a term slopes that are not its own")
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether M is formed, as one dense or sparse matrix."""
+        return self.is_dense or self.is_sparse
 
     def describe(self, rows: str) -> dict[str, str]:
         """Lines for `explain`, given what to call the `rows`."""
@@ -172,9 +179,8 @@ class Splitting:
         """Whether `bind` may take it that the rows are `even`."""
         if not self._shares_table:
             return jnp.array(True)
-        return (
-            balancing(Stacked(self.cut.bind(data), self.starts, [], self.shape[0]), HARMFUL) == 1
-        ).all()
+        M = Stacked(self.cut.bind(data, blocks=False), self.starts, [], self.shape[0])
+        return (balancing(M, HARMFUL) == 1).all()
 
     def bind(
         self, data: Sequence[Any], even: bool = False, of_rows: Sequence[Any] | None = None
@@ -183,11 +189,11 @@ class Splitting:
 
         `of_rows` stands for the data in the affine values, and in the constraints on them.
         """
-        flow, zero = self.flow, jnp.zeros(self.flow.size, self.flow.dtype)
-        of_rows = data if of_rows is None else of_rows
+        flow, of_rows = self.flow, data if of_rows is None else of_rows
         constant, pull = self.head.linearise(data)
         weights = pull(jnp.ones_like(constant))
-        found, cached = self.on_rows.bind(data, weights, of_rows), self.cut.bind(of_rows)
+        found = self.on_rows.bind(data, weights, of_rows)
+        cached = self.cut.bind(of_rows, blocks=not self.is_stored)
         M = Stacked(cached, self.starts, [each.arrange for each in found.values()], self.shape[0])
         if self.on_rows.size:
             ones = jnp.ones(self.shape[0], flow.dtype)
@@ -196,11 +202,11 @@ class Splitting:
             )
         elif self.rows and not (even and self._shares_table):
             M = M.divided(balancing(M, HARMFUL if self._shares_table else OVERSIZED))
-        c = M.rows(cached.read(zero))
+        c = M.rows(cached.at_origin())
         H = self.terms(data, self.rows, M.divisors)
         H = H if M.divisors is None else self.on_rows.beside(H, found, M.divisors)
         g = self._on_entries(data, weights, of_rows)
-        return Split(M.formed() if self.is_dense else M, c, H, g, constant)
+        return Split(forming.formed(M) if self.is_stored else M, c, H, g, constant)
 
     def _on_entries(self, data: Sequence[Any], weights: Any, of_rows: Sequence[Any]) -> Terms:
         size, limits = self.flow.size, [each.limits(data) for each in self.bounds]

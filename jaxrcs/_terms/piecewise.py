@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from .._base.control import ratio
+from .._base.control import finite, ratio
 from .._base.node import static
 from .._base.types import Flag
 from .base import Function, Prox, Terms, total
@@ -167,6 +167,40 @@ class Piecewise(Terms):
     def height(self, t: Array) -> Array:
         above_least = jnp.where(self.convex, self.gap(t, jnp.zeros_like(t)), jnp.inf)
         return jnp.minimum(abs(self.value(t)), above_least)
+
+    def least_curvature(self) -> Array:
+        """What all the pieces of a term share: above zero if it is strongly convex."""
+        c = jnp.zeros_like(self.linear[:, :1]) if self.quadratic is None else self.quadratic
+        return finite(jnp.where(jnp.isfinite(self.linear), c, jnp.inf).min(0))
+
+    def is_on_knot(self, t: Array) -> Array:
+        return (t[None] == self.knots).any(0)
+
+    def straight_for(self, t: Array) -> Array:
+        """How far each entry can move either way before its slope changes."""
+        found, curved = jnp.full_like(t, jnp.inf), jnp.zeros(t.shape, bool)
+        pieces = list(self._pieces())
+        for (_, knot, b, c), (_, _, next_b, next_c) in itertools.pairwise(pieces):
+            bends = (b != next_b) | (c != next_c)
+            found = jnp.where(bends, jnp.minimum(found, abs(t - knot)), found)
+        for left, _, _, c in pieces:
+            curved = jnp.where(t >= left, c != 0, curved)
+        return jnp.where(curved, 0, found)
+
+    def part(self, index: Array | None, factors: Array | None = None) -> "Piecewise":
+        """The slopes of some entries, or of all, times their `factors`. It has no values."""
+
+        def pick(table: Array) -> Array:
+            return table if index is None or table.shape[1] == 1 else table[:, index]
+
+        def scaled(table: Array) -> Array:
+            if factors is None:
+                return pick(table)
+            return jnp.where(factors[None] > 0, pick(table) * factors[None], 0)
+
+        quadratic = None if self.quadratic is None else scaled(self.quadratic)
+        tables: Any = {"knots": pick(self.knots), "linear": scaled(self.linear)}
+        return dataclasses.replace(self, functions=(), quadratic=quadratic, **tables)
 
     def majorant(self, t: Array, relaxed: Flag) -> "Piecewise":
         """The convex term that touches this one at `t`, or at zero if that is where it relaxes.

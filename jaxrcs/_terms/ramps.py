@@ -50,8 +50,7 @@ class Ramps(NamedTuple):
     def of(cls, terms: Piecewise) -> "Ramps":
         b, knots = terms.linear, terms.knots
         c = jnp.zeros_like(b[:, :1]) if terms.quadratic is None else terms.quadratic
-        shared = jnp.where(jnp.isfinite(b), c, jnp.inf).min(0, keepdims=True)
-        shared = jnp.where(jnp.isfinite(shared), shared, 0)
+        shared = terms.least_curvature()[None]
         c = jnp.maximum(c - shared, 0)
         far = jnp.full((1, knots.shape[1]), jnp.inf, b.dtype)
         left, right = jnp.concatenate([-far, knots]), jnp.concatenate([knots, far])

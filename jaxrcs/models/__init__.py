@@ -19,6 +19,7 @@ from .._base.checks import unmasked
 from .._base.control import is_traced, when
 from .._base.problem import Composite, as_pytree
 from .._base.types import Point, PyTree, Rows, Scalar
+from .._structure.recognise import recognise
 from ..operators import as_operator
 from . import _spectral
 
@@ -102,18 +103,25 @@ class _Model(Composite):
             )
         return x0
 
-    def _is_self_contained(self) -> bool:
-        """A user's function may read anything; ours read only their arguments."""
+    def _self_contained(self, dtype: Any) -> tuple[Callable[..., Composite], PyTree] | None:
+        """Our functions read only their arguments. A user's loss may read anything, so it alone is
+        traced anew; so is one with parameters, whose fault would not raise if they were traced."""
         h, phi, penalty = self.h, self.phi, self.penalty
-        return (
+        if not (
             _is_one_of(h, _mean)
             and _is_one_of(phi, _margins, _residuals, _misfits)
-            and _is_one_of(loss := h.args[0], *_LOSSES)
-            and not (loss.args or loss.keywords)  # a traced parameter's fault would not raise
             and (penalty is None or type(penalty) is penalties.Penalty)
             and self.subgradient is None
             and self.constraints is None
-        )
+        ):
+            return None
+        (loss, weights), (A, per_row) = h.args, phi.args
+        if not _is_one_of(loss, *_LOSSES) or loss.args or loss.keywords:
+            dtype = jnp.result_type(dtype, per_row, getattr(A, "dtype", dtype))
+            if (known := recognise(loss, jax.ShapeDtypeStruct(per_row.shape, dtype))) is None:
+                return None
+            h = Partial(_mean, Partial(known), weights)
+        return _Model, (h, phi, penalty)
 
 
 class _PhaseRetrieval(_Model):

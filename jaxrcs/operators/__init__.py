@@ -7,7 +7,6 @@ import sys
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import unmasked
@@ -16,6 +15,7 @@ from ._base import Operator
 from ._disk import File, OnDisk, mapping_of
 from ._hadamard import Hadamard
 from ._sparse import Sparse
+from ._stored import upload
 
 __all__ = ["Hadamard", "Operator", "as_operator"]
 
@@ -27,7 +27,7 @@ def as_operator(A: Any) -> Operator | jax.Array:
     numpy reads as a matrix becomes a JAX array.
 
     >>> import scipy.sparse
-    >>> (as_operator(scipy.sparse.eye(2)) @ jnp.array([1.0, 2.0])).tolist()
+    >>> (as_operator(scipy.sparse.eye(2)) @ np.array([1.0, 2.0])).tolist()
     [1.0, 2.0]
     """
     if isinstance(A, Operator):
@@ -57,5 +57,4 @@ def as_operator(A: Any) -> Operator | jax.Array:
         f"A dense matrix of shape {A.shape}",
         "Pass it as a sparse matrix or a numpy.memmap.",
     )
-    A = jnp.asarray(A)
-    return A if jnp.issubdtype(A.dtype, jnp.floating) else A.astype(float)
+    return upload(A, None if A.dtype.kind == "f" else float)

@@ -1,14 +1,17 @@
-"""A dense matrix, re-laid so that a block of columns is contiguous."""
+"""A dense matrix, laid out by columns so that a block is contiguous, or else by rows."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.types import Block, Count, Point, Rows
-from ._base import Operator
+from .._base.types import Block, Count, Rows
+from .._kernels.lines import take, transpose_dense
+from .._kernels.primitive import is_available
+from ._stored import Stored
 
-_BAND = 512
+_LARGE = 1 << 16  # entries; products with fewer are better fused, and batched under `vmap`
+_BAND, _BAND_ENTRIES = 512, 1 << 15  # the fewest rows in a band, and the fewest entries
 _HALVED = 192  # from this size, skipping a quarter of a Gram matrix pays for the slices
 
 
@@ -22,18 +25,39 @@ def gram(vectors: Float[Array, "k m"], weights: Float[Array, " m"]) -> Float[Arr
     return jnp.block([[top, bottom[:, :half].T], [bottom]])
 
 
-class Dense(Operator):
-    columns: Float[Array, "d n"]
+class Dense(Stored):
+    lines: Array  # its columns, or its rows
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.columns.shape[1], self.columns.shape[0]
+        count, length = self.lines.shape
+        return (count, length) if self.by_rows else (length, count)
 
-    def _mv(self, x: Point) -> Rows:
-        return x @ self.columns
+    @property
+    def columns(self) -> Float[Array, "d n"]:
+        return self.lines.T if self.by_rows else self.lines
 
-    def _rmv(self, y: Rows) -> Point:
-        return self.columns @ y
+    def _laid(self, by_rows: bool) -> "Dense":
+        return Dense(self._lines(by_rows), by_rows=by_rows)
+
+    def _lines(self, by_rows: bool) -> Array:
+        if by_rows == self.by_rows:
+            return self.lines
+        return transpose_dense(self.lines) if self.lines.size >= _LARGE else self.lines.T
+
+    def _part(self, rows: Array | None, columns: Array | None) -> Array:
+        lines, entries = (rows, columns) if self.by_rows else (columns, rows)
+        part = self.lines if lines is None else take(self.lines, lines)
+        part = part if entries is None else part.at[:, entries].get(mode="promise_in_bounds")
+        return part.T if self.by_rows else part
+
+    def _times(self, v: Array, along: bool, squared: bool = False) -> Array:
+        """XLA copies a matrix to square it, and neither skips lines nor adds them up in runs."""
+        if self.lines.size >= _LARGE and (squared or not along) and is_available():
+            return super()._times(v, along, squared)
+        if squared:
+            return (self.lines**2 * (v[None] if along else v[:, None])).sum(int(along))
+        return self.lines @ v if along else v @ self.lines
 
     def _block_mv(self, start: Count, step: Block) -> Rows:
         if not (strip := self._strip(step.size)):
@@ -55,9 +79,6 @@ class Dense(Operator):
         parts = lax.map(lambda i: self._block_rmv(start + i * strip, strip, y), jnp.arange(count))
         return jnp.append(parts, self._block_rmv(start + count * strip, width - count * strip, y))
 
-    def _squared_norms(self, weights: Rows) -> Point:
-        return (self.columns**2 * weights[None]).sum(1)
-
     def _gram(self, weights: Rows, T: Array | None = None) -> Array:
         """`AᵀWA`, or that of `A Tᵀ`. Bands of rows stay in the cache, and need no weighted copy."""
 
@@ -66,14 +87,15 @@ class Dense(Operator):
             return gram(columns, weights)
 
         def add(i: Count, total: Array) -> Array:
-            band = (lax.dynamic_slice_in_dim(a, i * _BAND, _BAND, -1) for a in arrays)
+            band = (lax.dynamic_slice_in_dim(a, i * rows, rows, -1) for a in arrays)
             return total + of(*band)
 
-        arrays, count = (self.columns, weights), self.shape[0] // _BAND
+        rows = max(_BAND, _BAND_ENTRIES // self.shape[1])
+        arrays, count = (self.columns, weights), self.shape[0] // rows
         # With several devices the rows may be sharded, and a slice would gather them.
         if count < 8 or jax.default_backend() != "cpu" or jax.device_count() > 1:
             return of(*arrays)
-        return lax.fori_loop(0, count, add, of(*(a[..., count * _BAND :] for a in arrays)))
+        return lax.fori_loop(0, count, add, of(*(a[..., count * rows :] for a in arrays)))
 
     def _strip(self, width: int) -> int:
         """XLA copies a slice before it multiplies, so a wide block goes in strips; 0 if whole."""

@@ -2,15 +2,15 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._base.types import Block, Count, Point, Rows
+from .._kernels.hadamard import transform
 from ._base import Operator
 
-_FACTOR = 32  # the transform is a few products with Hadamard matrices no larger than this
+_FEW = 16  # XLA adds up so many vectors several times faster than it sums over the first axis
 
 
 class Hadamard(Operator):
@@ -46,21 +46,26 @@ class Hadamard(Operator):
         return self.signs.size * 2
 
     def _mv(self, x: Point) -> Rows:
-        return _transform(self._scaled(self.signs, x) * x[None]).ravel()
+        return transform(self._scaled(self.signs, x) * x[None]).ravel()
 
     def _rmv(self, y: Rows) -> Point:
-        return (self._scaled(self.signs, y) * _transform(y.reshape(self.signs.shape))).sum(0)
+        parts = self._scaled(self.signs, y) * transform(y.reshape(self.signs.shape))
+        return sum(parts[1:], parts[0]) if len(parts) <= _FEW else parts.sum(0)
 
     def _block_mv(self, start: Count, step: Block) -> Rows:
+        if step.size == self.shape[1]:
+            return self._mv(step)
         offset, signs, outer = self._cover(start, step.size, step)
         padded = lax.dynamic_update_slice(jnp.zeros_like(signs[0]).ravel(), step, (offset,))
-        inner = _transform(signs * padded.reshape(signs[:1].shape))
+        inner = transform(signs * padded.reshape(signs[:1].shape))
         return (outer[None, :, :, None] * inner[:, :, None, :]).sum(1).ravel()
 
     def _block_rmv(self, start: Count, width: int, y: Rows) -> Block:
+        if width == self.shape[1]:
+            return self._rmv(y)
         offset, signs, outer = self._cover(start, width, y)
         inner = jnp.einsum("th,mhl->mtl", outer, y.reshape(len(signs), outer.shape[1], -1))
-        return lax.dynamic_slice((signs * _transform(inner)).sum(0).ravel(), (offset,), (width,))
+        return lax.dynamic_slice((signs * transform(inner)).sum(0).ravel(), (offset,), (width,))
 
     def _squared_norms(self, weights: Rows) -> Point:
         return weights.reshape(self.signs.shape).sum(1) @ self._scaled(self.signs, weights) ** 2
@@ -79,18 +84,3 @@ class Hadamard(Operator):
         outer = 1 - 2 * (lax.population_count((first + index[:tiles, None]) & index[None]) & 1)
         signs = self._scaled(signs, like).reshape(m, tiles, tile)
         return start - first * tile, signs, outer.astype(like.dtype)
-
-
-def _transform(x: Array) -> Array:
-    """The unnormalised transform of the last axis."""
-    shape, done = x.shape, 1
-    while done < shape[-1]:
-        size = min(_FACTOR, shape[-1] // done)
-        index = np.arange(size)
-        H = jnp.asarray((-1.0) ** np.bitwise_count(index[:, None] & index), x.dtype)
-        if done == 1:
-            x = jnp.matmul(x.reshape(-1, size), H, precision="highest")
-        else:
-            x = jnp.einsum("ij,ajb->aib", H, x.reshape(-1, size, done), precision="highest")
-        done *= size
-    return x.reshape(shape)

@@ -1,6 +1,7 @@
-"""A sparse matrix, stored by columns with no padding."""
+"""A sparse matrix, stored by columns or by rows."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,13 +10,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.types import Block, Count, Point, Rows
-from ._base import Operator
+from .._kernels.lines import Lines, add, take, transpose
+from .._kernels.primitive import is_available
+from ._malformed import require_well_formed
+from ._stored import Stored, upload
 
 _LARGEST_CHUNK = 8192
+_MOST_ENTRIES = 2**31 - 256  # that 32-bit indices reach, with room for a chunk to overshoot
 
 
-class Sparse(Operator):
-    """Entries in column order; those of column `i` are `starts[i] : starts[i + 1]`."""
+class Sparse(Stored):
+    """Entries in column order; those of column `i` are `starts[i] : starts[i + 1]`.
+
+    If `by_rows`, the order and `starts` are those of the rows. Any further entries are zeros.
+    """
 
     values: Array
     rows: Array
@@ -29,27 +37,35 @@ class Sparse(Operator):
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> "Sparse":
-        csc = matrix.tocsc()
-        if not csc.has_canonical_format:
-            csc = csc.copy()
-            csc.sum_duplicates()
-        if max(csc.nnz, *csc.shape) >= 2**31 - 256:
+        """Rows stay together only where a compiled loop can quickly turn them into columns."""
+        require_well_formed(matrix)
+        by_rows = matrix.format == "csr" and is_available()
+        matrix = matrix if by_rows else matrix.tocsc()
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        count, lines = matrix.nnz, matrix.indptr.size - 1
+        if max(count, *matrix.shape) >= _MOST_ENTRIES:
             raise ValueError(
-                f"A sparse matrix of shape {csc.shape} with {csc.nnz} entries is beyond 32-bit "
+                f"A sparse matrix of shape {matrix.shape} with {count} entries is beyond 32-bit "
                 "indices. Drop empty rows and columns, or fit a sample of the rows."
             )
-        columns = np.repeat(np.arange(csc.shape[1], dtype=np.int32), np.diff(csc.indptr))
-        values = csc.data if csc.dtype.kind == "f" else csc.data.astype(float)
         # Rounding the count up lets matrices of one shape and like density share a compilation.
-        grain = 1 << max(csc.nnz.bit_length() - 4, 6)
-        spare = (0, grain - csc.nnz % grain)
-        return cls(
-            jnp.asarray(np.pad(values, spare)),
-            jnp.asarray(np.pad(csc.indices.astype(np.int32), spare)),
-            jnp.asarray(np.pad(columns, spare, constant_values=csc.shape[1] - 1)),
-            jnp.asarray(csc.indptr.astype(np.int32)),
-            csc.shape,
+        grain = 1 << max(count.bit_length() - 4, 6)
+        size = min((count // grain + 1) * grain, _MOST_ENTRIES)
+        owners = np.repeat(np.arange(lines, dtype=np.int32), np.diff(matrix.indptr))
+        stored = Lines(
+            upload(matrix.data[:count], None if matrix.dtype.kind == "f" else float, size),
+            upload(matrix.indices[:count], np.int32, size),
+            upload(matrix.indptr, np.int32),
+            upload(owners, np.int32, size, fill=lines - 1),
         )
+        return cls._of(stored, matrix.shape, by_rows)
+
+    @classmethod
+    def _of(cls, lines: Lines, shape: tuple[int, int], by_rows: bool) -> "Sparse":
+        rows, columns = (lines.owners, lines.indices) if by_rows else (lines.indices, lines.owners)
+        return cls(lines.values, rows, columns, lines.starts, shape, by_rows=by_rows)
 
     @classmethod
     def from_entries(cls, values: Array, indices: Array, shape: tuple[int, int]) -> "Sparse":
@@ -71,32 +87,80 @@ class Sparse(Operator):
     def _cost(self) -> int:
         return self.values.size
 
-    def _mv(self, x: Point) -> Rows:
-        terms = self.values.astype(x.dtype) * _take(x, self.columns)
-        return _add(jnp.zeros(self.shape[0], x.dtype), self.rows, terms)
+    def _laid(self, by_rows: bool) -> "Sparse":
+        return self._of(self._lines(by_rows), self.shape, by_rows)
 
-    def _rmv(self, y: Rows) -> Point:
-        terms = self.values.astype(y.dtype) * _take(y, self.rows)
-        return _add(jnp.zeros(self.shape[1], y.dtype), self.columns, terms)
+    def _lines(self, by_rows: bool) -> Lines:
+        indices, owners = (self.columns, self.rows) if self.by_rows else (self.rows, self.columns)
+        own = Lines(self.values, indices, self.starts, owners)
+        return own if by_rows == self.by_rows else transpose(own, self.shape[self.by_rows])
+
+    def _part(self, rows: Array | None, columns: Array | None) -> Array:
+        def places(chosen: Array | None, length: int, of_entries: Array) -> Array:
+            if chosen is None:
+                return of_entries
+            own = jnp.arange(chosen.size, dtype=jnp.int32)
+            return take(jnp.full(length, chosen.size, jnp.int32).at[chosen].min(own), of_entries)
+
+        n, d = self.shape
+        shape = d if columns is None else columns.size, n if rows is None else rows.size
+        index = places(columns, d, self.columns), places(rows, n, self.rows)
+        return jnp.zeros(shape, self.values.dtype).at[index].add(self.values, mode="drop")
 
     def _block_mv(self, start: Count, step: Block) -> Rows:
-        def add(total: Array, values: Array, rows: Array, columns: Array) -> Array:
-            return _add(total, rows, values * _take(step, columns))
+        def visit(total: Array, values: Array, rows: Array, columns: Array) -> Array:
+            return add(total, rows, values * take(step, columns))
 
-        return self._fold(start, step.size, add, jnp.zeros(self.shape[0], step.dtype))
+        if step.size == self.shape[1]:
+            return self._mv(step)
+        return self._fold(start, step.size, visit, jnp.zeros(self.shape[0], step.dtype))
 
     def _block_rmv(self, start: Count, width: int, y: Rows) -> Block:
-        def add(total: Array, values: Array, rows: Array, columns: Array) -> Array:
-            return _add(total, columns, values * _take(y, rows))
+        def visit(total: Array, values: Array, rows: Array, columns: Array) -> Array:
+            return add(total, columns, values * take(y, rows))
 
-        return self._fold(start, width, add, jnp.zeros(width, y.dtype))
+        if width == self.shape[1]:
+            return self._rmv(y)
+        return self._fold(start, width, visit, jnp.zeros(width, y.dtype))
 
-    def _squared_norms(self, weights: Rows) -> Point:
-        squares = self.values.astype(weights.dtype) ** 2
-        return eqx.tree_at(lambda A: A.values, self, squares)._rmv(weights)
+    def _scaled(self, of_rows: Rows, of_columns: Point | None) -> "Sparse":
+        values = self.values.astype(of_rows.dtype) * take(of_rows, self.rows)
+        if of_columns is not None:
+            values *= take(of_columns.astype(values.dtype), self.columns)
+        return dataclasses.replace(self, values=values)
 
-    def _fold(self, start: Count, width: int, add: Callable[..., Array], total: Array) -> Array:
+    @classmethod
+    def _side_by_side(cls, parts: Sequence["Sparse | Rows | int"], height: int) -> "Sparse":
+        """Each part is a matrix, one full column, or a number of empty ones."""
+        matrix = next(part for part in parts if isinstance(part, Sparse))
+        if len(parts) == 1:
+            return matrix
+        every, ends = jnp.arange(height, dtype=jnp.int32), np.array([0, height], np.int32)
+
+        def as_matrix(part: Any) -> Sparse:
+            if isinstance(part, int):
+                starts = jnp.zeros(part + 1, jnp.int32)
+                return cls(matrix.values[:0], every[:0], every[:0], starts, (height, part))
+            if isinstance(part, Sparse):
+                return part._laid(by_rows=False)
+            return cls(part, every, 0 * every, jnp.asarray(ends), (height, 1))
+
+        blocks = list(map(as_matrix, parts))
+        size, width, first = sum(block._cost for block in blocks), 0, jnp.int32(0)
+        arrays = [jnp.zeros(size, a.dtype) for a in (matrix.values, every, every)]
+        starts = [first[None]]
+        for block in blocks:  # each overwrites the padding of the last
+            own = block.values, block.rows, block.columns + width
+            pairs = zip(arrays, own, strict=True)
+            arrays = [lax.dynamic_update_slice(whole, part, (first,)) for whole, part in pairs]
+            starts.append(first + block.starts[1:])
+            width, first = width + block.shape[1], first + block.starts[-1]
+        return cls(arrays[0], arrays[1], arrays[2], jnp.concatenate(starts), (height, width))
+
+    def _fold(self, start: Count, width: int, fold: Callable[..., Array], total: Array) -> Array:
         """Visit a block's entries in equal chunks: a full column takes more of them, no other."""
+        if self.by_rows:
+            return self._laid(by_rows=False)._fold(start, width, fold, total)
         count = self.values.size
         chunk = min(count, _LARGEST_CHUNK, max(16, 2 * count * width // self.shape[1]))
         first, end = self.starts[start], self.starts[start + width]
@@ -110,16 +174,8 @@ class Sparse(Operator):
             )
             position = offset + jnp.arange(chunk, dtype=offset.dtype)
             values = jnp.where((position >= wanted) & (position < end), values, 0)
-            return add(
+            return fold(
                 total, values.astype(total.dtype), rows, (columns - start).clip(0, width - 1)
             )
 
         return lax.fori_loop(jnp.zeros_like(end), (end - first + chunk - 1) // chunk, visit, total)
-
-
-def _take(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _add(array: Array, index: Array, terms: Array) -> Array:
-    return array.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
