@@ -2,8 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
+NATIVE = $(wildcard jaxrcs/_kernels/native/*)
+XLA_HEADERS = $$($(RUN) -c "import jax.ffi; print(jax.ffi.include_dir())")
 
-.PHONY: demo test test-examples lint truth bench bench-quick
+.PHONY: demo test test-examples test-sanitised lint truth bench bench-quick
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-gallery
@@ -15,10 +17,24 @@ test: $(VENV)/.has-test
 test-examples: $(VENV)/.has-test
 	$(RUN) -m pytest -n 2 --dist worksteal -m examples
 
+# A copy of the package, whose loops are built with AddressSanitizer.
+test-sanitised: $(VENV)/.has-test
+	rm -rf build/sanitised && mkdir -p build/sanitised
+	cp -r jaxrcs problems tests pyproject.toml build/sanitised
+	$(CXX) -std=c++17 -O1 -g -fsanitize=address -ffp-contract=off -fPIC -shared -pthread \
+		-isystem $(XLA_HEADERS) -o build/sanitised/jaxrcs/_kernels/_native.abi3.so \
+		$(filter %.cc,$(NATIVE))
+	cd build/sanitised && ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		$(abspath $(RUN)) -m pytest -n 2 --dist worksteal tests/test_kernels.py
+
 lint: $(VENV)/.has-lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/clang-format --dry-run --Werror $(NATIVE)
+	$(CXX) -std=c++17 -O3 -Wall -Wextra -Werror -isystem $(XLA_HEADERS) -c -o /dev/null \
+		$(filter %.cc,$(NATIVE))
 
 truth: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.truth
@@ -27,11 +43,13 @@ bench-quick: QUICK = --quick
 bench bench-quick: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.race $(QUICK) $(if $(ALSO),--python $(ALSO))
 	$(RUN) -m benchmarks.nonlinear $(QUICK)
+	$(RUN) -m benchmarks.calls $(QUICK)
+	$(RUN) -m benchmarks.sizes $(QUICK)
 	$(RUN) -m benchmarks.steps $(QUICK)
 	$(RUN) -m benchmarks.transforms $(QUICK)
 	$(RUN) -m benchmarks.scale $(QUICK)
 
-$(VENV)/.has-%: pyproject.toml
+$(VENV)/.has-%: pyproject.toml setup.py $(NATIVE)
 	test -x $(RUN) || $(PYTHON) -m venv $(VENV)
 	$(RUN) -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,9 +1,11 @@
 """Timing on a noisy machine: contestants take turns, and only their ratio is trusted."""
 
 import argparse
+import multiprocessing
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -26,10 +28,16 @@ def race(*calls: Callable[[], Any], rounds: int = 7) -> list[float]:
     return [statistics.median(seen[1:]) for seen in times]
 
 
+def apart(function: Callable[..., Any], *args: Any) -> Any:
+    """Its result, from a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
 def heading(title: str) -> None:
     print(f"\n{title} (JAX {jax.__version__}, {jax.default_backend()})\n")
-    print("| Measure | Result | Target |\n|---|---|---|")
+    print("| Measure | Result |\n|---|---|")
 
 
-def row(measure: str, result: str, target: str = "") -> None:
-    print(f"| {measure} | {result} | {target} |", flush=True)
+def row(measure: str, result: str) -> None:
+    print(f"| {measure} | {result} |", flush=True)

@@ -3,11 +3,8 @@
 Memory is the peak resident size of the process, which Linux reports.
 """
 
-import multiprocessing
 import tempfile
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,25 +16,25 @@ from jaxrcs import CoordinateADMM, losses, models, operators, penalties, solve
 from problems import _data
 
 from . import _memory
-from ._timing import heading, is_quick, race, row
+from ._timing import apart, heading, is_quick, race, row
 from .race import peers
 from .race.workloads import Data
 
 
-def photograph(side: int) -> None:
+def photograph(side: int) -> float:
+    """Returns the warm time."""
     image = _data.photograph(side).ravel().astype("float32")
     A = operators.Hadamard.random(jax.random.key(0), 6, image.size)
-    intensities = _data.corrupt((A @ image) ** 2)
-    solution = solve(models.phase_retrieval(A, intensities))
+    problem = models.phase_retrieval(A, _data.corrupt((A @ image) ** 2))
+    solution = solve(problem)
+    assert solution.converged
     error, peak = _data.distance_up_to_sign(solution.x, image), _memory.peak() / 1e9
-    both_ways = jax.jit(lambda A, x: jax.lax.fori_loop(0, 20, lambda _, x: (A @ x) @ A / 6, x))
-    ours, transforms = race(
-        lambda: solve(models.phase_retrieval(A, intensities)), lambda: both_ways(A, image), rounds=3
-    )
-    where = f"Photograph, {side} × {side}"
-    row(f"{where}: error", f"{error:.1e} in {solution.epochs} epochs, {ours:.1f} s", "≤ 1e-3")
-    row(f"{where}: cost in transforms and adjoints", f"{20 * ours / transforms:.0f}", "≤ 300")
-    row(f"{where}: process memory", f"{peak:.2f} GB", "≤ 1.5 GB")
+    epochs, solution, began = solution.epochs, None, time.perf_counter()
+    jax.block_until_ready(solve(problem))
+    seconds, where = time.perf_counter() - began, f"Photograph, {side} × {side}"
+    row(f"{where}: error", f"{error:.1e} in {epochs} epochs, {seconds:.1f} s")
+    row(f"{where}: process memory", f"{peak:.2f} GB")
+    return seconds
 
 
 def sparse_svm(n: int) -> None:
@@ -56,8 +53,8 @@ def sparse_svm(n: int) -> None:
         lambda: solve(models.svm(A, labels, l2), tol=1e-4), lambda: liblinear(tol), rounds=1
     )
     where = f"Sparse SVM, {n:,} × {2 * n:,}, {A.nnz:,} nonzeros"
-    row(f"{where}: above liblinear's objective", f"{ours / best - 1:.1e}", "≤ 1e-4")
-    row(f"{where}: process memory", f"{peak:.2f} GB", "≤ 2 GB")
+    row(f"{where}: above liblinear's objective", f"{ours / best - 1:.1e}")
+    row(f"{where}: process memory", f"{peak:.2f} GB")
     row(f"{where}: our time / liblinear's", f"{times[0] / times[1]:.1f}")
 
 
@@ -82,10 +79,8 @@ def on_disk(n: int, d: int) -> None:
         b, size = apart(write_matrix, path, n, d), path.stat().st_size / 1e9
         streamed, loaded = (apart(fit_file, path, b, mode) for mode in ("r", None))
     where = f"On disk, {size:.1f} GB"
-    row(f"{where}: process memory / file size", f"{streamed[1] / size:.2f}", "≤ 0.25")
-    row(
-        f"{where}: objective against in memory", f"{streamed[0] / loaded[0] - 1:.1e}", "within 1e-4"
-    )
+    row(f"{where}: process memory / file size", f"{streamed[1] / size:.2f}")
+    row(f"{where}: objective against in memory", f"{streamed[0] / loaded[0] - 1:.1e}")
     row(f"{where}: time / time in memory", f"{streamed[2] / loaded[2]:.1f}")
 
 
@@ -117,7 +112,6 @@ def tenfold(size: int) -> None:
         row(
             f"{kind.capitalize()}, {data:.1f} times the data: time per sweep, memory",
             f"{time_ratio:.1f}, {memory:.1f}",
-            f"about {data:.0f}",
         )
 
 
@@ -125,21 +119,22 @@ def tall_quantile(n: int) -> None:
     jax.config.update("jax_enable_x64", True)
     A, b, _ = _data.m_estimator(n, 10, 10, noise=1.0)
 
-    before = _memory.reset_peak()
-    assert solve(models.robust_regression(A, b, partial(losses.quantile, q=0.8))).converged
+    for _ in range(2):
+        before = _memory.reset_peak()
+        assert solve(models.robust_regression(A, b, partial(losses.quantile, q=0.8))).converged
     extra = (_memory.peak() - before) / (A.nbytes + b.nbytes)
-    row(f"Quantile regression, {n:,} × 10: memory with compilation / data", f"{extra:.1f}", "small")
-
-
-def apart(function: Callable[..., Any], *args: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+    row(f"Quantile regression, {n:,} × 10: memory that a warm call adds / data", f"{extra:.1f}")
 
 
 if __name__ == "__main__":
     quick = is_quick(__doc__)
     heading("Scale")
-    apart(photograph, 64 if quick else 512)
+    demo = apart(photograph, 64 if quick else 512)
+    if not quick:
+        row(
+            "Photograph: time at 2048 × 2048 / at 512 × 512",
+            f"{apart(photograph, 2048) / demo:.0f}",
+        )
     apart(sparse_svm, 2000 if quick else 100_000)
     on_disk(*((2000, 2000) if quick else (40_000, 20_000)))
     if not quick:

@@ -85,9 +85,9 @@ def coordinate_step(n: int, d: int, epochs: int) -> None:
     )
     step, where = (long - empty) / order.size, f"RCS step at {n} × {d}"
     row(f"{where}: time", f"{step * 1e9:,.0f} ns")
-    row(f"{where}: recomputing Φ / ours", f"{naive / 100 / step:,.0f}", "≥ 200 at 1000 × 5000")
-    row(f"{where}: ours / cached JAX loop by hand", f"{step * order.size / hand:.2f}", "≤ 1.5")
-    row(f"{where}: ours / numba", f"{step * order.size / compiled:.2f}", "≤ 3")
+    row(f"{where}: recomputing Φ / ours", f"{naive / 100 / step:,.0f}")
+    row(f"{where}: ours / cached JAX loop by hand", f"{step * order.size / hand:.2f}")
+    row(f"{where}: ours / numba", f"{step * order.size / compiled:.2f}")
 
 
 def independence_of_d(small: int, large: int) -> None:
@@ -98,9 +98,7 @@ def independence_of_d(small: int, large: int) -> None:
             calls += runs(declare(A, b, term), x, jaxrcs.RCS(d, ALPHA), 2 * large // d)
         times = race(*calls, rounds=5)
         ratio = (times[2] - times[3]) / (times[0] - times[1])
-        row(
-            f"RCS step at n = 64, {term} term: d = {large:,} / d = {small:,}", f"{ratio:.2f}", "≤ 3"
-        )
+        row(f"RCS step at n = 64, {term} term: d = {large:,} / d = {small:,}", f"{ratio:.2f}")
 
 
 def working_memory(n: int, d: int) -> None:
@@ -108,7 +106,7 @@ def working_memory(n: int, d: int) -> None:
     run = jax.jit(lambda A, b: jaxrcs.solve(declare(A, b), x, jaxrcs.RCS(d), max_epochs=10).x)
     size = run.lower(A, b).compile().memory_analysis().temp_size_in_bytes
     vectors = (size - A.nbytes) / (4 * (n + d))
-    row(f"RCS working memory at {n} × {d}", f"one copy of A + {vectors:.1f} (n + d)", "O(n + d)")
+    row(f"RCS working memory at {n} × {d}", f"one copy of A + {vectors:.1f} (n + d)")
 
 
 def admm_epoch(n: int, d: int, epochs: int) -> None:
@@ -119,7 +117,7 @@ def admm_epoch(n: int, d: int, epochs: int) -> None:
         long, empty = race(*runs(problem, None, jaxrcs.CoordinateADMM(finish=False), epochs))
     # BLAS threads spin after a call and would slow XLA's, so this one runs apart.
     (blas,) = race(lambda: [(A @ x, A.T @ b) for _ in range(epochs)])
-    row(f"ADMM sweep at {n} × {d} / (A x and Aᵀy in BLAS)", f"{(long - empty) / blas:.2f}", "≤ 1.5")
+    row(f"ADMM sweep at {n} × {d} / (A x and Aᵀy in BLAS)", f"{(long - empty) / blas:.2f}")
 
 
 if __name__ == "__main__":

@@ -32,9 +32,9 @@ def measure(n: int, d: int, weight: float) -> None:
         lambda: gradient(weights[8], A),
         rounds=5,
     )
-    row(f"{n} × {d}: 16 separate solves / one vmap", f"{separate / batched:.2f}", "> 1")
-    row(f"{n} × {d}: 16 separate jitted solves / one vmap", f"{jitted / batched:.2f}", "> 1")
-    row(f"{n} × {d}: gradient / jitted solve", f"{derived / single:.2f}", "≤ 3")
+    row(f"{n} × {d}: 16 separate solves / one vmap", f"{separate / batched:.2f}")
+    row(f"{n} × {d}: 16 separate jitted solves / one vmap", f"{jitted / batched:.2f}")
+    row(f"{n} × {d}: gradient / jitted solve", f"{derived / single:.2f}")
 
 
 def progress_bar(epochs: int) -> None:
@@ -47,7 +47,7 @@ def progress_bar(epochs: int) -> None:
 
     with contextlib.redirect_stderr(io.StringIO()):
         shown, hidden = race(lambda: run(True), lambda: run(False), rounds=11)
-    row("With the progress bar / without", f"{shown / hidden:.3f}", "≤ 1.05")
+    row("With the progress bar / without", f"{shown / hidden:.3f}")
 
 
 if __name__ == "__main__":

@@ -11,15 +11,13 @@ from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from problems import _data
 
 from . import figure, machine, report, workloads
 from .lane import Lane
 from .measure import Course, Record, measure
 from .reference import reference
-from .solvers import PEERS, SOLVERS
+from .solvers import SOLVERS, installed_peers
 from .workloads import KINDS, Workload
 
 _CAP = 10.0  # seconds a run
@@ -101,7 +99,7 @@ def _race(
     options: argparse.Namespace,
 ) -> Record:
     print(workload.name, flush=True)
-    data, goals = workload.data(), tuple(KINDS[workload.kind].targets)
+    data, goals = workload.data(), tuple(KINDS[workload.kind].accuracies)
     judge = reference(workload, data, options.out / "race_optima.json")
     data.save(file)
     shape = data.kind, data.A.shape, data.A.size
@@ -119,14 +117,13 @@ def _race(
     for name, lane in ours.items():
         enter(name, lane, options.cap)
     cap = options.cap
-    for name in PEERS[workload.kind]:
+    for name in installed_peers(workload.kind):
         enter(name, peers[name], cap)
         tightest = solvers[name]["loosest"][str(min(goals))]
         if tightest["status"] == "reached":
             cap = min(cap, max(_PATIENCE * tightest["seconds"], _LEAST_CAP))
     file.unlink()
-    dense = isinstance(data.A, np.ndarray) and data.kind != "phase"
-    row = {"kind": data.kind, "label": workload.label, "dense": dense}
+    row = {"kind": data.kind, "label": workload.label}
     return row | {"reference": judge, "solvers": solvers}
 
 

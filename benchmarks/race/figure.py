@@ -20,7 +20,7 @@ def draw(results: Record, path: Path) -> None:
     kinds = [[row for row in results["rows"] if row["kind"] == kind] for kind in KINDS]
     kinds = [_spread(rows) for rows in kinds if rows]
     peers = [name for name in SOLVERS if name != "jaxrcs"]
-    styles = {name: {"color": f"C{i}", "marker": "sD^v*PXph"[i]} for i, name in enumerate(peers)}
+    styles = {name: {"color": f"C{i}", "marker": "sD^v*PXph<"[i]} for i, name in enumerate(peers)}
     for i, name in enumerate(results["columns"]):
         styles[name] = {"color": "k", "marker": "o", "ls": ("-", "--", ":")[i % 3], "zorder": 3}
         styles[name] |= {"markerfacecolor": "w" if i else "k"}
@@ -53,7 +53,7 @@ def _panel(axes: Axes, row: Record, styles: dict[str, Record]) -> None:
             if timing["status"] == "capped":
                 color = styles[name]["color"]
                 axes.plot(timing["seconds"], float(goal), ">", color=color, markerfacecolor="none")
-    for goal in KINDS[row["kind"]].targets:
+    for goal in KINDS[row["kind"]].accuracies:
         axes.axhline(goal, color="0.8", linewidth=0.8, zorder=0)
     low, high = axes.get_xlim()
     axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))

@@ -64,7 +64,7 @@ def subgradient(data: Data) -> Run:
     The first step, the decay and the number of steps are tuned on the true signal, untimed.
     """
     _start_jax()
-    rate, decay, steps = _tune(data, min(KINDS["phase"].targets))
+    rate, decay, steps = _tune(data, min(KINDS["phase"].accuracies))
     jax.clear_caches()  # so that the first timed call compiles
 
     def run(tol: float) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import select
 import subprocess
 import sys
@@ -65,7 +66,10 @@ class Lane:
         if self._process is None:
             command = [self._python, "-m", f"{__package__}.worker", self.name]
             pipe = subprocess.PIPE
-            self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, cwd=_ROOT)
+            environment = os.environ | dict(self.solver.environment)
+            self._process = subprocess.Popen(
+                command, stdin=pipe, stdout=pipe, text=True, cwd=_ROOT, env=environment
+            )
         with contextlib.suppress(BrokenPipeError):
             print(json.dumps(request), file=self._process.stdin, flush=True)
         answered = select.select([self._process.stdout], [], [], timeout)[0]

@@ -6,6 +6,8 @@ import re
 from importlib import metadata
 from pathlib import Path
 
+from . import quantreg
+
 _PACKAGES = (
     "numpy scipy highspy cvxpy clarabel scs skglm numba statsmodels rehline scikit-learn optax"
 )
@@ -27,4 +29,4 @@ def versions() -> dict[str, str]:
             found[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
             found[name] = "not installed"
-    return found
+    return found | {"quantreg": quantreg.version() or "not installed"}

@@ -79,7 +79,7 @@ def skglm(data: Data) -> Run:
 def statsmodels(data: Data) -> Run:
     from statsmodels.regression.quantile_regression import QuantReg
 
-    A = np.asfortranarray(data.A)
+    A = np.asfortranarray(_dense(data.A))
 
     def run(tol: float) -> np.ndarray:
         model = QuantReg(data.b, A, hasconst=True)
@@ -93,12 +93,11 @@ def liblinear(data: Data) -> Run:
     from sklearn.svm import LinearSVC
 
     sklearn.set_config(assume_finite=True, skip_parameter_validation=True)
-    A = _sparse_if_it_pays(data.A)
     options = {"loss": "hinge", "fit_intercept": False, "max_iter": _UNLIMITED, "random_state": 0}
 
     def run(tol: float) -> np.ndarray:
         model = LinearSVC(C=1 / (len(data.b) * data.p), dual=True, tol=tol, **options)
-        return model.fit(A, data.b).coef_[0]
+        return model.fit(data.A, data.b).coef_[0]
 
     return run
 
@@ -107,7 +106,7 @@ def rehline(data: Data) -> Run:
     """It minimises `Σ relu(U ∘ A x + V) + ‖x‖² / 2`."""
     from rehline import ReHLine_solver
 
-    A, n = _sparse_if_it_pays(data.A), len(data.b)
+    A, n = data.A if data.kind == "svm" else _dense(data.A), len(data.b)
 
     def minimise(A: Any, U: np.ndarray, V: np.ndarray, tol: float) -> np.ndarray:
         return np.array(ReHLine_solver(A, U, V, max_iter=_UNLIMITED, tol=tol, verbose=0).beta)
@@ -119,9 +118,9 @@ def rehline(data: Data) -> Run:
     def quantile(tol: float) -> np.ndarray:
         # The ridge cannot be switched off. Its bias is quadratic in its weight, which so falls
         # like √tol, and is least in whitened coordinates centred on the least-squares fit.
-        root = np.linalg.cholesky(data.A.T @ data.A / n)
+        root = np.linalg.cholesky(A.T @ A / n)
         whiten = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
-        white = data.A @ whiten
+        white = A @ whiten
         centre = data.b @ white / n
         r = data.b - white @ centre
         scale = abs(r).mean()
@@ -132,7 +131,5 @@ def rehline(data: Data) -> Run:
     return svm if data.kind == "svm" else quantile
 
 
-def _sparse_if_it_pays(A: Any) -> Any:
-    sparse = scipy.sparse.csr_matrix(A)
-    sparse.indices, sparse.indptr = scipy.sparse.safely_cast_index_arrays(sparse)  # for liblinear
-    return sparse if sparse.nnz < 0.5 * np.prod(A.shape) else A
+def _dense(A: Any) -> np.ndarray:
+    return A.toarray() if scipy.sparse.issparse(A) else A

@@ -42,7 +42,8 @@ def _minimiser(data: Data) -> tuple[np.ndarray, str]:
         return joint_peers.conic("SCS", data)(_EXACT), f"SCS at a tolerance of {_EXACT:g}"
     if data.kind == "svm":
         return peers.rehline(data)(_EXACT), f"ReHLine at a duality gap of {_EXACT:g}"
-    return _by_bands(data) if data.kind == "quantile" else _highs(data), "HiGHS"
+    tall = data.kind == "quantile" and isinstance(data.A, np.ndarray)
+    return _by_bands(data) if tall else _highs(data), "HiGHS"
 
 
 def _highs(data: Data) -> np.ndarray:

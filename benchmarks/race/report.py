@@ -6,24 +6,23 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from .measure import Record
-from .solvers import PEERS
-from .workloads import JOINT, JOINT_TARGET, KINDS
+from .workloads import JOINT, KINDS
 
-COMPILATION_TARGET = 2.0  # seconds, for dense models
+_SLOW = 0.01  # seconds, from which the cost of a call no longer decides a row
 
 _RULES = """\
 Warm times to a relative objective gap (in phase retrieval, a relative error in the signal), from
 host arrays to a host answer, each at the loosest tolerance that reaches it: the median, ± half the
 range where a run was cheap enough to repeat. *Certified* is jaxrcs with `tol` equal to the
-accuracy. *Ratio* is the fastest peer's time over that of jaxrcs; ✓ meets the target, ✗ misses it
-and ? is undecided. "> t" was stopped and needs longer than t, which can make a ratio a bound. The
+accuracy. *Ratio* is the fastest peer's time over that of jaxrcs. "> t"
+was stopped and needs longer than t, which can make a ratio a bound. The
 cap is {cap:g} s a run, and a peer is stopped sooner once it takes {patience:g} times as long as
 another needed for the tightest accuracy. "missed" ended short of the accuracy; like "failed", it
 does not count as a peer."""
 _COSTS = """\
 Each cell is the first call, then the peak resident memory that a warm call adds at the tightest
 accuracy reached. The first call of jaxrcs has `tol` at the tightest accuracy, and *compiling* is
-its excess over a warm call (target for dense models: under {target:g} s). A dash stands for code
+its excess over a warm call. A dash stands for code
 already compiled on an earlier row, or a run that did not end."""
 
 
@@ -41,11 +40,6 @@ class Bounds(NamedTuple):
             if self.low
             else f"< {_number(self.high)}"
         )
-
-    def against(self, target: float | None) -> str:
-        if target is None:
-            return str(self)
-        return f"{self} {'✓' if self.low >= target else '✗' if self.high < target else '?'}"
 
 
 def markdown(results: Record) -> str:
@@ -66,7 +60,7 @@ def markdown(results: Record) -> str:
         table = _table(_joint_times(rows, list(columns)))
         parts += ["## Maxima, norms and constraints", table, _sources(rows)]
     if costs:
-        parts += ["## First call and memory", _COSTS.format(target=COMPILATION_TARGET), *costs]
+        parts += ["## First call and memory", _COSTS, *costs]
     if results["skipped"]:
         parts += [f"Skipped, for want of the real data sets: {', '.join(results['skipped'])}."]
     return "\n\n".join(parts) + "\n"
@@ -74,15 +68,23 @@ def markdown(results: Record) -> str:
 
 def ratio(row: Record, column: str, goal: float) -> Bounds:
     """How many times faster than the fastest peer jaxrcs was."""
-    ours = row["solvers"][column]["loosest"][str(goal)]
-    peers = [row["solvers"][name]["loosest"][str(goal)] for name in PEERS[row["kind"]]]
-    times = [_bounds(peer) for peer in peers if "seconds" in peer]
+    ours, (low, high) = row["solvers"][column]["loosest"][str(goal)], _fastest(row, goal)
     if "seconds" not in ours:
         return Bounds(0.0, 0.0)
-    if not times:
-        return Bounds(0.0, math.inf)
-    low, high = map(min, zip(*times, strict=True))
     return Bounds(low / _bounds(ours).high, high / _bounds(ours).low)
+
+
+def _fastest(row: Record, goal: float) -> Bounds:
+    peers = [row["solvers"][name]["loosest"][str(goal)] for name in _peers([row])]
+    times = [_bounds(peer) for peer in peers if "seconds" in peer]
+    return Bounds(*map(min, zip(*times, strict=True))) if times else Bounds(0.0, math.inf)
+
+
+def _peers(rows: list[Record]) -> list[str]:
+    names = (
+        name for row in rows for name, found in row["solvers"].items() if "certified" not in found
+    )
+    return list(dict.fromkeys(names))
 
 
 def timing_text(timing: Record) -> str:
@@ -100,29 +102,31 @@ def power(goal: float) -> str:
 
 def _times(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
     ours = [cell for column in columns for cell in (column, "certified", "ratio")]
-    yield ["Work", "To", *PEERS[kind], *ours, "Target"]
-    for goal, target in KINDS[kind].targets.items():
+    peers = _peers(rows)
+    yield ["Work", "To", *peers, *ours]
+    for goal in KINDS[kind].accuracies:
         for row in rows:
             solvers = row["solvers"]
-            cells = [timing_text(solvers[name]["loosest"][str(goal)]) for name in PEERS[kind]]
+            cells = [timing_text(solvers[name]["loosest"][str(goal)]) for name in peers]
             for column in columns:
                 cells += [
                     timing_text(solvers[column][t][str(goal)]) for t in ("loosest", "certified")
                 ]
-                cells += [ratio(row, column, goal).against(target)]
-            yield [row["label"], power(goal), *cells, _target(target)]
-        if kind == "svm":
-            target = 1 if target else None
-            cells = [""] * len(PEERS[kind])
-            for column in columns:
-                lows, highs = zip(*(ratio(row, column, goal) for row in rows), strict=True)
-                mean = Bounds(_geometric_mean(lows), _geometric_mean(highs))
-                cells += ["", "", f"**{mean.against(target)}**"]
-            yield ["**Geometric mean**", power(goal), *cells, _target(target)]
+                cells += [str(ratio(row, column, goal))]
+            yield [row["label"], power(goal), *cells]
+        slow = [row for row in rows if _fastest(row, goal).low >= _SLOW]
+        means = {"Geometric mean": rows, f"Where the peer takes {_seconds(_SLOW)} or more": slow}
+        for title, some in means.items():
+            if kind == "svm" and some:
+                cells = [""] * len(peers)
+                for column in columns:
+                    ends = zip(*(ratio(row, column, goal) for row in some), strict=True)
+                    cells += ["", "", f"**{Bounds(*map(_geometric_mean, ends))}**"]
+                yield [f"**{title}**", power(goal), *cells]
 
 
 def _joint_times(rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
-    peers = list(dict.fromkeys(name for kind in JOINT for name in PEERS[kind]))
+    peers = _peers(rows)
     yield ["Work", "To", *peers, *(c for name in columns for c in (name, "certified", "ratio"))]
     ratios = defaultdict(list)
     for row in rows:
@@ -137,7 +141,7 @@ def _joint_times(rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
             cells += [str(ratios[column][-1])]
         yield [f"{title} {row['label']}", power(goal), *cells]
     means = (Bounds(*map(_geometric_mean, zip(*ratios[name], strict=True))) for name in columns)
-    cells = [cell for mean in means for cell in ("", "", f"**{mean.against(JOINT_TARGET)}**")]
+    cells = [cell for mean in means for cell in ("", "", f"**{mean}**")]
     yield ["**Geometric mean**", *[""] * (len(peers) + 1), *cells]
 
 
@@ -147,14 +151,12 @@ def _costs(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[s
         memory = f"{used[-1] / 2**20:.{0 if used[-1] > 2**23 else 1}f} MiB" if used else "–"
         return f"{_seconds(record['first'])}, {memory}"
 
-    yield [KINDS[kind].title, *PEERS[kind], *(c for name in columns for c in (name, "compiling"))]
+    peers = _peers(rows)
+    yield [KINDS[kind].title, *peers, *(c for name in columns for c in (name, "compiling"))]
     for row in rows:
-        cells = [cost(row["solvers"][name]) for name in PEERS[kind]]
+        cells = [cost(row["solvers"][name]) for name in peers]
         for record in (row["solvers"][column] for column in columns):
-            seconds, mark = record["compilation"], ""
-            if row["dense"] and seconds is not None:
-                mark = " ✓" if seconds < COMPILATION_TARGET else " ✗"
-            cells += [cost(record), _seconds(seconds) + mark]
+            cells += [cost(record), _seconds(record["compilation"])]
         yield [row["label"], *cells]
 
 
@@ -180,10 +182,6 @@ def _bounds(timing: Record) -> Bounds:
 
 def _geometric_mean(values: tuple[float, ...]) -> float:
     return math.prod(values) ** (1 / len(values)) if all(values) else 0.0
-
-
-def _target(target: float | None) -> str:
-    return "" if target is None else f"≥ {target:.2g}"
 
 
 def _seconds(seconds: float | None) -> str:

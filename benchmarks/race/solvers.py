@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
-from . import joint_peers, peers
+from . import joint_peers, peers, quantreg
 from .workloads import JOINT, Data
 
 
@@ -14,6 +14,7 @@ class Solver(NamedTuple):
     prepare: Callable[[Data], peers.Run]
     ladder: tuple[float, ...]
     compiles: Literal["per shape", "once", "never"] = "never"
+    environment: tuple[tuple[str, str], ...] = ()
 
 
 def _decades(loosest: int, tightest: int) -> tuple[float, ...]:
@@ -35,16 +36,18 @@ def _clarabel(data: Data) -> peers.Run:
 
 
 _NO_TOLERANCE = (0.0,)
+_PURE_JAX = (("JAXRCS_KERNELS", "0"),)
 
 SOLVERS = {
     "jaxrcs": Solver(partial(_in_jax, "jaxrcs"), _decades(-1, -8), "per shape"),
-    "optax": Solver(partial(_in_jax, "subgradient"), _NO_TOLERANCE, "per shape"),
+    "optax": Solver(partial(_in_jax, "subgradient"), _NO_TOLERANCE, "per shape", _PURE_JAX),
     "HiGHS simplex": Solver(partial(_highs, "simplex"), _NO_TOLERANCE),
     "HiGHS IPM": Solver(partial(_highs, "ipm"), (1e-2, 1e-4, 1e-6, 1e-8)),
     "Clarabel": Solver(_clarabel, (1e-4, 1e-6, 1e-8)),
     "SCS": Solver(partial(joint_peers.conic, "SCS"), _decades(-2, -9)),
     "skglm": Solver(peers.skglm, _decades(-1, -10), "once"),
     "statsmodels": Solver(peers.statsmodels, _decades(0, -9)),
+    "quantreg": Solver(quantreg.quantreg, _decades(-1, -8)),
     "liblinear": Solver(peers.liblinear, _decades(0, -10)),
     "ReHLine": Solver(peers.rehline, _decades(-1, -10)),
 }
@@ -52,7 +55,7 @@ SOLVERS = {
 # The likely winner comes first, since those after it are stopped once they are far behind.
 PEERS = {
     "absolute": ("HiGHS IPM", "HiGHS simplex", "skglm", "Clarabel"),
-    "quantile": ("ReHLine", "statsmodels", "HiGHS IPM", "HiGHS simplex"),
+    "quantile": ("quantreg", "ReHLine", "statsmodels", "HiGHS IPM", "HiGHS simplex"),
     "svm": ("liblinear", "ReHLine"),
     "phase": ("optax",),
     "minimax": ("HiGHS simplex", "HiGHS IPM", "Clarabel", "SCS"),
@@ -60,3 +63,7 @@ PEERS = {
     "group": ("SCS", "Clarabel"),
     "pca": ("SCS",),  # Clarabel would factor a dense matrix with a row for each entry of the cone
 }
+
+
+def installed_peers(kind: str) -> tuple[str, ...]:
+    return tuple(name for name in PEERS[kind] if name != "quantreg" or quantreg.version())

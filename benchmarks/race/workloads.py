@@ -17,24 +17,21 @@ GROUP = 10  # entries in each group of the group lasso
 
 
 class Kind(NamedTuple):
-    """`targets` maps each accuracy to the speed-up over the fastest peer aimed at, if any."""
-
     title: str
-    targets: dict[float, float | None]
+    accuracies: tuple[float, ...]
 
 
 KINDS = {
-    "absolute": Kind("Absolute loss with an ℓ1 penalty", {1e-4: 20, 1e-6: 10}),
-    "quantile": Kind(f"Quantile regression, q = {QUANTILE}", {1e-4: 3, 1e-6: 1}),
-    "svm": Kind("SVM", {1e-4: 1 / 3, 1e-6: None}),
-    "phase": Kind("Robust phase retrieval", {1e-4: 3}),
-    "minimax": Kind("Minimax fit", {1e-6: None}),
-    "cvar": Kind("CVaR portfolio", {1e-6: None}),
-    "group": Kind("Group lasso", {1e-6: None}),
-    "pca": Kind("Robust PCA", {1e-4: None}),
+    "absolute": Kind("Absolute loss with an ℓ1 penalty", (1e-4, 1e-6)),
+    "quantile": Kind(f"Quantile regression, q = {QUANTILE}", (1e-4, 1e-6)),
+    "svm": Kind("SVM", (1e-4, 1e-6)),
+    "phase": Kind("Robust phase retrieval", (1e-4,)),
+    "minimax": Kind("Minimax fit", (1e-6,)),
+    "cvar": Kind("CVaR portfolio", (1e-6,)),
+    "group": Kind("Group lasso", (1e-6,)),
+    "pca": Kind("Robust PCA", (1e-4,)),
 }
-# These are reported together, with one target for their geometric mean.
-JOINT, JOINT_TARGET = ("minimax", "cvar", "group", "pca"), 5
+JOINT = "minimax", "cvar", "group", "pca"  # these are reported together
 
 
 class Data(NamedTuple):
@@ -133,10 +130,13 @@ def full() -> Iterator[Workload]:
         listed = ("quantile", "optimum", name)
         yield Workload("quantile", Path(name).stem, partial(_real_quantile, name), listed)
     yield Workload("quantile", "1000000x10", partial(_quantile, 1_000_000, 10))
-    for name in _data.SVM_SETS:
+    yield Workload("quantile", "median, 300 dummies, 50000x305", partial(_dummies, 50_000, 300, 5))
+    for name in (*_data.SVM_SETS, "a1a.t"):
         for p in (1, 0.001):
-            listed = ("svm", "optimum", name, f"p={p}")
+            listed = ("svm", "optimum", name, f"p={p}") if name in _data.SVM_SETS else ()
             yield Workload("svm", f"{name} p={p}", partial(_real_svm, name, p), listed)
+    for n, d in (100_000, 100), (5000, 5000):
+        yield Workload("svm", f"dense {n}x{d} p=1e-4", partial(_dense_svm, n, d, 1e-4))
     large = partial(_power_law, 100_000, 200_000, 5_000_000, 1e-5)
     yield Workload("svm", "power law 100000x200000 p=1e-5", large)
     yield Workload("phase", "photograph 256x256", partial(_phase, 256))
@@ -192,7 +192,32 @@ def _real_quantile(name: str) -> tuple[Any, ...]:
 
 
 def _real_svm(name: str, p: float) -> tuple[Any, ...]:
-    return *_data.classification(name), p
+    """Every solver gets the format that suits the peers."""
+    A, labels = _data.classification(name, sparse_below=0.5)
+    return _narrow(A) if scipy.sparse.issparse(A) else A, labels, p
+
+
+def _dense_svm(n: int, d: int, p: float) -> tuple[Any, ...]:
+    """Gaussian rows of about unit norm, labelled by a plane. One label in twenty is flipped."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(n, d)) / d**0.5
+    return A, np.sign(A @ rng.normal(size=d)) * np.where(rng.random(n) < 0.05, -1, 1), p
+
+
+def _dummies(n: int, levels: int, numeric: int) -> tuple[Any, ...]:
+    """Median regression on one factor, whose levels are ever rarer, and some numeric columns."""
+    rng, shares = np.random.default_rng(0), 1 / np.arange(1, levels + 1)
+    level = np.append(np.arange(levels), rng.choice(levels, n - levels, p=shares / shares.sum()))
+    factor = scipy.sparse.csr_matrix((np.ones(n), (np.arange(n), level)))
+    A = _narrow(scipy.sparse.hstack([factor, rng.normal(size=(n, numeric))]))
+    return A, A @ rng.normal(size=A.shape[1]) + rng.standard_t(2, n), 0.5
+
+
+def _narrow(A: Any) -> Any:
+    """By rows, with the 32-bit indices that liblinear needs."""
+    A = scipy.sparse.csr_matrix(A)
+    A.indices, A.indptr = scipy.sparse.safely_cast_index_arrays(A)
+    return A
 
 
 def _power_law(n: int, d: int, nonzeros: int, p: float) -> tuple[Any, ...]:
