@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from .._base.blocks import Partition
+from .._linalg import LinearSolver
 from .._model import Model
 from .._steps.base import Step
 from .._steps.interior import Interior
@@ -16,8 +17,8 @@ from .._terms import Norms, Piecewise
 _CHEAP_PRODUCTS, _CHEAP_WORK = 50, 2e7
 # Otherwise sweep first, for as long as some twenty Newton steps would take, within these limits.
 _FEWEST_SWEEPS, _MOST_SWEEPS = 150, 300
-# Compiled sweeps skip the entries on kinks, and so pay already where a step takes so many.
-_SPARSE_PRODUCTS = 16
+# Where a step takes so many products, so many compiled sweeps pay if they thin out the columns.
+_SPARSE_PRODUCTS, _THINNING_SWEEPS = 16, 50
 _THINNING_WORK = 1e7  # below this, the milliseconds that they save are not worth compiling them
 _VECTOR_WORK = 100  # numbers that a Newton step reads for each row and column, beside the matrix
 _SMALL_WORK = 5e5  # below this a whole run takes a few milliseconds, and one step is enough
@@ -59,22 +60,17 @@ def schedule(model: Model, menu: Menu) -> tuple[Model, tuple[Step, ...]]:
     free = plain and menu.whole and not menu.chosen and work > _SMALL_WORK
     sweeps_rows = free and menu.compiled and RowSweep.fits(model)
 
-    cheap = solver.is_direct and solver.cost <= _CHEAP_PRODUCTS
-    cheap = cheap or solver.cost * menu.product_cost <= _CHEAP_WORK
     thinning = free and by_columns and not g.is_smooth and solver.cost >= _SPARSE_PRODUCTS
     thinning = thinning and work > _THINNING_WORK and bool(_paying(WorkingSet, model, True, work))
-    sweeps = menu.chosen or thinning or not cheap
-    most = min(max(2 * solver.cost, _FEWEST_SWEEPS), _MOST_SWEEPS)
-    if not solver.is_direct:  # its cost is only a limit, at which large problems gain little
-        most = _MOST_SWEEPS
+    most = _count_sweeps(solver, menu) or thinning * _THINNING_SWEEPS
     narrow = _paying(NarrowSet, model, True, work) if thinning else None
-    part = _paying(WorkingSet, model, sweeps, work) if free else None
+    part = _paying(WorkingSet, model, most > 0, work) if free else None
 
-    model = model.laid(True if sweeps_rows else None if part and not sweeps else False)
+    model = model.laid(True if sweeps_rows else None if part and not most else False)
     interior = model.is_piecewise and solver.is_direct and not _is_round(model)
     steps = (
         RowSweep.of(model, menu.product_cost, work) if sweeps_rows else None,
-        Sweep.of(model, partition, most) if sweeps else None,
+        Sweep.of(model, partition, most) if most else None,
         narrow,
         part,
         Interior() if interior else Newton(),
@@ -82,15 +78,24 @@ def schedule(model: Model, menu: Menu) -> tuple[Model, tuple[Step, ...]]:
     return model, tuple(step for step in steps if step)
 
 
+def _count_sweeps(solver: LinearSolver, menu: Menu) -> int:
+    """The most that come before Newton steps on all of x."""
+    few = solver.is_direct and solver.cost <= _CHEAP_PRODUCTS
+    if (few or solver.cost * menu.product_cost <= _CHEAP_WORK) and not menu.chosen:
+        return 0
+    if not solver.is_direct:  # its cost is only a limit, within which large problems gain little
+        return _MOST_SWEEPS
+    return min(max(2 * solver.cost, _FEWEST_SWEEPS), _MOST_SWEEPS)
+
+
 def _paying(kind: type[WorkingSet], model: Model, after_sweeps: bool, work: float) -> Step | None:
     """A working set of this kind, if its steps take far less than the `work` of a full one."""
     part = kind.for_model(model, after_sweeps)
     if part is None:
         return None
+    own = part.work + _VECTOR_WORK * (part.rows + part.columns)
     saving = _SAVING_AFTER_SWEEPS if after_sweeps else _SAVING
-    return (
-        part if saving * (part.work + _VECTOR_WORK * (part.rows + part.columns)) <= work else None
-    )
+    return part if saving * own <= work else None
 
 
 def _is_round(model: Model) -> bool:

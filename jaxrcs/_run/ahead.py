@@ -5,14 +5,16 @@ they are those of the last solve of this structure, so that nothing new is compi
 """
 
 import weakref
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
+from .._certify.status import RUNNING
 from .._methods.base import Engine, Recipe
 from .._structure.objective import Objective, Structure
-from .driver import Outcome, State, advance, conclude
+from .driver import Outcome, State, Validity, advance, begin, conclude
 from .solution import History
 
 _FEWEST_EPOCHS = 100  # in one call; with fewer, a solve is long and the call may not end it
@@ -27,16 +29,21 @@ class Ahead(NamedTuple):
     outcome: Outcome
 
 
-def remember(objective: Objective, recipe: Recipe, facts: Any) -> None:
-    if facts is not None:
-        _LAST.setdefault(objective.structure, {})[jax.tree.structure(recipe)] = facts
+def begin_on_host(
+    objective: Objective, recipe: Recipe, start: tuple[Any, ...], tol: float, count: int
+) -> tuple[Engine, State, Validity, Ahead | None]:
+    """`begin` from `start`, and on to a first call of `count` epochs if there is a guess.
 
-
-def run_ahead(
-    objective: Objective, recipe: Recipe, engine: Engine, state: State, tol: float, count: int
-) -> Ahead | None:
-    facts = _LAST.get(objective.structure, {}).get(jax.tree.structure(recipe))
-    if count < _FEWEST_EPOCHS or facts is None:
-        return None
-    advanced = advance.on_host(engine, state, tol, count, facts)
-    return Ahead(facts, advanced, conclude.on_host(objective, engine, advanced[0], advanced[2]))
+    The usual problem, with no oversized row, gets a leaner program.
+    """
+    engine, state, valid = begin.on_host(replace(objective, presumed_even=True), recipe, *start)
+    guesses, key = _LAST.setdefault(objective.structure, {}), jax.tree.structure(recipe)
+    facts, ahead = guesses.pop(key, None), None
+    if facts is not None and count >= _FEWEST_EPOCHS:
+        advanced = advance.on_host(engine, state, tol, count, facts)
+        ahead = Ahead(facts, advanced, conclude.on_host(objective, engine, *advanced[::2]))
+    if not valid.even:
+        return *begin.on_host(objective, recipe, *start), None
+    if int(state.halt) == RUNNING and (facts := engine.facts(state.method)) is not None:
+        guesses[key] = facts
+    return engine, state, valid, ahead

@@ -2,7 +2,6 @@
 
 import functools
 import os
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -26,7 +25,7 @@ from .._structure.flow import locate
 from .._structure.objective import trace
 from .._terms import Nuclear
 from . import driver
-from .ahead import remember, run_ahead
+from .ahead import begin_on_host
 from .checkpoint import Checkpoint
 from .choice import choose, method_of
 from .compile import is_inside_jit
@@ -95,14 +94,9 @@ def solve(
         state = old.upgraded(fixed, recipe, start, tol)
     on_host = not (transformed or is_inside_jit())
     count, ahead = first_count(recipe.epoch_cost(objective)), None
-    if on_host:  # the usual problem, with no oversized row, gets a leaner program
-        given = recipe, start, key, state
-        presumed = replace(fixed, presumed_even=True)
-        engine, state, valid = driver.begin.on_host(presumed, *given)
-        if not (file or progress):
-            ahead = run_ahead(fixed, recipe, engine, state, tol, min(count, budget))
-        if not valid.even:
-            (engine, state, valid), ahead = driver.begin.on_host(fixed, *given), None
+    if on_host:
+        early = 0 if file or progress else min(count, budget)
+        engine, state, valid, ahead = begin_on_host(fixed, recipe, (start, key, state), tol, early)
     else:
         engine, state, valid = driver.begin(fixed, recipe, start, key, state)
     name = type(chosen).__name__
@@ -116,11 +110,9 @@ def solve(
     else:
         _require_valid(problem, x0, state, valid)
         tol = float(tol)
-        if on_host and valid.even:
-            remember(fixed, recipe, engine.facts(state.method))
-        begun = [
-            file.open(fixed, engine, name, method is None, state, tol) if file else (state, [])
-        ]
+        begun: list[Any] = [(state, [])]
+        if file:
+            begun = [file.open(fixed, engine, name, method is None, state, tol)]
         del state
         state, history, code = run_on_host(engine, begun, tol, budget, count, progress, file, ahead)
         status = np.int32(code)
