@@ -44,6 +44,7 @@ def keyboard():
 
 def test_ctrl_c_returns_the_best_point_and_saves_it(tmp_path, keyboard):
     start = run(tmp_path / "run", 0)
+    run(tmp_path / "run", 0)  # compiles the resumption, so that the timer need not wait for it
     threading.Timer(1.0, signal.raise_signal, [signal.SIGINT]).start()
     stopped = run(tmp_path / "run", 10**9)
     assert stopped.status == Status.INTERRUPTED and stopped.value < start.value

@@ -35,7 +35,8 @@ _MOST_COLUMNS, _MOST_WORK = 2000, 2e10  # a round then takes seconds, and Ctrl-C
 _ROWS, _ROWS_AFTER_SWEEPS = 1.5, 0.63
 _NARROWER = 4  # times fewer columns, which makes a step some ten times cheaper
 _FULL = 0.85  # of the columns, the most that entries off their kinks may take up at first
-_PATIENT_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 2, 6, 30
+_PATIENT_ROUNDS = 2  # in which the set is still finding the rows that matter
+_MOST_ROUNDS, _MOST_STEPS = 6, 30  # twice what it takes where all goes well
 _MARGIN = 0.01  # of the gap that would end the run: its yardstick may yet shrink
 _STIFF = 1e4  # times σ: a prox step then leaves only rows that are on a kink between its slopes
 
@@ -127,11 +128,12 @@ class WorkingSet(Step):
         before, after = (model.value(each.x, each.s) for each in (point, candidate))
         worse = ~(after <= before + best.noise + wanted)
         new = when(worse, lambda: _part_of_the_way(model, point, candidate), candidate)
-        idle = ~first & (columns is None) & (abs(after - before) <= best.noise + wanted)
+        late = context.age >= _PATIENT_ROUNDS
+        idle = late & (columns is None) & (abs(after - before) <= best.noise + wanted)
         spent = idle | (context.age + 1 >= _MOST_ROUNDS)
         near = model.H.gap(candidate.s, y).sum() <= stopping.wanted_gap(best, context.tol)
-        # Otherwise the multipliers do not balance, which the certificate pays dearly to mend.
-        near &= (context.age >= _PATIENT_ROUNDS) | ~(guards & (found.y != start.y)).any()
+        # A guard that moved leaves the multipliers out of balance, which is dear to mend.
+        near &= late | ~(guards & (found.y != start.y)).any()
         return Move(new, state, new, near | spent, spent)
 
 
