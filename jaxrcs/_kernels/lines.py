@@ -65,6 +65,11 @@ def transpose_dense(lines: Array) -> Array:
     return call("transpose", _transpose_dense, [lines], [result], threads(lines.size))[0]
 
 
+def transposed(lines: Array) -> Array:
+    """By XLA, which makes two or three copies for a bare transpose, and fewer for a gather."""
+    return lines.T.at[jnp.arange(lines.shape[1])].get(mode="promise_in_bounds")
+
+
 def take(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -123,8 +128,7 @@ def _product(result: Any, to: Array, values: Array, source: Array, v: Array) -> 
 
 
 def _transpose_dense(shapes: Shapes, threads: int, lines: Array) -> list[Array]:
-    """XLA makes two or three copies for a bare transpose, and fewer for a gather."""
-    return [take(lines.T, jnp.arange(lines.shape[1]))]
+    return [transposed(lines)]
 
 
 def _transpose(shapes: Shapes, threads: int, *given: Array) -> list[Array]:

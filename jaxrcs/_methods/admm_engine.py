@@ -57,9 +57,8 @@ class ADMMEngine(Engine):
         return are_supported(self.model.H, self.model.g)
 
     def facts(self, state: ADMMState | None = None) -> Facts:
-        return Facts(
-            bool(self.model.convex), int(state.turn.rank) if state and state.turn else None
-        )
+        rank = int(state.turn.rank) if state and state.turn else None
+        return Facts(bool(self.model.convex), rank)
 
     def specialised(self, facts: Facts | None) -> "ADMMEngine":
         convex, only = facts or (None, None)
@@ -184,7 +183,8 @@ class ADMMEngine(Engine):
         else:
             relaxed, sigma = model.relaxed(stage.relaxed), own.sigma
             move = step.advance(relaxed, point, own, context)
-            # Leave the certificate's linear solve to a later step that will do better for it.
+            # Leave the certificate's linear solve to a later step that will do better for it. A row
+            # sweep balances its own multipliers.
             patient = step.is_local and any(each.proves_quickly for each in later)
             tol = None if patient or step.rank == Rank.ROW_SWEEP else context.tol
 

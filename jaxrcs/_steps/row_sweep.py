@@ -91,11 +91,10 @@ class RowSweep(Step):
         trial = H.prox(s, y, 1 / self.curvatures)
         live = (context.age == 0) | (trial.y != y) | (trial.stiffness != 0)
         passes = jnp.minimum(_FIRST_PASSES + context.age, _MOST_PASSES)
-        tables, limits = (
-            (H.knots, H.linear, H.quadratic),
-            (passes * float(self.product_cost), _SHARE),
+        tables, budget = (H.knots, H.linear, H.quadratic), passes * float(self.product_cost)
+        plan = Plan(
+            model.c, self.curvatures, -self.weights, *tables, context.seed(), budget, _SHARE
         )
-        plan = Plan(model.c, self.curvatures, -self.weights, *tables, context.seed(), *limits)
         (y, image, _), work = sweep(M._lines(by_rows=True), Swept(y, start, live), plan, dual=True)
         z += (image - start) / self.weights
         x = g.prox(anchor, z, self.springs).u

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.types import Block, Count, Rows
-from .._kernels.lines import take, transpose_dense
+from .._kernels.lines import take, transpose_dense, transposed
 from .._kernels.primitive import is_available
 from ._stored import Stored
 
@@ -43,7 +43,7 @@ class Dense(Stored):
     def _lines(self, by_rows: bool) -> Array:
         if by_rows == self.by_rows:
             return self.lines
-        return transpose_dense(self.lines) if self.lines.size >= _LARGE else self.lines.T
+        return transpose_dense(self.lines) if self.lines.size >= _LARGE else transposed(self.lines)
 
     def _part(self, rows: Array | None, columns: Array | None) -> Array:
         lines, entries = (rows, columns) if self.by_rows else (columns, rows)
