@@ -14,16 +14,16 @@ _RULES = """\
 Warm times to a relative objective gap (in phase retrieval, a relative error in the signal), from
 host arrays to a host answer, each at the loosest tolerance that reaches it: the median, ± half the
 range where a run was cheap enough to repeat. *Certified* is jaxrcs with `tol` equal to the
-accuracy. *Ratio* is the fastest peer's time over that of jaxrcs. "> t"
-was stopped and needs longer than t, which can make a ratio a bound. The
+accuracy. *Ratio* is the fastest peer's time over that of jaxrcs. "> t" was stopped and needs
+longer than t, which can make a ratio a bound. The
 cap is {cap:g} s a run, and a peer is stopped sooner once it takes {patience:g} times as long as
 another needed for the tightest accuracy. "missed" ended short of the accuracy; like "failed", it
 does not count as a peer."""
 _COSTS = """\
 Each cell is the first call, then the peak resident memory that a warm call adds at the tightest
 accuracy reached. The first call of jaxrcs has `tol` at the tightest accuracy, and *compiling* is
-its excess over a warm call. A dash stands for code
-already compiled on an earlier row, or a run that did not end."""
+its excess over a warm call. A dash stands for code already compiled on an earlier row, a run that
+did not end, or the memory of R's own process."""
 
 
 class Bounds(NamedTuple):
@@ -31,7 +31,7 @@ class Bounds(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        if self.low == self.high:
+        if _number(self.low) == _number(self.high):
             return _number(self.low)
         if self.high == math.inf:
             return f"> {_number(self.low)}" if self.low else "unknown"
@@ -146,15 +146,16 @@ def _joint_times(rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
 
 
 def _costs(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
-    def cost(record: Record) -> str:
+    def cost(record: Record, is_watched: bool = True) -> str:
         used = [t["memory"] for t in record["loosest"].values() if t.get("memory") is not None]
+        used = used if is_watched else []
         memory = f"{used[-1] / 2**20:.{0 if used[-1] > 2**23 else 1}f} MiB" if used else "–"
         return f"{_seconds(record['first'])}, {memory}"
 
     peers = _peers(rows)
     yield [KINDS[kind].title, *peers, *(c for name in columns for c in (name, "compiling"))]
     for row in rows:
-        cells = [cost(row["solvers"][name]) for name in peers]
+        cells = [cost(row["solvers"][name], name != "quantreg") for name in peers]
         for record in (row["solvers"][column] for column in columns):
             cells += [cost(record), _seconds(record["compilation"])]
         yield [row["label"], *cells]
