@@ -34,7 +34,6 @@ class Compiled(Generic[P, R]):
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        self.__wrapped__ = function
         self._plain = jax.jit(precise, static_argnames=static)
         self._tuned = jax.jit(precise, static_argnames=static, compiler_options=_OPTIONS)
 

@@ -67,12 +67,13 @@ def sample_rows(
     H, n, (count, columns) = model.H, at.size, shape
     assert isinstance(H, Piecewise)
     steepness = jnp.broadcast_to(abs(finite(H.linear)).max(0), at.shape)
-    matters = (H.straight_for(at) < jnp.inf) & (leverage > 0)
+    straight = H.straight_for(at)
+    matters = (straight < jnp.inf) & (leverage > 0)
     importance = matters * (_shares(matters * leverage) + _shares(matters * steepness)) / 2
     places = count - _SPARE * count**0.5
     guards = max(_GUARDS * (count - columns), _FEWEST_GUARDS * count) * importance
 
-    distance = finite(H.straight_for(at) * lax.rsqrt(leverage))
+    distance = finite(straight * lax.rsqrt(leverage))
     nearness = matters / ratio(distance, usual(distance)).clip(1 / _RANGE, _RANGE) ** _FALL
     chances = _chances(guards, jnp.where(blind, importance, nearness), places)
 

@@ -47,7 +47,7 @@ class Stacked(Operator):
 
     def _block_mv(self, start: Count, step: Block) -> Rows:
         window = Window(start, step.size, None)
-        return self.forward(
+        return self._forward(
             self.cached.update(self.cached.zeros(), window, jnp.zeros_like(step), step)
         )
 
@@ -62,7 +62,7 @@ class Stacked(Operator):
         norms = jnp.zeros(self.shape[1], weights.dtype)
         for i, source in enumerate(self.cached.sources):
             if zeros[i].size == 1:
-                column = self.forward([*zeros[:i], zeros[i] + 1, *zeros[i + 1 :]])
+                column = self.image(i, zeros[i] + 1)
                 gain = zeros[i] + weights @ column**2
             elif cut.is_one_to_one(source.plan.var) and not self.arrangements:
                 gain = self._backward(jnp.sqrt(weights))[i] ** 2
@@ -95,8 +95,12 @@ class Stacked(Operator):
         values = jnp.concatenate(parts) if parts else jnp.zeros(1, cut.flow.dtype)
         return values if self.divisors is None else values / self.divisors
 
-    def forward(self, cache: Cache) -> Rows:
-        """What a change of the cache does to the rows."""
+    def image(self, i: int, change: Array) -> Rows:
+        """What a `change` in the cache of source `i` does to the rows."""
+        zeros = self.cached.zeros()
+        return self._forward([*zeros[:i], change, *zeros[i + 1 :]])
+
+    def _forward(self, cache: Cache) -> Rows:
         return jax.jvp(self.rows, (self.cached.zeros(),), (cache,))[1]
 
     def _backward(self, y: Rows) -> Cache:

@@ -1,4 +1,4 @@
-"""The stacked operator as one dense or sparse matrix: the only copy of the data in a solve."""
+"""The stacked operator as one dense or sparse matrix."""
 
 from typing import Any
 
@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.blocks import Window
-from .._base.types import Rows
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ..operators._stored import Stored
@@ -65,7 +64,7 @@ def _scaled_and_widened(M: Stacked) -> Stored:
     parts: list[Any] = []
     end, by_rows = 0, None
     for i, source in sorted(enumerate(sources), key=lambda each: each[1].plan.placement.first):
-        placement, gain = source.plan.placement, _image(M, i, zeros[i] + 1)
+        placement, gain = source.plan.placement, M.image(i, zeros[i] + 1)
         parts += [placement.first - end] if placement.first > end else []
         end = placement.first + placement.size
         if not isinstance(source, Product):
@@ -103,11 +102,5 @@ def _columns_of(M: Stacked, i: int) -> Array:
         origin = jnp.zeros(placement.length, dtype)
         units = jax.vmap(placement.scatter)(jnp.eye(placement.size, dtype=dtype))
         columns = jax.vmap(lambda unit: source.update(zeros, whole, origin, unit))(units)
-    images = jax.vmap(lambda column: _image(M, i, column))(columns)
+    images = jax.vmap(lambda column: M.image(i, column))(columns)
     return jax.vmap(placement.scatter, 1, 1)(images)
-
-
-def _image(M: Stacked, i: int, change: Array) -> Rows:
-    """Of a `change` in what source `i` caches."""
-    zeros = M.cached.zeros()
-    return M.forward([*zeros[:i], change, *zeros[i + 1 :]])
