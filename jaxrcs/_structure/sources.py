@@ -130,7 +130,8 @@ class ProductPlan(Plan):
     def bind(self, data: Sequence[Any]) -> "Product":
         flow, eqn = self.flow, self.eqn
         if self.is_dense:
-            (matrix,) = flow.evaluate(data, [eqn.ins[1 - self.side]])
+            # Under the caller's `jit`, data that is closed over may still be numpy's.
+            matrix = jnp.asarray(flow.evaluate(data, [eqn.ins[1 - self.side]])[0])
             contracted = eqn.params["dimension_numbers"][0][1 - self.side]
             by_rows = tuple(contracted) == (1,) and matrix.ndim == 2
             if not by_rows:
@@ -138,7 +139,8 @@ class ProductPlan(Plan):
                 matrix = matrix.reshape(-1, self.shape[-1])
             operator: Operator = Dense(matrix.astype(self.aval.dtype), by_rows=by_rows)
         else:
-            operator = eqn.params["tree"].unflatten(flow.evaluate(data, eqn.ins[1:]))
+            leaves = flow.evaluate(data, eqn.ins[1:])
+            operator = eqn.params["tree"].unflatten(map(jnp.asarray, leaves))
         if self.operand in flow.views:
             return Product(self, operator, None, None)
 
