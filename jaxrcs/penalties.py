@@ -17,6 +17,7 @@ from jax import Array
 from . import losses
 from ._base.checks import lists_to_arrays, require_range
 from ._base.control import is_traced
+from ._base.node import unchecked
 from ._base.types import PyTree, Scalar
 
 __all__ = ["Penalty", "bounds", "elastic_net", "group_l2", "l1", "l2", "mcp", "nuclear", "scad"]
@@ -173,7 +174,7 @@ def _bounds(x: Array, lower: Array, upper: Array) -> Array:
 
 def _penalty(function: Callable[..., Array], *parameters: PyTree) -> Penalty:
     floats = jax.tree.map(lambda v: float(v) if isinstance(v, int) else v, parameters)
-    return Penalty((function,), (floats,))
+    return unchecked(Penalty, (function,), (floats,))
 
 
 def _weight(name: str, weight: PyTree) -> PyTree:

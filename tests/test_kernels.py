@@ -60,7 +60,8 @@ def matrix(shape, dtype, kind, seed=0):
         return A, jnp.asarray(A)
     rows, columns = (np.pad(index, (0, 3)).astype(np.int32) for index in A.nonzero())
     starts = np.append(0, np.cumsum((A != 0).sum(1))).astype(np.int32)
-    return A, lines.Lines(*map(jnp.asarray, (np.pad(A[A != 0], (0, 3)), columns, starts, rows)))
+    owners = [rows] * (dtype == np.float32)  # they may be left out
+    return A, lines.Lines(*map(jnp.asarray, (np.pad(A[A != 0], (0, 3)), columns, starts, *owners)))
 
 
 def vector(size, dtype, seed=1):
@@ -102,6 +103,18 @@ def test_gram_matrix_and_transposes(shape, dtype):
     assert not values[used:].any()
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_inner_products_and_scaled_copies(shape, dtype):
+    (A, stored), (n, d) = matrix(shape, dtype, "sparse"), shape
+    factors, weights = np.array(vector(n, dtype)), vector(d, dtype)
+    assert_close(both(lines.inner_products, A, weights), A @ np.diag(weights) @ A.T)
+    expected = factors[:, None] * A
+    np.testing.assert_array_equal(both(lines.scaled, A, factors), expected)
+    padded = np.pad(expected[A != 0], (0, 3))
+    np.testing.assert_array_equal(both(lines.scaled, stored, factors), padded)
+
+
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 @pytest.mark.parametrize("count", [2, 3, 7])
 def test_threads_share_out_the_lines(kind, count, monkeypatch):
@@ -111,6 +124,10 @@ def test_threads_share_out_the_lines(kind, count, monkeypatch):
         (A, stored), x, y = matrix((n, d), float, kind), vector(d, float), vector(n, float)
         assert_close(lines.dots(stored, x), A @ x)
         assert_close(lines.combine(stored, y, d), y @ A)
+        assert_close(lines.inner_products(jnp.asarray(A.T), y), A.T @ np.diag(y) @ A)
+        expected = np.diag(y) @ A
+        expected = expected if kind == "dense" else np.pad(expected[A != 0], (0, 3))
+        assert_close(lines.scaled(stored, y), expected)
         assert_close(lines.transpose_dense(jnp.asarray(A)), A.T)
         assert_close(hadamard.transform(jnp.asarray(A)), A @ scipy.linalg.hadamard(d))
 
@@ -196,7 +213,8 @@ def test_vmap(kind, batch):
         scaled = jax.tree.map(lambda a: a * factor if a.dtype.kind == "f" else a, stored)
         y = lines.dots(stored, x)
         swept = sweep(stored, start._replace(image=x), plan, True)[0]
-        return y, lines.combine(scaled, y, 8), hadamard.transform(x), swept
+        others = lines.scaled(stored, y), lines.inner_products(factor * A, x)
+        return y, lines.combine(scaled, y, 8), hadamard.transform(x), swept, others
 
     found = both(jax.vmap(run, (1, 0)), xs, jnp.arange(batch) + 1.0)
     assert_close(found[0], (A @ xs).T)
@@ -233,12 +251,13 @@ def test_wrong_indices_that_nobody_could_check_stay_inside_the_arrays(seed):
         wrong = rng.choice([-(2**31), -1, 0, 20, 31, 10**6, 2**31 - 1], index.size)
         return jnp.where(rng.random(index.size) < 0.2, wrong.astype(np.int32), index)
 
-    bad = lines.Lines(stored.values, *map(spoilt, stored[1:]))
+    bad = lines.Lines(stored.values, *map(spoilt, stored[1:3]))
     results = [
         lines.dots(bad, start.image),
         lines.combine(bad, plan.offsets, 20),
         lines.sparse_gram(bad, plan.offsets, 20),
         lines.transpose(bad, 20).values,
+        lines.scaled(bad, plan.offsets),
         sweep(bad, start, plan._replace(budget=0.0), True)[0].image,
     ]
     assert all(np.isfinite(result).all() for result in results)

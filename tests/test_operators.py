@@ -133,10 +133,19 @@ def test_requests_beyond_memory_are_refused_with_their_size():
         operators.as_operator(np.broadcast_to(1.0, (10**6, 10**6)))
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.csc_array])
+def test_a_matrix_is_copied_before_the_call_returns(form):
+    for size in 8, 400:
+        matrix = form(np.ones((size, size)))
+        A = as_operator(matrix)
+        (matrix.data if scipy.sparse.issparse(matrix) else matrix)[:] = 0
+        np.testing.assert_array_equal(A @ np.ones(size), size)
+
+
 def test_a_tall_gram_matrix_goes_in_bands(monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: 1)
     rng = np.random.default_rng(0)
-    columns, weights, T = rng.normal(size=(3, 90_003)), rng.random(90_003), rng.normal(size=(3, 3))
+    columns, weights, T = rng.random((50, 9003)), rng.random(9003), rng.random((50, 50))
     dense, expected = Dense(jnp.asarray(columns)), columns * weights @ columns.T
     assert "dynamic_slice" in str(jax.make_jaxpr(dense._gram)(weights))
     np.testing.assert_allclose(dense._gram(weights), expected, rtol=1e-10)

@@ -6,14 +6,24 @@ of, which a solve of a few milliseconds would feel.
 
 import abc
 import dataclasses
-from typing import Any, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
+
+T = TypeVar("T")
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
     """A field that is part of the structure, and so of the key by which `jit` caches."""
     return dataclasses.field(default=default, metadata={"static": True})
+
+
+def unchecked(kind: type[T], *values: Any) -> T:
+    """An equinox module with these fields. Its checks would take a tenth of a millisecond."""
+    module = object.__new__(kind)
+    for field, value in zip(dataclasses.fields(kind), values, strict=True):  # type: ignore[arg-type]
+        object.__setattr__(module, field.name, value)
+    return module
 
 
 @dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static,))

@@ -1,4 +1,4 @@
-"""Products with the lines of a matrix; its transpose; the Gram matrix of a sparse one."""
+"""Products with the lines of a matrix; its Gram matrices; its copies, scaled or transposed."""
 
 from typing import Any, NamedTuple
 
@@ -15,19 +15,27 @@ _DENSE_SPEEDUP = 4  # of reading a dense entry, over a sparse one
 class Lines(NamedTuple):
     """Sparse rows, or columns. Line `j` has the entries `starts[j] : starts[j + 1]`.
 
-    Entries after the last line are zeros. Only the twins read `owners`, the line of each entry.
+    Entries after the last line are zeros. The compiled loops have no use for `owners`, the line of
+    each entry, so it may be left out.
     """
 
     values: Array
     indices: Array
     starts: Array
-    owners: Array
+    owners: Array | None = None
+
+    def lines_of_entries(self) -> Array:
+        if self.owners is not None:
+            return self.owners
+        starts = lax.optimization_barrier(self.starts)  # XLA takes seconds to fold a constant's sum
+        firsts = jnp.zeros_like(self.indices).at[starts[1:-1]].add(1, mode="drop")
+        return jnp.cumsum(firsts, dtype=firsts.dtype)
 
 
 def arrays(lines: Array | Lines, dtype: Any) -> list[Array]:
     """The arguments of a loop. Dense lines are the rows of an array."""
     values, *indices = lines if isinstance(lines, Lines) else [lines]
-    return [values.astype(dtype), *indices]
+    return [values.astype(dtype), *(index for index in indices if index is not None)]
 
 
 def dots(lines: Array | Lines, v: Array, squared: bool = False) -> Array:
@@ -53,11 +61,25 @@ def sparse_gram(lines: Lines, weights: Array, length: int) -> Array:
     return call("gram", _gram, [weights, *arrays(lines, weights.dtype)], [result], length)[0]
 
 
+def inner_products(lines: Array, weights: Array) -> Array:
+    """Of each dense line with each other, weighted."""
+    result = jax.ShapeDtypeStruct((len(lines),) * 2, weights.dtype)
+    given, work = arrays(lines, weights.dtype), lines.size * len(lines) // (2 * _DENSE_SPEEDUP)
+    return call("inner_products", _inner_products, [weights, *given], [result], threads(work))[0]
+
+
+def scaled(lines: Array | Lines, factors: Array) -> Array:
+    """The values, each times the factor of its line."""
+    given = arrays(lines, factors.dtype)
+    return call("scale", _scale, [factors, *given], given[:1], threads(_work(given)))[0]
+
+
 def transpose(lines: Lines, length: int) -> Lines:
     """The same matrix by columns, if `lines` are its rows, or the reverse."""
     starts = jax.ShapeDtypeStruct((length + 1,), jnp.int32)
-    results = lines.values, lines.indices, starts, lines.owners
-    return Lines(*call("transpose", _transpose, lines, results, 1))
+    given = arrays(lines, lines.values.dtype)
+    results = lines.values, lines.indices, starts, lines.indices
+    return Lines(*call("transpose", _transpose, given, results, 1))
 
 
 def transpose_dense(lines: Array) -> Array:
@@ -85,15 +107,15 @@ def _work(given: list[Array]) -> int:
 def _dots(shapes: Shapes, threads: int, v: Array, values: Array, *rest: Array) -> list[Array]:
     if not rest:
         return [jnp.matmul(values, v, precision="highest")]
-    indices, _, owners = rest
-    return [_product(shapes[0], owners, values, indices, v)]
+    lines = Lines(values, *rest)
+    return [_product(shapes[0], lines.lines_of_entries(), values, lines.indices, v)]
 
 
 def _combine(shapes: Shapes, threads: int, v: Array, values: Array, *rest: Array) -> list[Array]:
     if not rest:
         return [jnp.matmul(v, values, precision="highest")]
-    indices, _, owners = rest
-    return [_product(shapes[0], indices, values, owners, v)]
+    lines = Lines(values, *rest)
+    return [_product(shapes[0], lines.indices, values, lines.lines_of_entries(), v)]
 
 
 def _squared_dots(
@@ -113,13 +135,23 @@ def _squared_combine(
 
 
 def _gram(shapes: Shapes, length: int, weights: Array, *given: Array) -> list[Array]:
-    values, indices, _, owners = given
+    (values, indices, *_), owners = given, Lines(*given).lines_of_entries()
 
     def row(unit: Array) -> Array:
         factors = weights * _product(weights, owners, values, indices, unit)
         return _product(unit, indices, values, owners, factors)
 
     return [lax.map(row, jnp.eye(length, dtype=weights.dtype))]
+
+
+def _inner_products(shapes: Shapes, threads: int, weights: Array, lines: Array) -> list[Array]:
+    return [jnp.matmul(lines * weights[None], lines.T, precision="highest")]
+
+
+def _scale(shapes: Shapes, threads: int, v: Array, values: Array, *rest: Array) -> list[Array]:
+    if not rest:
+        return [values * v[:, None]]
+    return [values * take(v, Lines(values, *rest).lines_of_entries()) if v.size else values]
 
 
 def _product(result: Any, to: Array, values: Array, source: Array, v: Array) -> Array:
@@ -134,7 +166,7 @@ def _transpose_dense(shapes: Shapes, threads: int, lines: Array) -> list[Array]:
 def _transpose(shapes: Shapes, threads: int, *given: Array) -> list[Array]:
     lines, length = Lines(*given), shapes[2].size - 1
     used = jnp.arange(lines.values.size, dtype=jnp.int32) < lines.starts[-1]
-    entries = jnp.where(used, lines.indices, length), lines.owners * used, lines.values
+    entries = jnp.where(used, lines.indices, length), lines.lines_of_entries() * used, lines.values
     places, owners, values = lax.sort(entries, num_keys=1, is_stable=True)
     starts = jnp.searchsorted(places, jnp.arange(length + 1, dtype=jnp.int32))
     return [values, owners, starts.astype(jnp.int32), jnp.minimum(places, length - 1)]

@@ -1,6 +1,5 @@
 """What `solve` returns."""
 
-import dataclasses
 import html
 from typing import Any, NamedTuple
 
@@ -61,14 +60,6 @@ class Solution(eqx.Module):
     _doubt: Any = Doubt.NONE
     multipliers: PyTree = None
     violation: Any = 0.0
-
-    @classmethod
-    def _quickly(cls, *values: Any) -> "Solution":
-        """Without equinox's checks of each field, which a solve of a millisecond would feel."""
-        solution = object.__new__(cls)
-        for field, value in zip(dataclasses.fields(cls), values, strict=True):
-            object.__setattr__(solution, field.name, value)
-        return solution
 
     @property
     def message(self) -> str:

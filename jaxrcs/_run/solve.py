@@ -11,6 +11,7 @@ from jax import Array
 
 from .._base.checks import lists_to_arrays, require_count, require_range
 from .._base.control import is_traced
+from .._base.node import unchecked
 from .._base.problem import Composite
 from .._base.types import PyTree, Scalar
 from .._certify import stopping
@@ -139,7 +140,7 @@ def solve(
         status, epochs, doubt = Status(int(status)), int(epochs), int(doubt)
     converged = status == Status.CONVERGED
     how = epochs, history, state, last, average, name, reason, doubt
-    return Solution._quickly(x, value, status, converged, gap, *how, *constrained)
+    return unchecked(Solution, x, value, status, converged, gap, *how, *constrained)
 
 
 def _sharpen(

@@ -59,33 +59,19 @@ def _is_plain(cut: Cut, rows: int) -> bool:
 
 
 def _scaled_and_widened(M: Stacked) -> Stored:
-    """A dense matrix keeps its layout, since a transpose takes several times as long as a copy."""
-    (n, d), zeros, sources = M.shape, M.cached.zeros(), M.cached.sources
+    d, zeros, sources = M.shape[1], M.cached.zeros(), M.cached.sources
     parts: list[Any] = []
-    end, by_rows = 0, None
+    end = 0
     for i, source in sorted(enumerate(sources), key=lambda each: each[1].plan.placement.first):
         placement, gain = source.plan.placement, M.image(i, zeros[i] + 1)
         parts += [placement.first - end] if placement.first > end else []
         end = placement.first + placement.size
-        if not isinstance(source, Product):
-            parts.append(gain)
-        elif isinstance(source.operator, Sparse):
-            parts.append(source.operator._scaled(gain, source.scale))
-        else:
-            assert isinstance(source.operator, Dense)
-            by_rows = source.operator.by_rows
-            columns = source.operator.columns.astype(gain.dtype) * gain[None]
-            scale = None if source.scale is None else source.scale.astype(gain.dtype)
-            parts.append(columns if scale is None else columns * scale[:, None])
+        if isinstance(source, Product):
+            assert isinstance(source.operator, Stored)
+            matrix = source.operator._scaled(gain, source.scale)
+        parts.append(matrix if isinstance(source, Product) else gain)
     parts += [d - end] if d > end else []
-    if by_rows is None:
-        return Sparse._side_by_side(parts, n)
-    parts = [
-        jnp.zeros((p, n), gain.dtype) if isinstance(p, int) else jnp.atleast_2d(p) for p in parts
-    ]
-    return Dense(
-        jnp.hstack([p.T for p in parts]) if by_rows else jnp.vstack(parts), by_rows=by_rows
-    )
+    return matrix if len(parts) == 1 else matrix._side_by_side(parts)
 
 
 def _columns_of(M: Stacked, i: int) -> Array:

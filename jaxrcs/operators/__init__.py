@@ -7,6 +7,7 @@ import sys
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import unmasked
@@ -15,7 +16,7 @@ from ._base import Operator
 from ._disk import File, OnDisk, mapping_of
 from ._hadamard import Hadamard
 from ._sparse import Sparse
-from ._stored import upload
+from ._upload import staged, upload
 
 __all__ = ["Hadamard", "Operator", "as_operator"]
 
@@ -57,4 +58,7 @@ def as_operator(A: Any) -> Operator | jax.Array:
         f"A dense matrix of shape {A.shape}",
         "Pass it as a sparse matrix or a numpy.memmap.",
     )
-    return upload(A, None if A.dtype.kind == "f" else float)
+    dtype = None if A.dtype.kind == "f" else float
+    if isinstance(A, np.ndarray) and jax.default_backend() == "cpu":
+        return upload(staged(A, dtype))[0]
+    return jnp.asarray(A, dtype)

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.node import unchecked
 from .._base.types import Block, Count, Point, Rows
-from .._kernels.lines import Lines, add, take, transpose
+from .._kernels.lines import Lines, add, scaled, take, transpose
 from .._kernels.primitive import is_available
 from ._malformed import require_well_formed
-from ._stored import Stored, upload
+from ._stored import Stored
+from ._upload import staged, upload
 
 _LARGEST_CHUNK = 8192
 _MOST_ENTRIES = 2**31 - 256  # that 32-bit indices reach, with room for a chunk to overshoot
@@ -22,12 +24,13 @@ _MOST_ENTRIES = 2**31 - 256  # that 32-bit indices reach, with room for a chunk 
 class Sparse(Stored):
     """Entries in column order; those of column `i` are `starts[i] : starts[i + 1]`.
 
-    If `by_rows`, the order and `starts` are those of the rows. Any further entries are zeros.
+    If `by_rows`, the order and `starts` are those of the rows, and `rows` may be left out. Any
+    further entries are zeros.
     """
 
     values: Array
-    rows: Array
-    columns: Array
+    rows: Any
+    columns: Any
     starts: Array
     extent: tuple[int, int] = eqx.field(static=True)
 
@@ -53,19 +56,20 @@ class Sparse(Stored):
         # Rounding the count up lets matrices of one shape and like density share a compilation.
         grain = 1 << max(count.bit_length() - 4, 6)
         size = min((count // grain + 1) * grain, _MOST_ENTRIES)
-        owners = np.repeat(np.arange(lines, dtype=np.int32), np.diff(matrix.indptr))
-        stored = Lines(
-            upload(matrix.data[:count], None if matrix.dtype.kind == "f" else float, size),
-            upload(matrix.indices[:count], np.int32, size),
-            upload(matrix.indptr, np.int32),
-            upload(owners, np.int32, size, fill=lines - 1),
-        )
-        return cls._of(stored, matrix.shape, by_rows)
+        copies = [
+            staged(matrix.data[:count], None if matrix.dtype.kind == "f" else float, size),
+            staged(matrix.indices[:count], np.int32, size),
+            staged(matrix.indptr, np.int32),
+        ]
+        if not by_rows:
+            owners = np.repeat(np.arange(lines, dtype=np.int32), np.diff(matrix.indptr))
+            copies.append(staged(owners, np.int32, size, fill=lines - 1))
+        return cls._of(Lines(*upload(*copies)), matrix.shape, by_rows)
 
     @classmethod
     def _of(cls, lines: Lines, shape: tuple[int, int], by_rows: bool) -> "Sparse":
         rows, columns = (lines.owners, lines.indices) if by_rows else (lines.indices, lines.owners)
-        return cls(lines.values, rows, columns, lines.starts, shape, by_rows=by_rows)
+        return unchecked(cls, by_rows, lines.values, rows, columns, lines.starts, shape)
 
     @classmethod
     def from_entries(cls, values: Array, indices: Array, shape: tuple[int, int]) -> "Sparse":
@@ -104,7 +108,8 @@ class Sparse(Stored):
 
         n, d = self.shape
         shape = d if columns is None else columns.size, n if rows is None else rows.size
-        index = places(columns, d, self.columns), places(rows, n, self.rows)
+        of_entries = self._lines(by_rows=True).lines_of_entries() if self.by_rows else self.rows
+        index = places(columns, d, self.columns), places(rows, n, of_entries)
         return jnp.zeros(shape, self.values.dtype).at[index].add(self.values, mode="drop")
 
     def _block_mv(self, start: Count, step: Block) -> Rows:
@@ -124,30 +129,29 @@ class Sparse(Stored):
         return self._fold(start, width, visit, jnp.zeros(width, y.dtype))
 
     def _scaled(self, of_rows: Rows, of_columns: Point | None) -> "Sparse":
-        values = self.values.astype(of_rows.dtype) * take(of_rows, self.rows)
+        if self.by_rows:
+            values = scaled(self._lines(by_rows=True), of_rows)
+        else:
+            values = self.values.astype(of_rows.dtype) * take(of_rows, self.rows)
         if of_columns is not None:
             values *= take(of_columns.astype(values.dtype), self.columns)
         return dataclasses.replace(self, values=values)
 
-    @classmethod
-    def _side_by_side(cls, parts: Sequence["Sparse | Rows | int"], height: int) -> "Sparse":
-        """Each part is a matrix, one full column, or a number of empty ones."""
-        matrix = next(part for part in parts if isinstance(part, Sparse))
-        if len(parts) == 1:
-            return matrix
+    def _side_by_side(self, parts: Sequence[Stored | Rows | int]) -> "Sparse":
+        height = self.shape[0]
         every, ends = jnp.arange(height, dtype=jnp.int32), np.array([0, height], np.int32)
 
         def as_matrix(part: Any) -> Sparse:
             if isinstance(part, int):
                 starts = jnp.zeros(part + 1, jnp.int32)
-                return cls(matrix.values[:0], every[:0], every[:0], starts, (height, part))
+                return Sparse(self.values[:0], every[:0], every[:0], starts, (height, part))
             if isinstance(part, Sparse):
                 return part._laid(by_rows=False)
-            return cls(part, every, 0 * every, jnp.asarray(ends), (height, 1))
+            return Sparse(part, every, 0 * every, jnp.asarray(ends), (height, 1))
 
         blocks = list(map(as_matrix, parts))
         size, width, first = sum(block._cost for block in blocks), 0, jnp.int32(0)
-        arrays = [jnp.zeros(size, a.dtype) for a in (matrix.values, every, every)]
+        arrays = [jnp.zeros(size, a.dtype) for a in (self.values, every, every)]
         starts = [first[None]]
         for block in blocks:  # each overwrites the padding of the last
             own = block.values, block.rows, block.columns + width
@@ -155,7 +159,7 @@ class Sparse(Stored):
             arrays = [lax.dynamic_update_slice(whole, part, (first,)) for whole, part in pairs]
             starts.append(first + block.starts[1:])
             width, first = width + block.shape[1], first + block.starts[-1]
-        return cls(arrays[0], arrays[1], arrays[2], jnp.concatenate(starts), (height, width))
+        return Sparse(arrays[0], arrays[1], arrays[2], jnp.concatenate(starts), (height, width))
 
     def _fold(self, start: Count, width: int, fold: Callable[..., Array], total: Array) -> Array:
         """Visit a block's entries in equal chunks: a full column takes more of them, no other."""

@@ -1,20 +1,14 @@
 """A matrix whose entries are in memory, so that its single rows and columns can be read."""
 
 import abc
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._base.types import Point, Rows
 from .._kernels.lines import Lines, combine, dots
 from ._base import Operator
-
-_LARGE = 1 << 18  # bytes, below which a second copy is quicker than the call that avoids it
-_ALIGNMENT = 64  # bytes; XLA adopts a buffer that starts at a multiple of this, and copies others
 
 
 class Stored(Operator):
@@ -32,6 +26,14 @@ class Stored(Operator):
     @abc.abstractmethod
     def _laid(self, by_rows: bool) -> "Stored":
         """The same matrix, with the entries of each row together in memory, or of each column."""
+
+    @abc.abstractmethod
+    def _scaled(self, of_rows: Rows, of_columns: Point | None) -> "Stored":
+        """A copy whose rows and columns are multiplied by these factors."""
+
+    @abc.abstractmethod
+    def _side_by_side(self, parts: Sequence["Stored | Rows | int"]) -> "Stored":
+        """Each part is this matrix, one full column, or a number of empty ones."""
 
     def _mv(self, x: Point) -> Rows:
         return self._times(x, along=self.by_rows)
@@ -52,22 +54,3 @@ class Stored(Operator):
         if along:
             return dots(lines, v, squared)
         return combine(lines, v, self.shape[self.by_rows], squared)
-
-
-def upload(array: Any, dtype: Any = None, size: int | None = None, fill: int = 0) -> Array:
-    """`jnp.asarray`, padded to `size`. On a CPU numpy makes the one copy, two to four times faster:
-    it asks the system for large pages."""
-    if size is None and not (isinstance(array, np.ndarray) and jax.default_backend() == "cpu"):
-        return jnp.asarray(array, dtype)
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype if dtype is None else dtype)
-    shape = array.shape if size is None else (size,)
-    length = dtype.itemsize * (array.size if size is None else size)
-    buffer = np.empty(length + _ALIGNMENT, np.uint8)
-    first = -buffer.ctypes.data % _ALIGNMENT
-    copy = buffer[first : first + length].view(dtype).reshape(shape)
-    with np.errstate(over="ignore"):  # the solve reports the inf
-        copy[: len(array)], copy[len(array) :] = array, fill
-    if length < _LARGE:
-        return jnp.asarray(copy)
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(copy)

@@ -3,9 +3,14 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstring>
 #include <system_error>
 #include <thread>
 #include <vector>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 // One copy for each instruction set, chosen when the library is loaded. All give the same bits.
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
@@ -30,6 +35,23 @@ void Prefetch(const T* first, Index count) {
   }
 }
 
+// XLA's large buffers are fresh from the system. In small pages, their faults take twice as long as
+// filling them. numpy asks for the same, and a refusal does no harm.
+template <class T>
+void AskForLargePages([[maybe_unused]] T* first, [[maybe_unused]] Index count) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t kPage = 1 << 21;
+  const uintptr_t begin = (reinterpret_cast<uintptr_t>(first) + kPage - 1) & -kPage,
+                  end = reinterpret_cast<uintptr_t>(first + count) & -kPage;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
+template <class Entries, class T>
+void Load(Entries& entries, const T* first) {
+  std::memcpy(&entries, first, sizeof entries);
+}
+
 template <bool kSquared, class T>
 T Power(T value) {
   return kSquared ? value * value : value;
@@ -43,27 +65,35 @@ struct DenseLines {
 
   Index Start(Index j) const { return j * length; }
   Index Size(Index) const { return length; }
+  void Locate(Index) const {}
   void Fetch(Index j) const { Prefetch(values + j * length, length); }
 
   template <bool kSquared = false>
   T Dot(Index j, const T* v) const {
-    typedef T Vector __attribute__((vector_size(32), aligned(sizeof(T)), may_alias));
+    return DotWith<kSquared>(j, [v](auto& entries, Index i) { Load(entries, v + i); });
+  }
+
+  // `read(entries, i)` gives those of the other vector from `i` on: one, or a vector of them.
+  template <bool kSquared = false, class Read>
+  T DotWith(Index j, Read read) const {
+    typedef T Vector __attribute__((vector_size(32)));
     constexpr Index kLanes = 32 / sizeof(T), kSums = 4;  // several hide the latency of an addition
     const T* line = values + j * length;
-    Vector sums[kSums] = {};
-    const auto add = [&](Vector& sum, Index i) {
-      const Vector &a = *reinterpret_cast<const Vector*>(line + i),
-                   &b = *reinterpret_cast<const Vector*>(v + i);
+    const auto add = [&](auto& sum, Index i) {
+      auto a = sum, b = sum;
+      Load(a, line + i), read(b, i);
       sum += (kSquared ? a * a : a) * b;
     };
+    Vector sums[kSums] = {};
+    const Index end = length;
     Index i = 0;
-    for (; i + kSums * kLanes <= length; i += kSums * kLanes) {
+    for (; i + kSums * kLanes <= end; i += kSums * kLanes) {
       for (Index k = 0; k < kSums; ++k) add(sums[k], i + k * kLanes);
     }
-    for (; i + kLanes <= length; i += kLanes) add(sums[0], i);
+    for (; i + kLanes <= end; i += kLanes) add(sums[0], i);
     const Vector sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
     T total = 0;
-    for (; i < length; ++i) total += Power<kSquared>(line[i]) * v[i];
+    for (; i < end; ++i) add(total, i);
     for (Index k = 0; k < kLanes; ++k) total += sum[k];
     return total;
   }
@@ -82,14 +112,19 @@ struct SparseLines {
   const T* values;
   const int32_t *indices, *starts;
   Index count, length, entries;
+  Index usual = entries / std::max<Index>(count, 1) + kCacheLine / sizeof(T);
 
   Index Start(Index j) const { return std::clamp<Index>(starts[j], 0, entries); }
   Index Size(Index j) const { return std::max<Index>(Start(j + 1) - Start(j), 0); }
   Index Place(Index at) const { return std::min<uint32_t>(indices[at], length - 1); }
 
+  void Locate(Index j) const { __builtin_prefetch(starts + j); }
+
+  // As much of every line, since a loop of varying length would be mispredicted.
   void Fetch(Index j) const {
-    Prefetch(values + Start(j), Size(j));
-    Prefetch(indices + Start(j), Size(j));
+    const Index size = std::min(usual, entries - Start(j));
+    Prefetch(values + Start(j), size);
+    Prefetch(indices + Start(j), size);
   }
 
   // The rounding of one long running sum would exceed what the certificate allows for.

@@ -85,6 +85,19 @@ void gram(const Call& call) {
 }
 
 template <class T>
+void inner_products(const Call& call) {
+  const DenseLines<T> lines{call.In<T>(1), call.Size(1) / call.Size(0), call.Size(0)};
+  InnerProducts(lines, call.In<T>(0), call.Out<T>(0), call.option);
+}
+
+template <class T>
+void scale(const Call& call) {
+  call.WithLines<T>(1, std::max<Index>(call.Size(1) / call.Size(0), 1), [&](const auto& lines) {
+    Scale(lines, call.In<T>(0), call.Out<T>(0), call.Size(1), call.option);
+  });
+}
+
+template <class T>
 void transpose(const Call& call) {
   if (call.args.size() == 1) {
     const auto shape = call.Arg(0).dimensions();
@@ -146,6 +159,8 @@ EXPORT(combine);
 EXPORT(squared_dots);
 EXPORT(squared_combine);
 EXPORT(gram);
+EXPORT(inner_products);
+EXPORT(scale);
 EXPORT(transpose);
 EXPORT(hadamard);
 EXPORT(sweep);

@@ -1,5 +1,5 @@
-// Products with a matrix or with the squares of its entries; its transpose; and the Gram matrix of
-// a sparse one. ../lines.py has the twins.
+// Products with a matrix or with the squares of its entries; its Gram matrices; and its copies,
+// scaled or transposed. ../lines.py has the twins.
 #pragma once
 
 #include <numeric>
@@ -79,11 +79,68 @@ void Gram(const SparseLines<T>& lines, const T* weights, T* out) {
   }
 }
 
+// Adds the lower triangle, for the entries from `first` to `end`, in bands that stay in the cache.
+template <class T>
+VECTORISED void AddInnerProducts(const DenseLines<T> lines, const T* weights, Index first,
+                                 Index end, T* out) {
+  constexpr Index kBand = 2 * kRun;
+  T weighted[kBand];
+  for (; first < end; first += kBand) {
+    const Index size = std::min(kBand, end - first);
+    const auto band = [&](Index j) { return lines.values + lines.Start(j) + first; };
+    for (Index j = 0; j < lines.count; ++j) {
+      for (Index i = 0; i < size; ++i) weighted[i] = weights[first + i] * band(j)[i];
+      for (Index k = 0; k <= j; ++k) {
+        out[j * lines.count + k] += DenseLines<T>{band(k), 1, size}.Dot(0, weighted);
+      }
+    }
+  }
+}
+
+template <class T>
+void InnerProducts(const DenseLines<T>& lines, const T* weights, T* out, Index threads) {
+  const Index count = lines.count, apart = count * count + kCacheLine;
+  std::vector<T> totals(threads * apart);
+  InParallel(threads, [&](Index part) {
+    const Index first = lines.length * part / threads, end = lines.length * (part + 1) / threads;
+    AddInnerProducts(lines, weights, first, end, &totals[part * apart]);
+  });
+  for (Index j = 0; j < count; ++j) {
+    for (Index k = 0; k <= j; ++k) {
+      T total = 0;
+      for (Index part = 0; part < threads; ++part) total += totals[part * apart + j * count + k];
+      out[j * count + k] = out[k * count + j] = total;
+    }
+  }
+}
+
+template <class T, class Lines>
+VECTORISED void ScaleLines(const Lines lines, const T* factors, Index j, Index end,
+                           T* __restrict out) {
+  for (; j < end; ++j) {
+    const Index first = lines.Start(j), last = first + lines.Size(j);
+    for (Index at = first; at < last; ++at) out[at] = factors[j] * lines.values[at];
+  }
+}
+
+// `out` has `size` entries. Those that belong to no line become zeros.
+template <class T, class Lines>
+void Scale(const Lines& lines, const T* factors, T* out, Index size, Index threads) {
+  AskForLargePages(out, size);
+  std::fill(out, out + lines.Start(0), T{0});
+  std::fill(out + lines.Start(lines.count), out + size, T{0});
+  InParallel(threads, [&](Index part) {
+    const Index first = FirstLine(lines, part, threads);
+    ScaleLines(lines, factors, first, FirstLine(lines, part + 1, threads), out);
+  });
+}
+
 // In tiles, whose lines stay in the cache on both sides.
 template <class T>
 void Transpose(const DenseLines<T>& lines, T* out, Index threads) {
   constexpr Index kTile = 64;
   const Index count = lines.count, length = lines.length;
+  AskForLargePages(out, count * length);
   InParallel(threads, [&](Index part) {
     const Index last = count * (part + 1) / threads;
     for (Index first = count * part / threads; first < last; first += kTile) {
