@@ -11,7 +11,7 @@ from problems import _data
 
 # The suite's time goes into compiling small programs, so have XLA skip its optimisations.
 FLAGS = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-FLAGS += "".join(f" --{name}={str(value).lower()}" for name, value in _compile._OPTIONS.items())
+FLAGS += "".join(f" --{k}={v}".replace("False", "false") for k, v in _compile._OPTIONS.items())
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for the processes that tests start, too
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -26,11 +26,16 @@ def bisect(is_past: Callable[[Array], Array], low: Array, high: Array) -> tuple[
     return to_float(low), to_float(high)
 
 
+def in_order(values: Array) -> Array:
+    """Along the last axis, with no derivative. XLA sorts integers several times faster."""
+    return _of_rank(lax.sort(_rank(values), is_stable=False), values.dtype)
+
+
 def kth_largest(rows: Array, k: Array) -> Array:
-    """Of each row, with k rounded up. XLA sorts integers several times faster than floats."""
-    ordered, size = lax.sort(_rank(rows), is_stable=False), rows.shape[1]
+    """Of each row, with k rounded up."""
+    size = rows.shape[1]
     index = (size - jnp.ceil(lax.stop_gradient(k))).clip(0, size - 1).astype(jnp.int32)
-    return _of_rank(jnp.take_along_axis(ordered, index[:, None], 1, mode="clip")[:, 0], rows.dtype)
+    return jnp.take_along_axis(in_order(rows), index[:, None], 1, mode="clip")[:, 0]
 
 
 def _rank(values: Array) -> Array:

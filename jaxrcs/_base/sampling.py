@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .ordering import in_order
+
 _SAMPLES = 64  # enough for a median to withstand a third of the entries being wild
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and miss any period in the rows
 
@@ -18,7 +20,7 @@ def sample(values: Array) -> Array:
 def median(samples: Array, skipped: Array) -> Array:
     """Along the last axis, of the entries that are not `skipped`; 0 if there are none."""
     middle = ((~skipped).sum(-1, keepdims=True, dtype=jnp.int32) - 1) // 2
-    ordered = jnp.sort(jnp.where(skipped, jnp.inf, samples), stable=False)
+    ordered = in_order(jnp.where(skipped | jnp.isnan(samples), jnp.inf, samples))
     ranks = np.broadcast_to(np.arange(_SAMPLES, dtype=np.int32), samples.shape)
     return jnp.where(ranks == middle, ordered, 0).sum(-1)
 

@@ -20,13 +20,17 @@ _ACROSS = -0.2  # as a power of eps, how freely a pinned group's multiplier may 
 
 def least_value(model: Model, lowest: Point, s: Rows, sigma: Scalar) -> Scalar:
     """The bound on `f*` that `y = 0` gives: every term at its minimum, those of g at `lowest`."""
-    error = SUM_ERROR * model.eps
-    lower = model.constant - error * abs(model.constant)
-    rows = model.H.prox(s, jnp.zeros_like(s), model.eps * sigma).u
-    for terms, u in ((model.H, rows), (model.g, lowest)):
-        values = terms.value(u)
-        lower += (values - error * abs(values) - terms.gap(u, jnp.zeros_like(u))).sum()
-    return jnp.where(model.convex & ~jnp.isnan(lower), lower, -jnp.inf)
+    error, none = SUM_ERROR * model.eps, jnp.array(-jnp.inf, s.dtype)
+
+    def bound() -> Scalar:
+        lower = model.constant - error * abs(model.constant)
+        rows = model.H.prox(s, jnp.zeros_like(s), model.eps * sigma).u
+        for terms, u in ((model.H, rows), (model.g, lowest)):
+            values = terms.value(u)
+            lower += (values - error * abs(values) - terms.gap(u, jnp.zeros_like(u))).sum()
+        return jnp.fmax(lower, none)
+
+    return when(model.convex, bound, none)
 
 
 class _Attempt(NamedTuple):

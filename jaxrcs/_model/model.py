@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 _SAFE_SIGMA = 3.5  # times ρ: ADMM on weakly convex terms is observed to cycle at less
 _BENT_DOWN, _BENT_UP = 4, 1e3  # τ over g's curvature: enough for a unique prox; for a stiff one
+_WORTH_SKIPPING = 1 << 14  # numbers that a product reads: a smaller one is quicker than a branch
 
 
 class PrimalDual(NamedTuple):
@@ -141,10 +142,16 @@ class Model(Node):
     def rows(self, x: Point) -> Rows:
         return self.M._mv(x) + self.c
 
+    def moves(self, x: Point) -> Rows:
+        """`M x`, where `x` may well be zero, as at most starts."""
+        if self.M._cost < _WORTH_SKIPPING:
+            return self.M._mv(x)
+        return when((x != 0).any(), lambda: self.M._mv(x), jnp.zeros_like(self.c))
+
     def point(self, x: Point, y: Rows | None = None) -> PrimalDual:
         """`x` with the multipliers `y`, or with none."""
         if y is None:
-            return PrimalDual(x, self.rows(x), jnp.zeros_like(self.c), jnp.zeros_like(x))
+            return PrimalDual(x, self.moves(x) + self.c, jnp.zeros_like(self.c), jnp.zeros_like(x))
         return PrimalDual(x, self.rows(x), y, -self.M._rmv(y))
 
     def of_constraints(self, vector: Rows) -> Rows:

@@ -29,7 +29,7 @@ def of_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> RowErrors
     shows which rows are much larger than the others, and which miss the large entries of `x`."""
     most = likely = jnp.sqrt((model.norms * x**2).sum() / s.size)
     if thorough:
-        sample = abs(model.M._mv(irregular(x) * x))
+        sample = abs(model.moves(irregular(x) * x))
         most, likely = (most.clip(sample, times * sample) for times in (_UNLUCKY, _USUAL))
     most, likely = (model.eps * jnp.maximum(abs(s - model.c), terms) for terms in (most, likely))
     offset = model.eps * abs(model.c)

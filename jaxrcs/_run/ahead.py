@@ -17,7 +17,7 @@ from .._structure.objective import Objective, Structure
 from .driver import Outcome, State, Validity, advance, begin, conclude
 from .solution import History
 
-_FEWEST_EPOCHS = 100  # in one call; with fewer, a solve is long and the call may not end it
+_SHORT = 1 << 20  # numbers in a product; with more, an outcome that is not used costs too much
 _LAST: weakref.WeakKeyDictionary[Structure, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
@@ -39,7 +39,7 @@ def begin_on_host(
     engine, state, valid = begin.on_host(replace(objective, presumed_even=True), recipe, *start)
     guesses, key = _LAST.setdefault(objective.structure, {}), jax.tree.structure(recipe)
     facts, ahead = guesses.pop(key, None), None
-    if facts is not None and count >= _FEWEST_EPOCHS:
+    if facts is not None and count and engine.model and engine.model.M._cost <= _SHORT:
         advanced = advance.on_host(engine, state, tol, count, facts)
         ahead = Ahead(facts, advanced, conclude.on_host(objective, engine, *advanced[::2]))
     if not valid.even:

@@ -16,11 +16,15 @@ from .mappings import Mappings
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# The older CPU code generator takes half the time, and only its own sparse products run slower.
-# Later versions of XLA no longer have it.
-_OPTIONS = (
-    {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
-)
+# XLA refuses an option that it does not know, so each is for the versions known to have it.
+_VERSION = tuple(map(int, jaxlib.version.__version__.split(".")[:2]))
+_OPTIONS: dict[str, Any] = {}
+if _VERSION <= (0, 10):
+    # The older code generator takes half the time, and only its own sparse products run slower.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+if _VERSION <= (0, 12):
+    # A call's working memory is fresh from the system, so less of it is also quicker.
+    _OPTIONS["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
 _MAPPINGS = Mappings()
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from .._base.control import finite, irregular, ratio
 from .._base.sampling import usual
-from .._base.types import Rows
+from .._base.types import Flag, Rows
 from .._terms import Joint, Terms
 from .affine import Stacked
 
@@ -24,6 +24,13 @@ def balancing(M: Stacked, oversized: float) -> Rows:
     sizes = _sizes(M, 2)
     excess = finite(ratio(sizes, usual(sizes)))
     return _power(excess, excess > oversized)
+
+
+def is_even(M: Stacked) -> Flag:
+    """Whether no row is `HARMFUL`. That is far beyond the luck of even one probe."""
+    sizes = _sizes(M, 1)
+    typical = usual(sizes)
+    return ~((sizes.max() > HARMFUL * typical) & (typical > 0))
 
 
 def levelled(M: Stacked, H: Terms) -> Rows:

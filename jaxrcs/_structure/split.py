@@ -18,7 +18,7 @@ from .._terms import Numerical, Terms
 from ..operators import Operator
 from . import forming
 from .affine import Stacked
-from .balance import HARMFUL, OVERSIZED, balancing, levelled
+from .balance import HARMFUL, OVERSIZED, balancing, is_even, levelled
 from .cache import Cut
 from .comparisons import Box, Comparison
 from .entrywise import Formula
@@ -179,8 +179,7 @@ class Splitting:
         """Whether `bind` may take it that the rows are `even`."""
         if not self._shares_table:
             return jnp.array(True)
-        M = Stacked(self.cut.bind(data, blocks=False), self.starts, [], self.shape[0])
-        return (balancing(M, HARMFUL) == 1).all()
+        return is_even(Stacked(self.cut.bind(data, blocks=False), self.starts, [], self.shape[0]))
 
     def bind(
         self, data: Sequence[Any], even: bool = False, of_rows: Sequence[Any] | None = None

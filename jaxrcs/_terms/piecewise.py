@@ -1,6 +1,7 @@
 """Closed forms for piecewise quadratic terms."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -143,7 +144,10 @@ class Piecewise(Terms):
 
     def curvatures(self, t: Array) -> tuple[Array, Array]:
         c = jnp.zeros((1, 1), t.dtype) if self.quadratic is None else self.quadratic
-        return jnp.maximum(-c.min(0), 0), jnp.maximum(c.max(0), 0)
+        least, most = (
+            functools.reduce(pick, c) for pick in (jnp.minimum, jnp.maximum)
+        )  # these fuse
+        return jnp.maximum(-least, 0), jnp.maximum(most, 0)
 
     def kink(self, t: Array) -> Array:
         found = t
