@@ -15,6 +15,7 @@ import sklearn.svm
 
 from jaxrcs import Composite, Status, explain, losses, models, operators, penalties, solve
 from jaxrcs._kernels.primitive import is_available
+from jaxrcs._steps import interior, sweep
 from jaxrcs._steps.base import Rank
 from jaxrcs.estimators import LinearSVC, _base
 from problems import _data
@@ -227,6 +228,26 @@ def test_a_working_set_of_columns(form):
     assert (solution.x != 0).sum() < 100
     if is_available():
         assert_no_full_step(solution)
+
+
+def test_skipped_certificates_delay_no_stop(monkeypatch):
+    """Against runs that certify every interior step, and every check of the sweeps."""
+    A, b, _ = _data.m_estimator(300, 8, 4, noise=1.0)
+    H = operators.Hadamard.random(jax.random.key(0), 6, 1 << 12)
+    intensities = _data.corrupt((H @ np.random.default_rng(0).random(1 << 12)) ** 2)
+    problems = models.robust_regression(A, b), models.phase_retrieval(H, intensities)
+
+    def epochs():
+        jax.clear_caches()
+        found = [solve(problem, tol=tol) for problem in problems for tol in (1e-2, 1e-4, 1e-6)]
+        assert all(solution.converged for solution in found)
+        return [solution.epochs for solution in found]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(interior, "_CHECK_EVERY", 1)
+        patch.setattr(sweep, "_CERTIFY_EVERY", 1)
+        eager = epochs()
+    assert epochs() == eager
 
 
 @pytest.mark.parametrize("d", [1 << 12, 1 << 20])

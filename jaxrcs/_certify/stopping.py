@@ -48,6 +48,11 @@ def rounding_gap(evidence: Evidence) -> Scalar:
     return _ROUNDINGS * evidence.floor
 
 
+def may_pass(evidence: Evidence, tol: Scalar) -> Flag:
+    """False if the gap is too large to end the run, by `tol` or by rounding."""
+    return (evidence.gap <= tol * abs(evidence.value)) | _is_zero(evidence.gap / 2, evidence)
+
+
 def residual_of_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:
     """The residual that passes once a `gain` still to be had is below that `share` of `tol`."""
     beyond_rounding = gain - rounding_gap(evidence)

@@ -10,7 +10,7 @@ from jax import Array
 from .._base.control import irregular, ratio, select, when
 from .._base.node import static
 from .._base.types import Flag, Point, Scalar
-from .._certify import rays
+from .._certify import rays, stopping
 from .._certify.assess import assess, measure
 from .._certify.dual_bound import least_value
 from .._certify.evidence import Evidence
@@ -193,8 +193,13 @@ class ADMMEngine(Engine):
                 found = measure(relaxed, point, thorough=not step.is_local)
                 return assess(relaxed, point, found, tol, sigma, state.base_sigma)
 
-            unchecked = functools.partial(_unchecked, relaxed, move.candidate, context.best)
-            evidence = certify() if move.due is None else when(move.due, certify, unchecked())
+            if move.due is None:
+                evidence = certify()
+            else:
+                evidence, due = _unchecked(relaxed, move.candidate, context.best), move.due
+                if not step.is_local:  # it leaps, and the old scales must not end the run
+                    due |= stopping.may_pass(evidence.with_lower(context.best.lower), context.tol)
+                evidence = when(due, certify, evidence)
             finding = Finding.of(evidence, busy=step.is_local)
         if turn:
             turn = turn.after(move, context.best.gap, later, model)
@@ -258,7 +263,7 @@ class ADMMEngine(Engine):
         The flag says so.
         """
         model = self.model
-        s = when((x != 0).any(), lambda: model.rows(x), model.c)
+        s = model.moves(x) + model.c
 
         def is_least(terms: Terms, t: Array) -> Flag:
             return (abs(terms.least_slope(t)) <= jnp.finfo(t.dtype).tiny ** _FLAT).all()

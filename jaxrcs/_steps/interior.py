@@ -47,6 +47,9 @@ _PREVAILING = 30  # times the resistance that it meets: a step leaves a thirtiet
 _RIGID = 1e5  # times that, once progress is slow: rounding in the other rows keeps shaking it
 _SNAP = 10  # times σ: the stiffness of the prox step that puts entries of x on their kinks
 _RUINOUS = 10  # times the rows' gap, which that step must not exceed once progress is slow
+_NEAR = 3  # times `tol`: the gap is about the sum of room times price, and seldom so much less
+_ROUGH = 1e-4  # a relative gap, from which on the steps need fresh scales whatever `tol` is
+_CHECK_EVERY = 4  # epochs, at the most, between certificates
 
 
 class Phase(enum.IntEnum):
@@ -131,7 +134,14 @@ class Interior(Step):
         state = InteriorState(sigma, following, record, slow_steps, *inside)
         again = (following == Phase.COLD) | (following == Phase.WIDE)
         cold = point._replace(y=jnp.zeros_like(y), z=jnp.zeros_like(z))
-        return Move(select(again, cold, new), state, candidate)
+        due = None if model.joints else ~fell | (following != Phase.INSIDE) | _due(product, context)
+        return Move(select(again, cold, new), state, candidate, due)
+
+
+def _due(product: Scalar, context: Context) -> Flag:
+    """Whether a step that went well deserves a certificate, which takes half as long again."""
+    wanted = stopping.wanted_gap(context.best, jnp.maximum(_NEAR * context.tol, _ROUGH))
+    return ~(product > wanted) | ((context.epoch + 1) % _CHECK_EVERY == 0)
 
 
 def _onto_kinks(

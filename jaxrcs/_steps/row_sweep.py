@@ -1,4 +1,4 @@
-"""An epoch of exact steps on single multipliers: coordinate ascent on the dual.
+"""An epoch of prox steps on single multipliers: coordinate ascent on the dual.
 
 Where g is strongly convex, the multipliers determine `x`, and a step reads one row. Most rows soon
 settle on a straight piece of their term, and are skipped. A step follows the curvature that all
@@ -24,6 +24,9 @@ from .base import Context, Move, Origin, Rank, Step
 # The most work in an epoch, in products. It grows by one with each, as fewer rows change sides.
 _FIRST_PASSES, _MOST_PASSES = 2, 10
 _SHARE = 0.01  # of the gain of its first pass, at which an epoch ends sooner
+# Steps overshoot by this factor, which gains at anything below 2. Rows that outnumber the columns
+# already undo each other's steps, and take none.
+_OVER_RELAXATION = 1.4
 _SPRING = 10  # times as stiff as the other entries are together
 _CHECK_EVERY = 8  # epochs, at the most, between certificates
 _NEWTON_STEPS = 8  # the sweeps end once they have cost as much
@@ -66,6 +69,8 @@ class RowSweep(Step):
         weights = ratio(1.0, bend + springs)
         curvatures = M._squared_row_norms(jnp.broadcast_to(weights, model.norms.shape))
         curvatures = jnp.maximum(curvatures, model.eps**2 * give / M.shape[0])
+        if M.shape[0] <= M.shape[1]:
+            curvatures /= _OVER_RELAXATION
         return cls(springs, weights, curvatures, product_cost, newton_cost)
 
     def suits(self, model: Model, point: PrimalDual, sigma: Scalar) -> Flag:

@@ -9,7 +9,7 @@ from jax import Array
 from .._base.blocks import Partition, Window
 from .._base.control import ratio, when
 from .._base.node import static
-from .._base.types import Block, Count, Point, Rows, Scalar
+from .._base.types import Block, Count, Flag, Point, Rows, Scalar
 from .._kernels.sweep import Plan, Swept, sweep
 from .._model import Model, PrimalDual, rounding
 from .._terms import Piecewise
@@ -17,6 +17,7 @@ from ..operators._stored import Stored
 from .base import Context, Move, Origin, Rank, Step, next_sigma
 
 _CHECK_EVERY = 5  # a certificate costs about as much as a sweep
+_CERTIFY_EVERY = 5 * _CHECK_EVERY  # at the most, so that the scales of the best point stay fresh
 
 _FEWEST = 30  # sweeps that it takes to show, roughly, which terms end on their kinks
 _SETTLING_IN = 10  # sweeps that visit every column, while many have yet to leave their kinks
@@ -69,15 +70,18 @@ class Sweep(Step):
         x, y = visit(model, point.x, r, sigma, stiffness, context)
         swept = point._replace(x=x, s=point.s + (y - r) / sigma, y=y)
 
-        def check() -> tuple[PrimalDual, SweepState, PrimalDual]:
+        def check() -> tuple[PrimalDual, SweepState, PrimalDual, Flag]:
             fresh = swept._replace(s=model.rows(x))
             candidate = fresh._replace(y=model.H.prox(fresh.s, y, sigma).y)
-            return *self._retune(model, fresh, state, context), candidate
+            error = rounding.of_all_rows(model, x, fresh.s, thorough=False)
+            moved = jnp.linalg.norm(candidate.y - y) - sigma * error
+            telling = _may_tell(model, moved > context.tol * jnp.linalg.norm(y), context)
+            return *self._retune(model, fresh, state, error, context), candidate, telling
 
         due = (context.epoch + 1) % _CHECK_EVERY == 0
         spent = self.most is not None and context.age + 1 >= self.most
         slow = due & (context.age + 1 >= _FEWEST) & (context.waited >= _PATIENCE)
-        return Move(*when(due, check, (swept, state, swept)), due, spent, slow)
+        return Move(*when(due, check, (swept, state, swept, jnp.array(False))), spent, slow)
 
     def _by_blocks(
         self, model: Model, x: Point, r: Rows, sigma: Scalar, stiffness: Point, context: Context
@@ -104,7 +108,7 @@ class Sweep(Step):
         return sweep(M._lines(by_rows=False), start, plan, dual=False)[0][:2]
 
     def _retune(
-        self, model: Model, point: PrimalDual, state: SweepState, context: Context
+        self, model: Model, point: PrimalDual, state: SweepState, error: Scalar, context: Context
     ) -> tuple[PrimalDual, SweepState]:
         """Move σ towards `‖Δy‖ / ‖Δx‖`, ever more gently. If the sweeps run away, damp them."""
         x, s, y, _ = point
@@ -113,8 +117,7 @@ class Sweep(Step):
         factor = jnp.sqrt(ratio(dy, dx * state.sigma, _AT_REST))
         factor = factor.clip(1 / _MOST_CHANGE, _MOST_CHANGE)
         factor **= (1 / (1 + (context.epoch / _SETTLING) ** 2)).astype(factor.dtype)
-        # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
-        error = rounding.of_all_rows(model, x, s, thorough=False)
+        # Beyond this σ, the rounding `error` of `s` would swamp the multipliers.
         limit = ratio(model.eps**_RESOLUTION * jnp.linalg.norm(y), error, state.sigma)
         tuned = state._replace(sigma=next_sigma(model, s, state, factor, limit))
 
@@ -126,6 +129,14 @@ class Sweep(Step):
             ceiling = jnp.full_like(ceiling, jnp.inf)
         point, state = when(~(model.value(x, s) <= ceiling), back, (point, tuned))
         return point, state._replace(anchor_x=point.x, anchor_y=point.y)
+
+
+def _may_tell(model: Model, moving: Flag, context: Context) -> Flag:
+    """Whether a certificate may. A test of stationarity fails while f falls and `y` is `moving`."""
+    if model.known_convex or model.joints:
+        return jnp.array(True)
+    stale = (context.epoch + 1) % _CERTIFY_EVERY == 0
+    return model.convex | model.is_relaxed | ~moving | (context.idle > 0) | stale
 
 
 def _block_metric(model: Model, partition: Partition | None) -> Point:

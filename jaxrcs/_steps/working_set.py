@@ -114,7 +114,8 @@ class WorkingSet(Step):
         yardstick = jnp.minimum(stopping.yardstick(best), abs(best.value))
         wanted = jnp.maximum(_MARGIN * context.tol * yardstick, best.floor)
         wanted = jnp.maximum(wanted, cold * _MARGIN * yardstick * self.columns / self.rows)
-        origin = jnp.where(cold, Origin.COLD, Origin.WARM)
+        # The multipliers of an earlier sample would only shorten the steps.
+        origin = jnp.where(state.origin == Origin.COLD, Origin.COLD, Origin.WARM)
         guards = jnp.zeros(start.y.shape, bool) if weights is None else weights > 1
         found = _solved(part, start, guards, origin, state.sigma, wanted, context)
         x = found.x if columns is None else point.x.at[columns].set(found.x)
