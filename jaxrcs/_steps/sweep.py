@@ -19,6 +19,7 @@ from .base import Context, Move, Origin, Rank, Step, next_sigma
 _CHECK_EVERY = 5  # a certificate costs about as much as a sweep
 _CERTIFY_EVERY = 5 * _CHECK_EVERY  # at the most, so that the scales of the best point stay fresh
 
+_RESTLESS = 5  # times `tol`: with a sweep's σ, y may move so much more than in the test
 _FEWEST = 30  # sweeps that it takes to show, roughly, which terms end on their kinks
 _SETTLING_IN = 10  # sweeps that visit every column, while many have yet to leave their kinks
 _PATIENCE = 5  # sweeps: a gap that falls by much in fewer is closed sooner by more of them
@@ -75,7 +76,8 @@ class Sweep(Step):
             candidate = fresh._replace(y=model.H.prox(fresh.s, y, sigma).y)
             error = rounding.of_all_rows(model, x, fresh.s, thorough=False)
             moved = jnp.linalg.norm(candidate.y - y) - sigma * error
-            telling = _may_tell(model, moved > context.tol * jnp.linalg.norm(y), context)
+            moving = moved > _RESTLESS * context.tol * jnp.linalg.norm(y)
+            telling = _may_tell(model, moving, context)
             return *self._retune(model, fresh, state, error, context), candidate, telling
 
         due = (context.epoch + 1) % _CHECK_EVERY == 0
