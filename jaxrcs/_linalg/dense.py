@@ -20,6 +20,9 @@ from .base import Factored, LinearSolver, Solve, with_image
 _FIRST_SHIFT = 4  # times the rounding error of an entry, times the root of their number in a row
 _MORE_SHIFT, _MOST_SHIFT = 10, 1e-3  # a matrix that needs more than that holds NaN
 _WHITE_SHIFT = 1e-3  # keeps x from drifting along dependent columns
+_WOODBURY_ROUNDS = (
+    2  # where D is small, the first leaves a step in which large terms have cancelled
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +65,14 @@ class ByRows(_Factoring):
         inner = cholesky(products, jnp.ones_like(W.diagonal))
 
         def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
-            moved = M._mv(D.solve(b))
-            image = W.root_transposed(inner(W.root(moved if p is None else moved + p)))
-            return D.solve(b - M._rmv(image)), image
+            step = D.solve(b)
+            image = rooted = jnp.zeros_like(W.diagonal)
+            for _ in range(_WOODBURY_ROUNDS):
+                moved = M._mv(step)
+                fix = inner(W.root(moved if p is None else moved + p) - rooted)
+                more = W.root_transposed(fix)
+                step, image, rooted = step - D.solve(M._rmv(more)), image + more, rooted + fix
+            return step, image
 
         return both
 
