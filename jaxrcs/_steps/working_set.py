@@ -128,7 +128,7 @@ class WorkingSet(Step):
 
         before, after = (model.value(each.x, each.s) for each in (point, candidate))
         worse = ~(after <= before + best.noise + wanted)
-        new = when(worse, lambda: _part_of_the_way(model, point, candidate), candidate)
+        new = when(worse, lambda: _part_of_the_way(model, point, candidate, before), candidate)
         late = context.age >= _PATIENT_ROUNDS
         idle = late & (columns is None) & (abs(after - before) <= best.noise + wanted)
         spent = idle | (context.age + 1 >= _MOST_ROUNDS)
@@ -215,8 +215,11 @@ def _solved(
     return lax.while_loop(goes_on, advance, (jnp.int32(0), first))[1].answer
 
 
-def _part_of_the_way(model: Model, old: PrimalDual, new: PrimalDual) -> PrimalDual:
-    """The lowest point between the two. The rows that stop the step there join the next set."""
+def _part_of_the_way(model: Model, old: PrimalDual, new: PrimalDual, value: Scalar) -> PrimalDual:
+    """The lowest point between the two. The rows that stop the step there join the next set.
+
+    A set with no solution ends so far away that the search may find nothing below the old `value`.
+    """
     dx: Point = finite(new.x - old.x)
     ds = model.M._mv(dx)
 
@@ -231,4 +234,6 @@ def _part_of_the_way(model: Model, old: PrimalDual, new: PrimalDual) -> PrimalDu
 
     initial = slope(jnp.asarray(model.eps**0.5, dx.dtype))
     x = model.g.project(old.x + jnp.minimum(line_search(derivatives, initial), 1) * dx)
-    return new._replace(x=x, s=model.rows(x))
+    s = model.rows(x)
+    x, s = select(model.value(x, s) <= value, (x, s), (old.x, old.s))
+    return new._replace(x=x, s=s)
