@@ -13,7 +13,17 @@ import scipy.optimize
 import scipy.sparse as sp
 import sklearn.svm
 
-from jaxrcs import Composite, Status, explain, losses, models, operators, penalties, solve
+from jaxrcs import (
+    Composite,
+    CoordinateADMM,
+    Status,
+    explain,
+    losses,
+    models,
+    operators,
+    penalties,
+    solve,
+)
 from jaxrcs._kernels.primitive import is_available
 from jaxrcs._steps import interior, sweep
 from jaxrcs._steps.base import Rank
@@ -228,6 +238,58 @@ def test_a_working_set_of_columns(form):
     assert (solution.x != 0).sum() < 100
     if is_available():
         assert_no_full_step(solution)
+
+
+@pytest.mark.parametrize("dtype, far, tol", [("f4", 1e6, 1e-4), ("f8", 1e12, 1e-6)])
+def test_the_scales_of_a_far_start_do_not_end_a_row_sweep(dtype, far, tol):
+    rng = np.random.default_rng(0)
+    A = rng.normal(3, 1, (200, 600)) * (rng.random((200, 600)) < 0.1)
+    A[:, 0], y = 1, np.where(np.arange(200) % 2, 1.0, -1.0)
+    signed = (y[:, None] * A).astype(dtype)
+    problem = Composite(
+        lambda margins: (jnp.maximum(0, 1 - margins) ** 2).mean(),
+        lambda x: signed @ x,
+        penalty=lambda x: 0.01 * x[1:] @ x[1:],
+    )
+
+    def objective(x):
+        return cp.mean(cp.square(cp.pos(1 - signed @ x))) + 0.01 * cp.sum_squares(x[1:])
+
+    solution = solve(problem, far * rng.normal(size=600).astype(dtype))
+    oracles.assert_optimal(solution, oracles.clarabel(objective, 600)[0], tol)
+
+
+def test_the_scales_of_a_far_start_do_not_end_a_column_sweep():
+    A, b, _ = _data.m_estimator(300, 100, 8, noise=0.1)
+    problem = models.robust_regression(A.astype("f4"), b.astype("f4"), penalty=penalties.l1(0.3))
+    start = 1e7 * np.random.default_rng(0).normal(size=100).astype("f4")
+    solution = solve(problem, start, CoordinateADMM(blocks=100))
+    oracles.assert_optimal(solution, oracles.lad(A, b, 0.3)[0], 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_working_set_with_no_solution_does_not_lead_uphill(seed):
+    """Far out along two equal columns. Rounding is then as large as the data, but no exact fit."""
+    rng, (A, b) = np.random.default_rng(seed), tall("sorted")
+    A[:, 2] = A[:, 1]
+    scale = 10 ** rng.uniform(-1.5, 1.5, N)
+    A, b, loss = scale[:, None] * A, scale * b, partial(losses.quantile, q=0.95)
+    problem = models.robust_regression(A.astype("f4"), b.astype("f4"), loss)
+    solution = solve(problem, 1e7 * rng.normal(size=D).astype("f4"))
+    assert solution.history.value[1] <= solution.history.value[0]
+    assert solution.value < 1e-4 * solution.history.value[0]
+    assert not solution.converged or solution.value <= (1 + 1e-4) * quantile_optimum(A, b, 0.95)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e6])
+def test_a_wide_lasso_with_rows_and_columns_of_all_sizes(start):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(80, 260)) * 10 ** rng.uniform(-2, 2, 260)
+    A *= 10 ** rng.uniform(-1.5, 1.5, (80, 1))
+    b = A[:, :10].sum(1) + rng.normal(size=80)
+    problem = Composite(lambda r: (r**2).mean(), lambda x: A @ x - b, penalty=penalties.l1(0.1))
+    optimum = oracles.clarabel(lambda x: cp.mean((A @ x - b) ** 2) + 0.1 * cp.norm1(x), 260)[0]
+    oracles.assert_optimal(solve(problem, start * rng.normal(size=260)), optimum)
 
 
 def test_skipped_certificates_delay_no_stop(monkeypatch):

@@ -48,9 +48,15 @@ def rounding_gap(evidence: Evidence) -> Scalar:
     return _ROUNDINGS * evidence.floor
 
 
-def may_pass(evidence: Evidence, tol: Scalar) -> Flag:
-    """False if the gap is too large to end the run, by `tol` or by rounding."""
-    return (evidence.gap <= tol * abs(evidence.value)) | _is_zero(evidence.gap / 2, evidence)
+def needs_own_scales(evidence: Evidence, tol: Scalar, eps: float) -> Flag:
+    """Whether the scales of an earlier point, which may be far too large, could end the run.
+
+    Their rounding errors might do so even later, once another point has given a bound.
+    """
+    allowed = jnp.where(tol > 0, tol, usual_tol(eps)) * abs(evidence.value)
+    blurred = evidence.floor + evidence.noise > allowed
+    near = (evidence.gap <= wanted_gap(evidence, tol)) | _is_zero(evidence.gap / 2, evidence)
+    return blurred | near
 
 
 def residual_of_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:

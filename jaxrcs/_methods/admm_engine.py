@@ -189,16 +189,19 @@ class ADMMEngine(Engine):
             tol = None if patient or step.rank == Rank.ROW_SWEEP else context.tol
 
             def certify() -> Evidence:
-                point = relaxed.with_zeros(move.candidate, sigma)
+                point = move.candidate
+                if step.drifts and move.due is not None:
+                    point = point._replace(s=when(~move.due, lambda: model.rows(point.x), point.s))
+                point = relaxed.with_zeros(point, sigma)
                 found = measure(relaxed, point, thorough=not step.is_local)
                 return assess(relaxed, point, found, tol, sigma, state.base_sigma)
 
             if move.due is None:
                 evidence = certify()
             else:
-                evidence, due = _unchecked(relaxed, move.candidate, context.best), move.due
-                if not step.is_local:  # it leaps, and the old scales must not end the run
-                    due |= stopping.may_pass(evidence.with_lower(context.best.lower), context.tol)
+                evidence = _unchecked(relaxed, move.candidate, context.best)
+                bounded = evidence.with_lower(context.best.lower)
+                due = move.due | stopping.needs_own_scales(bounded, context.tol, self.eps)
                 evidence = when(due, certify, evidence)
             finding = Finding.of(evidence, busy=step.is_local)
         if turn:

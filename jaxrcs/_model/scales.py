@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import finite, ratio
+from .._base.control import finite, ratio, when
 from .._base.sampling import median, sample, usual
 from .._base.types import Point, Rows, Scalar
 from .._terms import Joint
@@ -18,6 +18,7 @@ from .rounding import ZERO, Effects
 
 _WILD = 100  # times the usual distance; heavy-tailed noise seldom gets there
 _FINEST = 0.75  # as a power of eps, the share of the wild terms that then stands for the size
+_POOR_FIT = 0.01  # of the rows' terms at the origin: rounding is no excuse for more
 _HEAVY = 100  # times the usual slope: such a term is a constraint in all but name
 
 
@@ -50,7 +51,19 @@ def measure(model: Model, x: Point, s: Rows, effects: Effects) -> Scales:
     least = jnp.where(
         through_zero, model.eps**_FINEST * (heights[0].sum() - ZERO * effects.rows.sum()), 0
     )
-    return Scales(jnp.maximum(size, least), reach)
+    size = jnp.maximum(size, least)
+    if model.blur is None:  # a linearisation says nothing about the origin
+        size = when(size == 0, lambda: _unfitted(model, heights[0].sum()), size)
+    return Scales(size, reach)
+
+
+def _unfitted(model: Model, height: Scalar) -> Scalar:
+    """The rows' `height`, or zero if it is small beside that at the origin.
+
+    Far out along dependent columns, rounding is as large as the data. That is no exact fit.
+    """
+    at_origin = model.H.height(model.c).sum()
+    return jnp.where((at_origin > 0) & (height > _POOR_FIT * at_origin), height, 0)
 
 
 def starting_size(model: Model, size: Scalar, value: Scalar) -> Scalar:

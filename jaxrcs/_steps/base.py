@@ -86,6 +86,7 @@ class Step(Node):
     by_rows: ClassVar[bool | None] = False  # the layout that it wants of a stored matrix, if any
     needs_convexity: ClassVar[bool] = False  # if so, it `suits` no other problem
     is_local: ClassVar[bool] = False  # true if it takes no linear solve, and so many epochs
+    drifts: ClassVar[bool] = False  # whether `s` gathers rounding errors until a certificate is due
     can_probe: ClassVar[bool] = False  # whether it makes use of `Origin.SLOPES`
     proves_quickly: ClassVar[bool] = False  # whether a few of its epochs give a tight bound
 

@@ -47,6 +47,7 @@ class Sweep(Step):
     name: ClassVar[str] = "sweep"
     rank: ClassVar[Rank] = Rank.SWEEP
     is_local: ClassVar[bool] = True
+    drifts: ClassVar[bool] = True
 
     @classmethod
     def of(cls, model: Model, partition: Partition | None, most: int | None) -> "Sweep":
