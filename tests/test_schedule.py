@@ -261,10 +261,12 @@ def test_the_scales_of_a_far_start_do_not_end_a_row_sweep(dtype, far, tol):
 
 def test_the_scales_of_a_far_start_do_not_end_a_column_sweep():
     A, b, _ = _data.m_estimator(300, 100, 8, noise=0.1)
-    problem = models.robust_regression(A.astype("f4"), b.astype("f4"), penalty=penalties.l1(0.3))
-    start = 1e7 * np.random.default_rng(0).normal(size=100).astype("f4")
-    solution = solve(problem, start, CoordinateADMM(blocks=100))
-    oracles.assert_optimal(solution, oracles.lad(A, b, 0.3)[0], 1e-4)
+    direction = np.random.default_rng(0).normal(size=100).astype("f4")
+    for weight, far in (0.3, 1e7), (1.0, 1e5):
+        penalty = penalties.l1(weight)
+        problem = models.robust_regression(A.astype("f4"), b.astype("f4"), penalty=penalty)
+        solution = solve(problem, far * direction, CoordinateADMM(blocks=100))
+        oracles.assert_optimal(solution, oracles.lad(A, b, weight)[0], 1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))

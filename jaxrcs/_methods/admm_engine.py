@@ -189,20 +189,19 @@ class ADMMEngine(Engine):
             tol = None if patient or step.rank == Rank.ROW_SWEEP else context.tol
 
             def certify() -> Evidence:
-                point = move.candidate
-                if step.drifts and move.due is not None:
-                    point = point._replace(s=when(~move.due, lambda: model.rows(point.x), point.s))
-                point = relaxed.with_zeros(point, sigma)
+                point = relaxed.with_zeros(move.candidate, sigma)
                 found = measure(relaxed, point, thorough=not step.is_local)
                 return assess(relaxed, point, found, tol, sigma, state.base_sigma)
 
             if move.due is None:
                 evidence = certify()
             else:
-                evidence = _unchecked(relaxed, move.candidate, context.best)
+                evidence, due = _unchecked(relaxed, move.candidate, context.best), move.due
                 bounded = evidence.with_lower(context.best.lower)
-                due = move.due | stopping.needs_own_scales(bounded, context.tol, self.eps)
-                evidence = when(due, certify, evidence)
+                early = ~due & stopping.needs_own_scales(bounded, context.tol, self.eps)
+                if step.drifts:
+                    move = _with_fresh_rows(model, move, early)
+                evidence = when(due | early, certify, evidence)
             finding = Finding.of(evidence, busy=step.is_local)
         if turn:
             turn = turn.after(move, context.best.gap, later, model)
@@ -303,6 +302,12 @@ class ADMMEngine(Engine):
             return point._replace(x=x, s=model.rows(x))
 
         return when(flat, step_off, point)
+
+
+def _with_fresh_rows(model: Model, move: Move, wanted: Flag) -> Move:
+    """If `wanted`. A step that drifts has one `x` for its point and its candidate."""
+    s = when(wanted, lambda: model.rows(move.point.x), move.point.s)
+    return move._replace(point=move.point._replace(s=s), candidate=move.candidate._replace(s=s))
 
 
 def _unchecked(model: Model, point: PrimalDual, best: Evidence) -> Evidence:
