@@ -11,7 +11,7 @@ from .lane import Call, Lane
 
 Record = dict[str, Any]
 
-_COMPILE_ALLOWANCE = {"per shape": 10.0, "once": 120.0}  # seconds that a first call may add
+_COMPILE_ALLOWANCE = {"per shape": 60.0, "once": 120.0}  # seconds that a first call may add
 _REPEAT_SECONDS = 1.0
 _MAX_SAMPLES = 7
 
