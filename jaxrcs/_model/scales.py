@@ -38,12 +38,13 @@ def measure(model: Model, x: Point, s: Rows, effects: Effects) -> Scales:
     idle = (move == 0) & (distance == 0)  # padding, masked rows and zeros of x
     centre, blur = median(jnp.stack([move, blur]), jnp.stack([idle, idle]))
     reach = median(_spread(move, centre[:, None]) + distance, idle)
-    size = jnp.zeros((), x.dtype)
+    size, tame = jnp.zeros((), x.dtype), []
     for i, (terms, _) in enumerate(sides):
         far = reach[i]
         for _, placement in terms.find(Joint):  # the many rows of a penalty must not outvote them
             far = placement.put(far, jnp.maximum(reach[i], usual(placement.gather(distances[i]))))
         wild = heights[i] > _WILD * slopes[i] * (_spread(moves[i], centre[i]) + far)
+        tame.append(jnp.where(wild, 0, heights[i]))
         size += jnp.where(wild, 0, jnp.maximum(heights[i] - ZERO * effects[i], 0)).sum()
     size = jnp.where(size > ZERO * s.size * blur[0], size, 0)  # some rows err more than others
     # If most rows pass through zero, so may the solution. Then only the wild terms have a scale.
@@ -53,12 +54,12 @@ def measure(model: Model, x: Point, s: Rows, effects: Effects) -> Scales:
     )
     size = jnp.maximum(size, least)
     if model.blur is None:  # a linearisation says nothing about the origin
-        size = when(size == 0, lambda: _unfitted(model, heights[0].sum()), size)
+        size = when(size == 0, lambda: _unfitted(model, tame[0].sum()), size)
     return Scales(size, reach)
 
 
 def _unfitted(model: Model, height: Scalar) -> Scalar:
-    """The rows' `height`, or zero if it is small beside that at the origin.
+    """The `height` of the rows that are not wild, or zero if it is small beside that at the origin.
 
     Far out along dependent columns, rounding is as large as the data. That is no exact fit.
     """
