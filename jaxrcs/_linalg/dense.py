@@ -20,9 +20,7 @@ from .base import Factored, LinearSolver, Solve, with_image
 _FIRST_SHIFT = 4  # times the rounding error of an entry, times the root of their number in a row
 _MORE_SHIFT, _MOST_SHIFT = 10, 1e-3  # a matrix that needs more than that holds NaN
 _WHITE_SHIFT = 1e-3  # keeps x from drifting along dependent columns
-_WOODBURY_ROUNDS = (
-    2  # where D is small, the first leaves a step in which large terms have cancelled
-)
+_WOODBURY_ROUNDS = 2  # where D is small, large terms cancel in the first round's step
 
 
 @dataclasses.dataclass(frozen=True)
