@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 NATIVE = $(wildcard jaxrcs/_kernels/native/*)
-XLA_HEADERS = $$($(RUN) -c "import jax.ffi; print(jax.ffi.include_dir())")
+SITE = $$($(RUN) -c "import sysconfig; print(sysconfig.get_path('purelib'))")
+HEADERS = -isystem $(SITE)/jaxlib/include -isystem $(SITE)/cmeel.prefix/include/eigen3
 
 .PHONY: demo test test-examples test-sanitised lint truth bench bench-quick
 .PRECIOUS: $(VENV)/.has-%
@@ -22,7 +23,7 @@ test-sanitised: $(VENV)/.has-test
 	rm -rf build/sanitised && mkdir -p build/sanitised
 	cp -r jaxrcs problems tests pyproject.toml build/sanitised
 	$(CXX) -std=c++17 -O1 -g -fsanitize=address -ffp-contract=off -fPIC -shared -pthread \
-		-isystem $(XLA_HEADERS) -o build/sanitised/jaxrcs/_kernels/_native.abi3.so \
+		$(HEADERS) -o build/sanitised/jaxrcs/_kernels/_native.abi3.so \
 		$(filter %.cc,$(NATIVE))
 	cd build/sanitised && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
@@ -33,7 +34,7 @@ lint: $(VENV)/.has-lint
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(VENV)/bin/clang-format --dry-run --Werror $(NATIVE)
-	$(CXX) -std=c++17 -O3 -Wall -Wextra -Werror -isystem $(XLA_HEADERS) -c -o /dev/null \
+	$(CXX) -std=c++17 -O3 -Wall -Wextra -Werror $(HEADERS) -c -o /dev/null \
 		$(filter %.cc,$(NATIVE))
 
 truth: $(VENV)/.has-bench

@@ -12,7 +12,7 @@ import numpy as np
 SWITCH = "JAXRCS_KERNELS"
 _NAMES = (
     *("dots", "combine", "squared_dots", "squared_combine"),
-    *("gram", "inner_products", "scale", "transpose", "hadamard", "sweep"),
+    *("gram", "inner_products", "scale", "transpose", "hadamard", "sweep", "factor", "solve"),
 )
 _MOST_THREADS = 4  # the loops are limited by memory, which a few cores keep busy
 _WORK_PER_THREAD = 1 << 17  # numbers read: several times as long as it takes to start a thread
@@ -27,12 +27,11 @@ def obstacle() -> str | None:
     """Why this process cannot run the compiled loops, or None if it can."""
     if os.environ.get(SWITCH, "").lower() in ("0", "false", "off", "no"):
         return f"{SWITCH}={os.environ[SWITCH]} turns them off"
-    spec = importlib.util.find_spec(f"{__package__}._native")
-    if spec is None or spec.origin is None:
+    if _path() is None:
         return "they were not built; reinstall jaxrcs where there is a C++17 compiler"
     # A new thread is outside whatever the caller is tracing or lowering.
     with ThreadPoolExecutor(1) as pool:
-        error = pool.submit(_load_and_try, spec.origin).exception()
+        error = pool.submit(_load_and_try).exception()
     if error is None:
         return None
     return f"they fail with this jaxlib ({' '.join(str(error).split())}); reinstall jaxrcs"
@@ -44,9 +43,19 @@ def threads(work: int) -> int:
     return max(1, min(cores or 1, _MOST_THREADS, work // _WORK_PER_THREAD))
 
 
-def _load_and_try(path: str) -> None:
+@functools.cache
+def loaded() -> ctypes.CDLL:
+    return ctypes.CDLL(_path())
+
+
+def _path() -> str | None:
+    spec = importlib.util.find_spec(f"{__package__}._native")
+    return spec and spec.origin
+
+
+def _load_and_try() -> None:
     # Before the backend starts, a target that it refuses would keep it from starting.
-    device, library = jax.local_devices(backend="cpu")[0], ctypes.CDLL(path)
+    device, library = jax.local_devices(backend="cpu")[0], loaded()
     for name in map(target, _NAMES):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     pair = jax.device_put(np.array([3, 1], np.float32), device)

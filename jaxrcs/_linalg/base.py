@@ -1,10 +1,10 @@
 """What the steps, the certificate and the derivatives ask of a linear solver."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
 from typing import ClassVar
 
+from .._base.node import Node, static
 from .._base.types import Point, Rows
 from .._base.weights import Weights
 from ..operators import Operator
@@ -15,11 +15,10 @@ Solve = Callable[[Point], Point]
 Factored = Callable[..., tuple[Point, Rows]]
 
 
-@dataclasses.dataclass(frozen=True)
-class LinearSolver(abc.ABC):
-    """A static choice that holds no data. `cost` is that of one solve, in products with M."""
+class LinearSolver(Node):
+    """A choice that holds none of M's numbers. `cost` is that of one solve, in products with M."""
 
-    cost: int
+    cost: int = static()
     is_direct: ClassVar[bool] = True  # whether it stays accurate when W spans many decades
     needs_diagonal: ClassVar[bool] = True  # whether it fails as D goes to zero
 

@@ -1,6 +1,5 @@
 """Cholesky factorisations of a dense matrix, in d or in n dimensions."""
 
-import dataclasses
 from typing import ClassVar, TypeGuard
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import any_in_batch
+from .._base.node import static
 from .._base.types import Point, Rows
 from .._base.weights import Weights
 from .._kernels.lines import sparse_gram
@@ -23,9 +23,8 @@ _WHITE_SHIFT = 1e-3  # keeps x from drifting along dependent columns
 _WOODBURY_ROUNDS = 2  # where D is small, large terms cancel in the first round's step
 
 
-@dataclasses.dataclass(frozen=True)
 class _Factoring(LinearSolver):
-    size: int
+    size: int = static()
 
     def describe(self) -> str:
         return f"a {self.size} × {self.size} factorisation"

@@ -1,6 +1,5 @@
 """Conjugate gradients, for matrices too large to factor."""
 
-import dataclasses
 from typing import ClassVar
 
 import jax
@@ -14,7 +13,6 @@ from .base import Factored, LinearSolver, with_image
 _TOL = 0.4  # as a power of eps; the steps correct what is left
 
 
-@dataclasses.dataclass(frozen=True)
 class ConjugateGradients(LinearSolver):
     is_direct: ClassVar[bool] = False
 

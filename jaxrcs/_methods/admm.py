@@ -10,14 +10,18 @@ from .._base.checks import require_count
 from .._base.node import static
 from .._kernels.primitive import is_available
 from .._linalg import LinearSolver, choose_solver
-from .._model import Model
+from .._linalg.sparse import SparseFactor
+from .._model import Model, factoring
 from .._structure.objective import Objective
 from .._structure.split import Splitting
+from ..operators._stored import Stored
 from .admm_engine import ADMMEngine
 from .base import Method, Recipe
 from .schedule import Menu, schedule
 
 FORM = "a sum of elementwise terms, maxima and norms of affine images of x"
+
+_SAVING = 2  # times less work, that a sparse factorisation must take than a dense one
 
 
 class CoordinateADMM(Method):
@@ -55,6 +59,13 @@ class CoordinateADMM(Method):
         plain = objective.layout.dtype.itemsize == 8 and not splitting.readings
         sparse_gram = compiled and splitting.is_sparse and plain
         solver = choose_solver((n, d), cost, splitting.is_dense, sparse_gram)
+        finish = self.finish and all(each.takes_newton for each in splitting.readings)
+        sparse: SparseFactor | str = ""
+        if finish and not splitting.is_dense and d > factoring.SMALL:
+            most = solver.cost * cost / _SAVING if solver.is_direct else factoring.MOST_WORK
+            sparse = factoring.choose_sparse(objective, most)
+        if isinstance(sparse, SparseFactor):
+            solver, cost, whole, compiled = sparse, sparse.colouring.places.size + n + d, False, True
         if splitting.on_entries.size:
             partition = Partition(d, 1)
         elif self.blocks is None:
@@ -62,10 +73,10 @@ class CoordinateADMM(Method):
             partition = Partition.for_backend(d, rows, cost, objective.devices)
         else:
             partition = Partition(d, self.blocks)
-        finish = self.finish and all(each.takes_newton for each in splitting.readings)
         by_columns = compiled and self.blocks in (None, d)
         chosen = self.blocks is not None
-        return ADMMRecipe(solver, Menu(partition, cost, by_columns, whole, chosen, finish))
+        menu = Menu(partition, cost, by_columns, whole, chosen, finish)
+        return ADMMRecipe(solver, menu, sparse if isinstance(sparse, str) else "")
 
 
 def _product_cost(splitting: Splitting) -> int:
@@ -74,8 +85,9 @@ def _product_cost(splitting: Splitting) -> int:
 
 
 class ADMMRecipe(Recipe):
-    solver: LinearSolver = static()
+    solver: LinearSolver
     menu: Menu = static()
+    refusal: str = static()  # why the solver is not a sparse one, if that was tried
 
     def bind(self, objective: Objective) -> ADMMEngine:
         model = Model.bind(objective, self.solver)
@@ -89,11 +101,12 @@ class ADMMRecipe(Recipe):
         model = engine.model
         kinds = ("closed form" if terms.is_exact else "numerical" for terms in (model.H, model.g))
         matrix = "a dense" if splitting.is_dense else "a sparse"
-        matrix = matrix if splitting.is_stored else "an unformed"
+        matrix = matrix if isinstance(model.M, Stored) else "an unformed"
         return {
             **splitting.describe(f"rows of {matrix} matrix"),
             "prox": "{} for the rows, {} for the entries of x".format(*kinds),
             "epochs": ", then ".join(step.describe(model) for step in engine.steps),
+            **factoring.describe(self.refusal),
         }
 
     def epoch_cost(self, objective: Objective) -> float:
@@ -101,4 +114,4 @@ class ADMMRecipe(Recipe):
         splitting = objective.structure.splitting
         products = 8 + (self.solver.cost if self.menu.finish else 0)
         own = sum(each.cost for each in splitting.readings)
-        return products * _product_cost(splitting) + 100 * sum(splitting.shape) + own
+        return products * self.menu.product_cost + 100 * sum(splitting.shape) + own

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._base.blocks import Partition
 from .._linalg import LinearSolver
+from .._linalg.sparse import SparseFactor
 from .._model import Model
 from .._steps.base import Step
 from .._steps.interior import Interior
@@ -66,7 +67,8 @@ def schedule(model: Model, menu: Menu) -> tuple[Model, tuple[Step, ...]]:
     narrow = _paying(NarrowSet, model, True, work) if thinning else None
     part = _paying(WorkingSet, model, most > 0, work) if free else None
 
-    model = model.laid(True if sweeps_rows else None if part and not most else False)
+    as_it_is = (part or isinstance(solver, SparseFactor)) and not most
+    model = model.laid(True if sweeps_rows else None if as_it_is else False)
     interior = model.is_piecewise and solver.is_direct and not _is_round(model)
     steps = (
         RowSweep.of(model, menu.product_cost, work) if sweeps_rows else None,
@@ -80,7 +82,7 @@ def schedule(model: Model, menu: Menu) -> tuple[Model, tuple[Step, ...]]:
 
 def _count_sweeps(solver: LinearSolver, menu: Menu) -> int:
     """The most that come before Newton steps on all of x."""
-    few = solver.is_direct and solver.cost <= _CHEAP_PRODUCTS
+    few = isinstance(solver, SparseFactor) or (solver.is_direct and solver.cost <= _CHEAP_PRODUCTS)
     if (few or solver.cost * menu.product_cost <= _CHEAP_WORK) and not menu.chosen:
         return 0
     if not solver.is_direct:  # its cost is only a limit, within which large problems gain little

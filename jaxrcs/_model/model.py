@@ -16,6 +16,7 @@ from .._base.weights import Weights
 from .._linalg import LinearSolver
 from .._linalg.base import Factored
 from .._linalg.bent import Bend
+from .._linalg.sparse import SparseFactor
 from .._structure.objective import Objective
 from .._structure.split import Split, Splitting
 from .._terms import Constraints, Joint, Piecewise, Terms
@@ -51,7 +52,7 @@ class Model(Node):
     is_relaxed: Flag  # whether nonconvex terms stand replaced by their V
     known_convex: bool | None = static()  # `convex`, where the host has seen it
     picked_rows: Placement | None = static()  # those of joint terms that each read one entry of x
-    solver: LinearSolver = static()
+    solver: LinearSolver
     eps: float = static()
     # Where the rows are a linearisation: the curvature that it leaves out, and their rounding.
     bend: Bend | None = None
@@ -62,7 +63,13 @@ class Model(Node):
         """A stored matrix keeps the layout of the data."""
         splitting = objective.structure.splitting
         assert isinstance(splitting, Splitting)
-        split = splitting.bind(objective.data, objective.presumed_even)
+
+        def form(M: Operator) -> Operator:
+            assert isinstance(solver, SparseFactor)
+            return solver.colouring.matrix(M._mv, M._rmv, objective.layout.dtype)
+
+        own = form if isinstance(solver, SparseFactor) else None
+        split = splitting.bind(objective.data, objective.presumed_even, form=own)
         statics = splitting.picked_rows, solver, objective.structure.eps
         return cls.of(split, objective.is_declared_convex(), *statics)
 

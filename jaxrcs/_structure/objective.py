@@ -25,6 +25,7 @@ from .program import Eqn, Program, Var
 from .rules import COMPARISONS
 from .smooth import is_around_smooth, smooth_parts
 from .smooth_split import SmoothSplitting
+from .sparsity import Sparsity
 from .split import Splitting
 from .trace import Lifted, lift
 
@@ -84,6 +85,12 @@ class Structure:
         splitting = self.smoothed.splitting
         assert isinstance(splitting, SmoothSplitting)
         return splitting
+
+    @functools.cached_property
+    def sparsity(self) -> Sparsity:
+        """Of a problem that is known to have a splitting."""
+        assert isinstance(self.splitting, Splitting)
+        return Sparsity(self.splitting)
 
     @functools.cached_property
     def has_smooth_inside(self) -> bool:

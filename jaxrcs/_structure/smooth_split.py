@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._base.types import Point, Rows, Scalar
 from .._terms import Terms, outline
-from .inner import Inner, InnerPlan
+from .inner import Inner
 from .kinks import is_kink
 from .program import needed
 from .split import Planned, Splitting
@@ -49,10 +49,6 @@ class SmoothSplitting(Splitting):
             return any(is_kink(self.flow, eqn) for formula, _ in planned for eqn in formula.eqns)
 
         return among(self.rows), among(self.separable)
-
-    @functools.cached_property
-    def inner(self) -> InnerPlan:
-        return InnerPlan(self.flow, self.starts, self.cut.targets, self.shape[0])
 
     @functools.cached_property
     def term_data(self) -> list[int]:

@@ -4,7 +4,7 @@ A term acts on one entry of its vector, or on a group of them.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from .comparisons import Box, Comparison
 from .entrywise import Formula
 from .flow import Flow, downstream, locate
 from .head import Head, NoSplit
+from .inner import InnerPlan
 from .joints import Joints, read_joint
 from .norms import NuclearNorm
 from .parts import Part, combine
@@ -138,6 +139,10 @@ class Splitting:
         return direct, own
 
     @functools.cached_property
+    def inner(self) -> InnerPlan:
+        return InnerPlan(self.flow, self.starts, self.cut.targets, self.shape[0])
+
+    @functools.cached_property
     def picked_rows(self) -> Placement | None:
         """The rows of joint terms that each read one entry of x, and so can make it zero."""
         spans = [
@@ -182,17 +187,22 @@ class Splitting:
         return is_even(Stacked(self.cut.bind(data, blocks=False), self.starts, [], self.shape[0]))
 
     def bind(
-        self, data: Sequence[Any], even: bool = False, of_rows: Sequence[Any] | None = None
+        self,
+        data: Sequence[Any],
+        even: bool = False,
+        of_rows: Sequence[Any] | None = None,
+        form: Callable[[Stacked], Operator] | None = None,
     ) -> Split:
         """Rows that share a table of knots and slopes keep it if they are known to be `even`.
 
-        `of_rows` stands for the data in the affine values, and in the constraints on them.
+        `of_rows` stands for the data in the affine values, and in the constraints on them. `form`
+        makes a matrix of the rows, in place of the usual way.
         """
         flow, of_rows = self.flow, data if of_rows is None else of_rows
         constant, pull = self.head.linearise(data)
         weights = pull(jnp.ones_like(constant))
         found = self.on_rows.bind(data, weights, of_rows)
-        cached = self.cut.bind(of_rows, blocks=not self.is_stored)
+        cached = self.cut.bind(of_rows, blocks=not (self.is_stored or form))
         M = Stacked(cached, self.starts, [each.arrange for each in found.values()], self.shape[0])
         if self.on_rows.size:
             ones = jnp.ones(self.shape[0], flow.dtype)
@@ -205,7 +215,8 @@ class Splitting:
         H = self.terms(data, self.rows, M.divisors)
         H = H if M.divisors is None else self.on_rows.beside(H, found, M.divisors)
         g = self._on_entries(data, weights, of_rows)
-        return Split(forming.formed(M) if self.is_stored else M, c, H, g, constant)
+        form = form or (forming.formed if self.is_stored else None)
+        return Split(form(M) if form else M, c, H, g, constant)
 
     def _on_entries(self, data: Sequence[Any], weights: Any, of_rows: Sequence[Any]) -> Terms:
         size, limits = self.flow.size, [each.limits(data) for each in self.bounds]

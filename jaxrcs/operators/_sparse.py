@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array, lax
 
 from .._base.node import unchecked
@@ -19,6 +20,12 @@ from ._upload import staged, upload
 
 _LARGEST_CHUNK = 8192
 _MOST_ENTRIES = 2**31 - 256  # that 32-bit indices reach, with room for a chunk to overshoot
+
+
+def padded_size(count: int) -> int:
+    """Rounding a count up lets matrices of one shape and like density share a compilation."""
+    grain = 1 << max(count.bit_length() - 4, 6)
+    return min((count // grain + 1) * grain, _MOST_ENTRIES)
 
 
 class Sparse(Stored):
@@ -53,9 +60,7 @@ class Sparse(Stored):
                 f"A sparse matrix of shape {matrix.shape} with {count} entries is beyond 32-bit "
                 "indices. Drop empty rows and columns, or fit a sample of the rows."
             )
-        # Rounding the count up lets matrices of one shape and like density share a compilation.
-        grain = 1 << max(count.bit_length() - 4, 6)
-        size = min((count // grain + 1) * grain, _MOST_ENTRIES)
+        size = padded_size(count)
         copies = [
             staged(matrix.data[:count], None if matrix.dtype.kind == "f" else float, size),
             staged(matrix.indices[:count], np.int32, size),
@@ -90,6 +95,12 @@ class Sparse(Stored):
     @property
     def _cost(self) -> int:
         return self.values.size
+
+    def _pattern(self) -> Any:
+        """As a scipy matrix. It reads the indices alone, which must be known."""
+        kind, indices = (sp.csr_array, self.columns) if self.by_rows else (sp.csc_array, self.rows)
+        used = np.array(indices[: self.starts[-1]])
+        return kind((np.ones(used.size, bool), used, np.array(self.starts)), self.shape)
 
     def _laid(self, by_rows: bool) -> "Sparse":
         return self._of(self._lines(by_rows), self.shape, by_rows)

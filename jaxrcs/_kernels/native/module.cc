@@ -2,6 +2,7 @@
 #include <new>
 
 #include "hadamard.h"
+#include "ldl.h"
 #include "products.h"
 #include "sweep.h"
 #include "xla/ffi/api/ffi.h"
@@ -45,6 +46,12 @@ struct Call {
   template <class T>
   SparseLines<T> SparseAt(Index i, Index length) const {
     return {In<T>(i), In<int32_t>(i + 1), In<int32_t>(i + 2), Size(i + 2) - 1, length, Size(i)};
+  }
+
+  template <class T>
+  Triangle<T> TriangleAt(Index i, Index columns) const {
+    const Index size = Size(i + 3) - 1;
+    return {In<T>(i), In<int32_t>(i + 1), In<int32_t>(i + 2), In<int32_t>(i + 3), size, columns};
   }
 
   // The last arguments, from `i` on, are one dense array or those of a sparse matrix.
@@ -135,6 +142,18 @@ void sweep(const Call& call) {
                     [&](const auto& lines) { *call.Out<T>(3) = Run(lines, plan, order.data()); });
 }
 
+template <class T>
+void factor(const Call& call) {
+  const Triangle<T> K = call.TriangleAt<T>(0, call.option);
+  Factor(K, Stored(call.Out<int32_t>(0), call.ResultSize(0), K.size));
+}
+
+template <class T>
+void solve(const Call& call) {
+  const Stored factor(call.In<int32_t>(1), call.Size(1), call.Size(0));
+  Solve(call.TriangleAt<T>(2, 0), factor, call.In<T>(0), call.Out<T>(0), call.option);
+}
+
 // The first argument has the type of all real ones.
 template <void Single(const Call&), void Double(const Call&)>
 ffi::Error Handle(ffi::RemainingArgs args, ffi::RemainingRets results, int64_t option) {
@@ -164,5 +183,22 @@ EXPORT(scale);
 EXPORT(transpose);
 EXPORT(hadamard);
 EXPORT(sweep);
+EXPORT(factor);
+EXPORT(solve);
+
+// These two are called from the host, before anything is compiled. They return 0 if they fail.
+extern "C" int jaxrcs_order(Index size, const int32_t* starts, const int32_t* indices,
+                            int32_t* order, Index) try {
+  return Order(size, starts, indices, order), 1;
+} catch (const std::bad_alloc&) {
+  return 0;
+}
+
+extern "C" int jaxrcs_count_fill(Index size, const int32_t* starts, const int32_t* indices,
+                                 int32_t* counts, Index most) try {
+  return CountFill(size, starts, indices, counts, most);
+} catch (const std::bad_alloc&) {
+  return 0;
+}
 
 }  // namespace jaxrcs

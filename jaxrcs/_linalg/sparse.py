@@ -1,0 +1,188 @@
+"""A sparse factorisation, of a system that holds no product of M with itself.
+
+It is `[[D, Aᵀ], [A, −I]]` with `A = √W M`, so a long row of M fills nothing. A group whose
+stiffness is eased along one direction gets a further unknown, which moves along that direction.
+"""
+
+import dataclasses
+import functools
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array, lax
+
+from .._base.control import ratio
+from .._base.node import static
+from .._base.types import Point, Rows
+from .._base.weights import Weights
+from .._kernels import ldl
+from .._kernels.lines import Lines, add, scaled, take
+from .._kernels.primitive import Shapes
+from .._structure.sparsity import Pattern
+from ..operators import Operator
+from ..operators._sparse import Sparse, padded_size
+from ..operators._upload import staged, upload
+from . import choose_solver
+from .base import Factored, LinearSolver
+from .colouring import Colouring
+from .elimination import Elimination, eliminate
+
+_REFINEMENTS = 2  # where a column goes before its rows, large terms cancel in the first solve
+_DOMINANT = 1e8  # times the rest of its group, a row's stiffness acts as if it were infinite
+
+
+class SparseFactor(LinearSolver):
+    """For the matrix that `colouring` reads.
+
+    Attributes:
+        fill: room for the entries of the factor.
+        leaders: an entry of each group, among the rows and then x.
+        eased: the entries of x that are in groups. Each gets a row of its own.
+    """
+
+    needs_diagonal: ClassVar[bool] = False
+    fill: int = static()
+    refinements: int = static()
+    colouring: Colouring
+    triangle: ldl.Triangle
+    leaders: Array
+    eased: Array
+
+    def describe(self) -> str:
+        return f"a sparse factorisation with about {self.fill:,} entries"
+
+    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+        assert isinstance(M, Sparse)
+        (n, d), extra = M.shape, self.eased.size
+        triangle, leaders, eased = lax.optimization_barrier(
+            (self.triangle, self.leaders, self.eased)
+        )
+        rows, entries = _untied(W), _untied(D)
+        diagonal = [
+            D.diagonal.at[eased].set(0) if extra else D.diagonal,
+            jnp.concatenate([rows.share, entries.share])[leaders],
+            jnp.where(W.diagonal < 0, 1, -1).astype(W.diagonal.dtype),
+            -jnp.ones(extra, W.diagonal.dtype),
+        ]
+        parts = [scaled(M._lines(by_rows=True), rows.root), entries.root[eased], entries.link[eased]]
+        values = jnp.concatenate([*diagonal, *parts, *([rows.link] if leaders.size else [])])
+        columns = d + leaders.size
+        factored = ldl.factor(values, triangle, columns, self.fill)
+
+        def solve(_: object, b: Array) -> Array:
+            twin = _Twin(columns)
+            return ldl.solve(twin, b, values, triangle, factored, self.refinements)
+
+        def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
+            pulled = jnp.zeros(n, b.dtype) if p is None else -rows.root * p
+            right = jnp.concatenate([jnp.pad(b, (0, leaders.size)), jnp.pad(pulled, (0, extra))])
+            times = functools.partial(_times, values, triangle)
+            z = lax.custom_linear_solve(times, right, solve, symmetric=True)
+            return z[:d], rows.root * z[columns : columns + n]
+
+        return both
+
+
+class SparseByRows(SparseFactor):
+    """The columns go first, as in Woodbury's identity."""
+
+    needs_diagonal: ClassVar[bool] = True
+
+
+def plan_factor(pattern: Pattern, most_work: float) -> Elimination | None:
+    """The elimination of the system for this pattern, in the layout of `SparseFactor.factor`."""
+    M, (of_rows, of_entries) = pattern.matrix, pattern.groups
+    (n, d), eased, tied = M.shape, np.flatnonzero(of_entries >= 0), np.flatnonzero(of_rows >= 0)
+    groups, own = _leaders(pattern).size, n + np.arange(eased.size)
+    first = d + groups + n + eased.size + 1
+    after = first + padded_size(M.nnz)
+    blocks = [
+        (first + np.arange(M.nnz), np.repeat(np.arange(n), np.diff(M.indptr)), M.indices),
+        (after + own - n, own, eased),
+        (after + own - n + eased.size, own, d + of_entries[eased]),
+        (after + 2 * eased.size + tied, tied, d + of_rows[tied]),
+    ]
+    sources, rows, columns = map(np.concatenate, zip(*blocks, strict=True))
+    A = sp.csr_array((sources, (rows, columns)), (n + eased.size, d + groups))
+    return eliminate(A, groups, most_work)
+
+
+def sparse_factor(
+    pattern: Pattern, plan: Elimination, colouring: Colouring, cost: int
+) -> SparseFactor:
+    upper, size = plan.upper, padded_size(plan.upper.nnz)
+    *triangle, leaders, eased = upload(
+        staged(upper.data - 1, np.int32, size),
+        staged(upper.indices, np.int32, size),
+        staged(upper.indptr, np.int32),
+        staged(_leaders(pattern), np.int32),
+        staged(np.flatnonzero(pattern.groups[1] >= 0), np.int32),
+    )
+    kind = SparseByRows if plan.late_rows == pattern.matrix.shape[0] else SparseFactor
+    sizes = cost, padded_size(plan.fill), _REFINEMENTS if plan.late_rows else 0
+    return kind(*sizes, colouring, ldl.Triangle(*triangle), leaders, eased)
+
+
+def _leaders(pattern: Pattern) -> np.ndarray:
+    labels = np.concatenate(pattern.groups)
+    leaders = np.zeros(labels.max() + 1, int)
+    leaders[labels[labels >= 0]] = np.flatnonzero(labels >= 0)
+    return leaders
+
+
+@dataclasses.dataclass(frozen=True)
+class _Twin:
+    """Where the factorisation cannot run, the system is solved as if its pattern were unknown."""
+
+    columns: int
+
+    def __call__(self, shapes: Shapes, _: int, b: Array, __: Array, *K: Array) -> list[Array]:
+        d, shape = self.columns, (b.size - self.columns, self.columns)
+        values, (entries, first, second) = K[0], _entries(K[0], ldl.Triangle(*K[1:]))
+        places = jnp.stack([jnp.maximum(first, second) - d, jnp.minimum(first, second)], 1)
+        A = Sparse.from_entries(jnp.where(first == second, 0, entries), places.clip(0), shape)
+        W = Weights(-values[d : b.size])
+        least = jnp.finfo(b.dtype).eps * A._squared_norms(abs(W.diagonal))
+        solver = choose_solver(shape, A._cost, False, b.dtype == jnp.float64)
+        solve = solver.factor(A, W, Weights(values[:d] + least))
+        return [jnp.concatenate(solve(b[:d], -b[d:]))]
+
+
+class _Untied(NamedTuple):
+    """`rᵀW r` is the least, over one t for each group, of `‖root r + link t‖² + share t²`."""
+
+    root: Array
+    link: Array
+    share: Array
+
+
+def _untied(W: Weights) -> _Untied:
+    root = jnp.sqrt(abs(W.diagonal))
+    link, share = jnp.zeros_like(root), jnp.ones_like(root)
+    for ease in W.eases:
+        (put, gather), total = (ease.placement.put, ease.placement.gather), ease.groups.total
+        squares = ease.direction**2
+        # Eliminating t would cancel a row that dwarfs its group, and the others' digits with it.
+        rest = ease.share + (1 - ease.share) * total(jnp.where(squares > 0.5, 0, squares))
+        cap = jnp.where(squares > 0.5, jnp.sqrt(ratio(_DOMINANT * rest, squares).clip(max=1)), 1)
+        own = -cap * ease.direction * jnp.sqrt((1 - ease.share).clip(0))
+        root, link = put(root, cap * gather(root)), put(link, own)
+        share = put(share, jnp.where(total(own**2) > 0, ease.share, 1))
+    return _Untied(root, link, share)
+
+
+def _entries(values: Array, triangle: ldl.Triangle) -> tuple[Array, Array, Array]:
+    """Those of the triangle, each with its two lines in the caller's order."""
+    sources, indices, starts = triangle
+    lines, owners = take(sources, starts[1:] - 1), Lines(*triangle).lines_of_entries()
+    used = jnp.arange(sources.size, dtype=jnp.int32) < starts[-1]
+    return jnp.where(used, take(values, sources), 0), take(lines, indices), take(lines, owners)
+
+
+def _times(values: Array, triangle: ldl.Triangle, z: Array) -> Array:
+    entries, first, second = _entries(values, triangle)
+    entries = jnp.where(first == second, entries / 2, entries)
+    half = add(jnp.zeros_like(z), first, entries * take(z, second))
+    return add(half, second, entries * take(z, first))
