@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from .._base.control import ratio
 from .._base.limits import require_memory
 from .._base.types import Point, Rows, Scalar
+from .._linalg.sparse import SparseFactor
 from .._model import Model, expansion
 from .._model.linearised import linearised
 from .._structure.inner import Inner
@@ -18,13 +19,15 @@ from .._structure.objective import Objective
 _Zero = jax.custom_derivatives.SymbolicZero
 
 
-def curved_model(objective: Objective, x: Point, y: Rows, size: Scalar, lengths: Any) -> Model:
+def curved_model(
+    objective: Objective, x: Point, y: Rows, size: Scalar, lengths: Any, sparse: SparseFactor | None
+) -> Model:
     """The linearisation at a solution, with the Hessian of `⟨y, Φ⟩` as its bend."""
     splitting, eps = objective.structure.smooth_splitting, objective.structure.eps
     split = splitting.bind_smooth(objective.data)
     s = split.phi(x)
-    model = linearised(split, x, s, expansion.expand(split.phi, x, s, eps), eps)
-    bend = expansion.curvature(split.phi, x, y, lengths, eps)
+    model = linearised(split, x, s, expansion.expand(split.phi, x, s, eps, sparse), eps, sparse)
+    bend = expansion.curvature(split.phi, x, y, lengths, eps, sparse)
     # The column of a smooth part of f is its gradient, which vanishes. Its curvature does not.
     bent = abs(bend.sizes(1 / lengths)) * ratio(size, y @ y)
     return dataclasses.replace(model, bend=bend, norms=model.g.pooled(model.norms + bent))

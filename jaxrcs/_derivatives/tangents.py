@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.types import Count, Flag, Point, Rows, Scalar
+from .._linalg.sparse import SparseFactor
 from .._model import Model
 from .._structure.objective import Objective
 from .._structure.split import Split, Splitting
@@ -22,7 +23,8 @@ _SOLVED = 0.35  # as a power of eps, what the linear system may leave unsolved
 class Optimum(NamedTuple):
     """A primal-dual point of the model, and whether it stands for the solution at all.
 
-    Nonlinear rows have no `model` yet, but `lengths`: about how large each entry of x is.
+    Nonlinear rows have no `model` yet, but `lengths`: about how large each entry of x is. Their
+    Jacobian may be `sparse`.
     """
 
     model: Model | None
@@ -31,6 +33,7 @@ class Optimum(NamedTuple):
     size: Scalar  # the part of f that x decides
     solved: Flag
     lengths: Point | None = None
+    sparse: SparseFactor | None = None
 
 
 @jax.jit
@@ -53,7 +56,7 @@ def tangents(
             return structure.splitting.bind(nudged, of_rows=data)
         return Split(model.M, model.c, *structure.smooth_splitting.bind_smooth(nudged, data)[1:])
 
-    model: Model = optimum.model or curved_model(objective, *optimum[1:4], optimum.lengths)
+    model: Model = optimum.model or curved_model(objective, *optimum[1:4], *optimum[5:])
     chosen = {i: objective.data[i] for i in moving}
     at = model, optimum.x, optimum.y, optimum.size
     nudges = find_nudges(functools.partial(bind, chosen), chosen, *at)

@@ -16,7 +16,7 @@ from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._base.weights import Weights
 from ..operators import Operator
 from ..operators._dense import Dense
-from .base import Factored, with_image
+from .base import Factored, LinearSolver, Solve, with_image
 from .dense import cholesky, weighted_gram
 
 _POWER_STEPS = 40  # they find a clearly negative curvature, which is the one that matters
@@ -141,7 +141,7 @@ class ImplicitBend(Bend):
         def system(v: Point) -> Point:
             return M._rmv(W.times(M._mv(v))) + D.times(v) + self.times(v)
 
-        return with_image(M, W, lambda b: _descend(system, b, inverse, self.tol, self.steps))
+        return with_image(M, W, lambda b: _descend(system, b, inverse.__mul__, self.tol, self.steps))
 
     def lowest(self, more: Callable[[Point], Point]) -> Point:
         assert self.metric is not None
@@ -159,6 +159,26 @@ class ImplicitBend(Bend):
         return scale * lax.scan(power, jnp.zeros((), scale.dtype), length=2)[1][1]
 
 
+class SparseBend(ImplicitBend):
+    """A factorisation of all but B solves the system, or where B is used makes the steps few."""
+
+    is_direct: ClassVar[bool] = True
+    solver: LinearSolver | None = None
+
+    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+        assert self.solver is not None and self.diagonal is not None
+        direct = self.solver.factor(M, W, D.plus(self.diagonal))
+
+        def system(v: Point) -> Point:
+            return M._rmv(W.times(M._mv(v))) + D.times(v) + self.times(v)
+
+        def guess(b: Point) -> Point:
+            return direct(b)[0]
+
+        bent = with_image(M, W, lambda b: _descend(system, b, guess, self.tol, self.steps))
+        return lambda *right: lax.cond(any_in_batch(self.used), bent, direct, *right)
+
+
 class _Search(NamedTuple):
     x: Point
     residual: Point
@@ -167,9 +187,7 @@ class _Search(NamedTuple):
     going: Flag
 
 
-def _descend(
-    system: Callable[[Point], Point], b: Point, inverse: Point, tol: float, steps: int
-) -> Point:
+def _descend(system: Solve, b: Point, guess: Solve, tol: float, steps: int) -> Point:
     """Conjugate gradients that stop short of a direction in which the system bends down."""
 
     def step(least: Scalar, carry: tuple[Count, _Search]) -> tuple[Count, _Search]:
@@ -178,8 +196,9 @@ def _descend(
         bending = old.direction @ image
         length = jnp.where(bending > 0, ratio(old.energy, bending), count == 0)
         residual = old.residual - length * image
-        energy = residual @ (inverse * residual)
-        direction = inverse * residual + ratio(energy, old.energy) * old.direction
+        guessed = guess(residual)
+        energy = residual @ guessed
+        direction = guessed + ratio(energy, old.energy) * old.direction
         going = (bending > 0) & (energy > least)
         new = _Search(old.x + length * old.direction, residual, direction, energy, going)
         return count + 1, keep(old.going, new, old)
@@ -188,8 +207,9 @@ def _descend(
         return (carry[0] < steps) & any_in_batch(carry[1].going)
 
     def solve(_: Callable[[Point], Point], b: Point) -> Point:
-        first = b @ (inverse * b)
-        start = _Search(jnp.zeros_like(b), b, inverse * b, first, first > 0)
+        guessed = guess(b)
+        first = b @ guessed
+        start = _Search(jnp.zeros_like(b), b, guessed, first, first > 0)
         body = functools.partial(step, tol**2 * first)
         return lax.while_loop(goes_on, body, (jnp.int32(0), start))[1].x
 

@@ -12,6 +12,7 @@ from .._base.node import Node, static
 from .._base.types import Flag, Point, PyTree, Scalar
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING
+from .._linalg.sparse import SparseFactor
 from .._model import Model, feasibility
 from .._steps.base import Context
 from .._structure.objective import Objective
@@ -96,6 +97,10 @@ class Engine(Node):
 
     def lengths(self, state: Any) -> Point | None:
         """About how large each entry of x is, if the engine linearises its rows."""
+        return None
+
+    def sparse_factor(self) -> SparseFactor | None:
+        """That of the Jacobian, if the engine linearises its rows and has one."""
         return None
 
     def average(self, state: Any) -> Point | None:

@@ -10,6 +10,7 @@ from .._base.types import Flag, Point, Rows, Scalar
 from .._certify import stopping
 from .._certify.evidence import Evidence
 from .._linalg.bent import Bend
+from .._linalg.sparse import SparseFactor
 from .._model import PrimalDual, expansion
 from .._model.rounding import SUM_ERROR, ZERO
 from .._model.subproblem import Subproblem
@@ -83,9 +84,10 @@ def survey(
     scales: Scales,
     tol: Scalar,
     eps: float,
+    sparse: SparseFactor | None,
 ) -> Locality:
     (x, s, y, z), starting = point, scales.first_size == 0
-    J, error = near = expansion.expand(split.phi, x, s, eps)
+    J, error = near = expansion.expand(split.phi, x, s, eps, sparse)
     sides = zip((split.H, split.g), (s, x), kinked, strict=True)
     hard, g = (convex_near(terms, t, scales.curved, has_kink) for terms, t, has_kink in sides)
     height = split.H.height(s).sum() + split.g.height(x).sum()
@@ -110,7 +112,7 @@ def survey(
     rows, entries = (slope_sizes(*side, scales.first_size) for side in ((usual, s), (g, x)))
     norms = J._squared_norms(rows) + entries
     lengths = scales._replace(columns=jnp.maximum(scales.columns, norms)).lengths(x)
-    hessian = expansion.curvature(split.phi, x, y, lengths, eps)
+    hessian = expansion.curvature(split.phi, x, y, lengths, eps, sparse)
     bends = size * hessian.sizes(1 / lengths)
     columns = jnp.maximum(jnp.maximum(norms, abs(bends)), _MEMORY * scales.columns)
     distance = rows @ H.distance(s) ** 2 + entries @ g.distance(x) ** 2

@@ -4,8 +4,10 @@ from typing import ClassVar
 
 from .._base.control import is_traced, known_now
 from .._base.node import static
-from .._model import expansion
+from .._linalg.sparse import SparseFactor
+from .._model import expansion, factoring
 from .._structure.flow import locate
+from .._structure.inner import InnerPlan
 from .._structure.kinks import kinks_under
 from .._structure.objective import Objective
 from .._terms.outline import Outline, outline, trimmed
@@ -16,6 +18,7 @@ from .rcs import RCS, RCSRecipe
 
 FORM = "a sum of elementwise terms, maxima and norms of smooth functions of x"
 
+_SAVING = 10  # times less work for a sparse factorisation, since a dense one holds the curvature
 _SOLVES = 20  # linear solves in a usual epoch
 _MATMUL_SPEEDUP, _PER_ROW, _OVERHEAD = 8, 100, 1e6  # only to pace the first call on the host
 
@@ -34,10 +37,12 @@ class ProxLinear(Method):
         if (cause := obstacle(objective)) is not None:
             raise ValueError(f"ProxLinear needs {FORM}, but {cause}. Use RCS, or method=None.")
         plan = objective.structure.smooth_splitting.inner
-        wanted = plan.kinks or not expansion.is_dense(plan)
+        found = _sparse_factor(objective, plan)
+        sparse, refusal = (None, found) if isinstance(found, str) else (found, "")
+        wanted = plan.kinks or not (sparse or expansion.is_dense(plan))
         possible = plan.reverse and not objective.structure.comparisons
         rcs = RCS()._recipe(objective) if wanted and possible else None
-        return ProxLinearRecipe(_outlines(objective), rcs)
+        return ProxLinearRecipe(_outlines(objective), rcs, sparse, refusal)
 
 
 def obstacle(objective: Objective) -> str | None:
@@ -57,6 +62,18 @@ def objection(objective: Objective) -> str | None:
     return f"{locate(kinks[-1])} is a kink that is no term of f" if kinks else None
 
 
+def _sparse_factor(objective: Objective, plan: InnerPlan) -> SparseFactor | str:
+    """Or why there is none, if it would have mattered."""
+    n, d = plan.rows, plan.flow.size
+    if d <= factoring.SMALL:
+        return ""
+    if not (plan.forward and plan.reverse and plan.is_batched):
+        return "phi does not have both modes of autodiff"
+    dense = (n + 3 * d) * d * d / _MATMUL_SPEEDUP / _SAVING
+    most = dense if expansion.is_dense(plan) else factoring.MOST_WORK
+    return factoring.choose_sparse(objective.smoothed(), most)
+
+
 def _outlines(objective: Objective) -> tuple[Outline | None, ...]:
     splitting = objective.structure.smooth_splitting
     given = [objective.data[i] for i in splitting.term_data]
@@ -68,6 +85,11 @@ def _outlines(objective: Objective) -> tuple[Outline | None, ...]:
 class ProxLinearRecipe(Recipe):
     outlines: tuple[Outline | None, ...] = static()  # of H and of g
     rcs: RCSRecipe | None
+    sparse: SparseFactor | None
+    refusal: str = static()  # why there is no sparse factorisation, if that was tried
+
+    def is_direct(self, plan: InnerPlan) -> bool:
+        return self.sparse is not None or expansion.is_dense(plan)
 
     def bind(self, objective: Objective) -> Engine:
         splitting = objective.structure.smooth_splitting
@@ -76,32 +98,40 @@ class ProxLinearRecipe(Recipe):
         H, g = (terms if known is None else trimmed(terms, known) for terms, known in sides)
         split = split._replace(H=H, g=g)
         curved = not splitting.flow.smooth.isdisjoint(splitting.head.leaves)
-        own = ProxLinearEngine(None, objective.structure.eps, split, splitting.kinked, curved)
+        eps = objective.structure.eps
+        own = ProxLinearEngine(None, eps, split, splitting.kinked, curved, self.sparse)
         if self.rcs is None:
             return own
-        first = relay.OPENING if expansion.is_dense(splitting.inner) else relay.SUBGRADIENTS
+        first = relay.OPENING if self.is_direct(splitting.inner) else relay.SUBGRADIENTS
         return relay.Relay(None, own.eps, own, self.rcs.bind(objective), first)
 
     def describe(self, objective: Objective) -> dict[str, str]:
         splitting = objective.structure.smooth_splitting
         plan, (n, d) = splitting.inner, splitting.shape
         solver = "products with the Jacobian, and conjugate gradients"
-        if expansion.is_dense(plan):
+        if self.sparse:
+            colours = self.sparse.colouring.pushes + self.sparse.colouring.pulls
+            solver = f"a sparse Jacobian from {colours} products, and {self.sparse.describe()}"
+        elif expansion.is_dense(plan):
             solver = f"the {n:,} × {d:,} Jacobian, and {d} × {d} factorisations"
         epochs = f"a linearisation each, by {solver}"
         if self.rcs:
-            epochs += "; RCS if they stall" if expansion.is_dense(plan) else "; RCS before them"
+            epochs += "; RCS if they stall" if self.is_direct(plan) else "; RCS before them"
         lines = {
             **splitting.describe("smooth rows"),
             "epochs": epochs,
             "curvature": "by autodiff" if plan.twice else "by differences of gradients",
             "inner kink": f"{locate(plan.kinks[-1])} is taken as smooth" if plan.kinks else "",
+            **factoring.describe(self.refusal),
         }
         return {name: text for name, text in lines.items() if text}
 
     def epoch_cost(self, objective: Objective) -> float:
         splitting = objective.structure.smooth_splitting
         plan, (n, d) = splitting.inner, splitting.shape
+        if self.sparse:
+            entries = self.sparse.colouring.places.size + n + d
+            return _SOLVES * (self.sparse.cost * entries + _PER_ROW * (n + d) + plan.cost)
         if expansion.is_dense(plan):
             return (
                 4 * d * plan.cost

@@ -13,6 +13,7 @@ from .._certify import first_order, stopping
 from .._certify.assess import measure
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
+from .._linalg.sparse import SparseFactor
 from .._model import PrimalDual, expansion, feasibility
 from .._model.linearised import linearised
 from .._model.subproblem import Answer
@@ -51,6 +52,7 @@ class ProxLinearEngine(Engine):
     split: SmoothSplit
     kinked: tuple[bool, bool] = static()  # whether the formulas of H and of g hold a kink
     curved: bool = static()  # whether f has a smooth part, which nothing but curvature can model
+    sparse: SparseFactor | None
 
     def is_supported(self) -> Flag:
         return are_supported(self.split.H, self.split.g)
@@ -81,12 +83,15 @@ class ProxLinearEngine(Engine):
     def multipliers(self, objective: Objective, best: Evidence) -> list[Array]:
         assert best.y is not None
         phi, x = self.split.phi, best.x
-        near = expansion.Expansion(expansion.jacobian(phi, x), jnp.zeros_like(best.y))
-        model = linearised(self.split, x, phi(x), near, self.eps)
+        near = expansion.Expansion(expansion.jacobian(phi, x, self.sparse), jnp.zeros_like(best.y))
+        model = linearised(self.split, x, phi(x), near, self.eps, self.sparse)
         return feasibility.multipliers(objective.smoothed(), model, x, best.y)
 
     def lengths(self, state: ProxLinearState) -> Point:
         return state.scales.lengths(state.point.x)
+
+    def sparse_factor(self) -> SparseFactor | None:
+        return self.sparse
 
     def epoch(self, state: ProxLinearState, context: Context) -> tuple[ProxLinearState, Finding]:
         blank = state, Finding.of(context.best)
@@ -97,7 +102,7 @@ class ProxLinearEngine(Engine):
     def _step(self, state: ProxLinearState, context: Context) -> tuple[ProxLinearState, Finding]:
         eps, (x, s, _, _) = self.eps, state.point
         tol = jnp.where(context.tol > 0, context.tol, stopping.sharp_tol(eps))
-        local = survey(self.split, self.kinked, state.point, state.scales, tol, eps)
+        local = survey(self.split, self.kinked, state.point, state.scales, tol, eps, self.sparse)
         first, best, outcome = try_step(self.split, local, state.point, state.margin)
         scales, answer, accepted = local.scales, first.answer, outcome.is_accepted
         mu, bought = damping.next_damping(scales.damping, outcome), jnp.array(False)
@@ -154,7 +159,7 @@ class ProxLinearEngine(Engine):
     ) -> tuple[ProxLinearState, Evidence]:
         """For the new point: it is no higher than the old, which has little to gain."""
         problem, split, point = local.problem, self.split, new.point
-        model = linearised(split, point.x, point.s, local.near, self.eps)
+        model = linearised(split, point.x, point.s, local.near, self.eps, self.sparse)
         found = measure(model, point)
         gain = first_order.open_gain(problem, local.hard, old.s, answer)
         if not split.H.is_exact:

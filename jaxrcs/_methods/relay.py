@@ -15,6 +15,7 @@ from .._base.node import static
 from .._base.types import Count, Flag, Point, Scalar
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
+from .._linalg.sparse import SparseFactor
 from .._steps.base import Context
 from .._structure.objective import Objective
 from .base import Engine, Finding, Parts
@@ -102,3 +103,6 @@ class Relay(Engine):
 
     def lengths(self, state: RelayState) -> Point:
         return self.own.lengths(state.own)
+
+    def sparse_factor(self) -> SparseFactor | None:
+        return self.own.sparse

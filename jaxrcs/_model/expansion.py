@@ -10,16 +10,19 @@ from jax import Array, lax
 
 from .._base.control import finite, irregular, ratio
 from .._base.types import Point, Rows
-from .._linalg.bent import Bend, DenseBend, ImplicitBend
+from .._linalg.bent import Bend, DenseBend, ImplicitBend, SparseBend
+from .._linalg.sparse import SparseFactor
 from .._structure.inner import Inner, InnerPlan
 from ..operators import Operator
 from ..operators._dense import Dense
 from ..operators._jacobian import Jacobian
+from ..operators._sparse import Sparse
 
 _LARGEST_DENSE, _MOST_STORED = 1024, 1 << 25  # entries of x, and of a Jacobian that is formed
 _NARROW = 32  # a Jacobian with so few columns is no larger than the vectors of a step
 _BATCH = 1 << 22  # numbers in the largest value of a batch of derivatives
 CG_STEPS = 500  # cut off sooner, they leave multipliers that never balance
+_GUIDED_STEPS = 50  # where a factorisation leaves them only the curvature to find
 _CG_TOL = 1e-3  # further steps correct what is left
 
 
@@ -36,10 +39,12 @@ def is_dense(plan: InnerPlan) -> bool:
     return small or not (plan.reverse and plan.is_batched)
 
 
-def expand(phi: Inner, x: Point, s: Rows, eps: float) -> Expansion:
-    J = jacobian(phi, x)
+def expand(phi: Inner, x: Point, s: Rows, eps: float, sparse: SparseFactor | None) -> Expansion:
+    J = jacobian(phi, x, sparse)
     if isinstance(J, Dense):
         of_x = jnp.sqrt(((x[:, None] * J.columns) ** 2).sum(0))
+    elif isinstance(J, Sparse):
+        of_x = jnp.sqrt(J._squared_row_norms(x**2))
     else:
         of_x = abs(J._mv(irregular(x) * x))
     error = eps * jnp.maximum(of_x, abs(s))
@@ -48,8 +53,13 @@ def expand(phi: Inner, x: Point, s: Rows, eps: float) -> Expansion:
     return Expansion(J, error)
 
 
-def jacobian(phi: Inner, x: Point) -> Operator:
+def jacobian(phi: Inner, x: Point, sparse: SparseFactor | None = None) -> Operator:
     plan, (n, d) = phi.plan, (phi.plan.rows, x.size)
+    if sparse is not None:
+        push = jax.linearize(phi, x)[1]
+        return sparse.colouring.matrix(
+            push, lambda y: jax.linear_transpose(push, x)(y)[0], x.dtype, plan.widest
+        )
     if is_dense(plan) and plan.forward and (d <= 2 * n or not plan.reverse):
         return Dense(each_unit(plan, lambda v: jax.jvp(phi, (x,), (v,))[1], x))
     s, vjp = jax.vjp(phi, x)
@@ -69,7 +79,9 @@ def gradient(phi: Inner, x: Point, y: Rows) -> Point:
     return jax.vjp(phi, x)[1](y)[0] if phi.plan.reverse else jacobian(phi, x)._rmv(y)
 
 
-def curvature(phi: Inner, x: Point, y: Rows, lengths: Point, eps: float) -> Bend:
+def curvature(
+    phi: Inner, x: Point, y: Rows, lengths: Point, eps: float, sparse: SparseFactor | None = None
+) -> Bend:
     """The Hessian of `⟨y, phi⟩`. Differences over a share of `lengths` stand in for autodiff."""
     plan, slope = phi.plan, functools.partial(gradient, phi, y=y)
 
@@ -78,10 +90,12 @@ def curvature(phi: Inner, x: Point, y: Rows, lengths: Point, eps: float) -> Bend
             return jax.jvp(slope, (x,), (v,))[1]
         return difference(slope, x, v, lengths, eps)
 
-    if is_dense(plan):
+    if sparse is None and is_dense(plan):
         matrix = finite(each_unit(plan, product, x))
         return DenseBend((matrix + matrix.T) / 2)
     linear = jax.linearize(slope, x)[1] if plan.twice else product
+    if sparse is not None:
+        return SparseBend(linear, _GUIDED_STEPS, _CG_TOL, jnp.array(True), solver=sparse)
     return ImplicitBend(linear, CG_STEPS, _CG_TOL, jnp.array(True))
 
 

@@ -167,7 +167,8 @@ def _sharpen(
     near = abs(best.value - before.value) <= _DRIFT * (tol * before.size + before.noise)
     assert best.y is not None
     solved &= near if model is None else model.convex | near
-    return Optimum(model, best.x, best.y, best.size, solved, engine.lengths(state.method))
+    nonlinear = engine.lengths(state.method), engine.sparse_factor()
+    return Optimum(model, best.x, best.y, best.size, solved, *nonlinear)
 
 
 def starting_point(problem: Composite, x0: PyTree, method: Method | None) -> PyTree:
