@@ -50,6 +50,10 @@ class Bend(Node):
     def lowest(self, more: Callable[[Point], Point]) -> Point:
         """The direction in which B, plus the map `more`, bends down most."""
 
+    def after(self, step: Point) -> "Bend":
+        """Made ready for steps that resemble this one."""
+        return self
+
 
 class DenseBend(Bend):
     """Works in a basis that makes the system nearly the identity.
@@ -141,7 +145,9 @@ class ImplicitBend(Bend):
         def system(v: Point) -> Point:
             return M._rmv(W.times(M._mv(v))) + D.times(v) + self.times(v)
 
-        return with_image(M, W, lambda b: _descend(system, b, inverse.__mul__, self.tol, self.steps))
+        return with_image(
+            M, W, lambda b: _descend(system, b, inverse.__mul__, self.tol, self.steps)
+        )
 
     def lowest(self, more: Callable[[Point], Point]) -> Point:
         assert self.metric is not None
@@ -164,6 +170,12 @@ class SparseBend(ImplicitBend):
 
     is_direct: ClassVar[bool] = True
     solver: LinearSolver | None = None
+
+    def after(self, step: Point) -> "SparseBend":
+        """The diagonal can far overstate B along the directions in which M lets x move."""
+        assert self.diagonal is not None
+        share = ratio(abs(step @ self.times(step)), self.diagonal @ step**2, 1.0)
+        return dataclasses.replace(self, diagonal=jnp.fmin(share, 1) * self.diagonal)
 
     def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
         assert self.solver is not None and self.diagonal is not None

@@ -41,7 +41,11 @@ class Colouring(Node):
     starts: Array
 
     def matrix(
-        self, push: Callable[[Point], Rows], pull: Callable[[Rows], Point], dtype: Any, widest: int = _BATCH
+        self,
+        push: Callable[[Point], Rows],
+        pull: Callable[[Rows], Point],
+        dtype: Any,
+        widest: int = _BATCH,
     ) -> Sparse:
         """`push` is `M @ v` and `pull` is `y @ M`. Neither makes a value larger than `widest`."""
         # XLA would take seconds to fold whatever follows from constants.
@@ -73,7 +77,9 @@ def colour(pattern: sp.csr_array) -> Colouring | None:
     pushes, pulls = int(of_columns.max()) + 1, int(of_rows.max()) + 1
     if (end := pushes * n + pulls * d) > _MOST_READ:
         return None
-    places = np.where(long, pushes * n + of_rows[rows] * d + columns, of_columns[columns] * n + rows)
+    places = np.where(
+        long, pushes * n + of_rows[rows] * d + columns, of_columns[columns] * n + rows
+    )
     size = padded_size(pattern.nnz)
     arrays = upload(
         staged(places, np.int32, size, fill=end),
@@ -110,7 +116,11 @@ def _apart(lines: np.ndarray, crossings: np.ndarray, count: int, others: int) ->
             return colours
         own, across = lines, crossings
         while own.size:
-            top, beaten, taken = np.full(others, -1.0), np.zeros(count, bool), np.zeros(others, bool)
+            top, beaten, taken = (
+                np.full(others, -1.0),
+                np.zeros(count, bool),
+                np.zeros(others, bool),
+            )
             np.maximum.at(top, across, rank[own])
             beaten[own[top[across] > rank[own]]] = True
             wins = ~beaten[own]

@@ -66,7 +66,11 @@ class SparseFactor(LinearSolver):
             jnp.where(W.diagonal < 0, 1, -1).astype(W.diagonal.dtype),
             -jnp.ones(extra, W.diagonal.dtype),
         ]
-        parts = [scaled(M._lines(by_rows=True), rows.root), entries.root[eased], entries.link[eased]]
+        parts = [
+            scaled(M._lines(by_rows=True), rows.root),
+            entries.root[eased],
+            entries.link[eased],
+        ]
         values = jnp.concatenate([*diagonal, *parts, *([rows.link] if leaders.size else [])])
         columns = d + leaders.size
         factored = ldl.factor(values, triangle, columns, self.fill)

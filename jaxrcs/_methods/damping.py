@@ -13,6 +13,7 @@ _EXACT, _MISPREDICTED = 0.05, 0.25  # errors in that fall
 # What divides the damping after a step that was exact, good, and good only once corrected.
 _EASING = 50, 5, 3
 _MOST_EASING = 1e6
+_MARKED = 0.1  # of the linear fall: less bending than that is not worth conjugate gradients
 # After a poor step, a bad one and one that left the domain: times the damping, or times the
 # damping that the step would just have felt.
 _MORE = 2, 4, 10
@@ -67,10 +68,14 @@ def for_the_test(damping: Scalar, hidden: Scalar, allowed: Scalar) -> Scalar:
     return damping * ratio(allowed, hidden, 1.0).clip(1 / _MOST_EASING, 1)
 
 
-def uses_curvature(used: Flag, outcome: Outcome) -> Flag:
-    """Keep a model while it predicts well, and else take the one that would have done better."""
+def uses_curvature(used: Flag, outcome: Outcome, is_dear: bool) -> Flag:
+    """Keep a model while it predicts well, and else take the one that would have done better.
+
+    Curvature that `is_dear` must also hold the step back markedly.
+    """
     actual, linear, predicted = outcome.actual, outcome.linear, outcome.predicted
     bending = jnp.where(used, outcome.bending, outcome.full_bending)
     better = abs(actual - (linear - bending)) < abs(actual - linear)
     missed = abs(actual - predicted) > _MISPREDICTED * abs(predicted) + outcome.noise
-    return jnp.where(missed & jnp.isfinite(actual), better, used)
+    wanted = jnp.where(missed & jnp.isfinite(actual), better, used)
+    return wanted & (bending > _MARKED * abs(linear)) if is_dear else wanted

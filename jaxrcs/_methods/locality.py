@@ -76,6 +76,9 @@ class Locality(NamedTuple):
     height: Scalar  # the size of f, wild terms and all
     norms: Point  # the squared sizes of the columns here
 
+    def after(self, step: Point) -> "Locality":
+        return self._replace(problem=self.problem._replace(bend=self.problem.bend.after(step)))
+
 
 def survey(
     split: SmoothSplit,

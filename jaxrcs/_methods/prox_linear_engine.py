@@ -38,6 +38,7 @@ _EPOCHS_AT_ONCE, _TESTS_AT_ONCE = 128, 32
 _PATIENCE = 20  # epochs in which f does not fall: enough for the damping to span all scales
 # An epoch in which conjugate gradients fail counts for so many, unless it gains so many tol.
 _UNSOLVED, _WORTHWHILE = 7, 10
+_CREEPING = 0.1  # of tol: a large problem's epoch is too dear to gain less, and counts as idle
 
 
 class ProxLinearState(NamedTuple):
@@ -103,8 +104,10 @@ class ProxLinearEngine(Engine):
         eps, (x, s, _, _) = self.eps, state.point
         tol = jnp.where(context.tol > 0, context.tol, stopping.sharp_tol(eps))
         local = survey(self.split, self.kinked, state.point, state.scales, tol, eps, self.sparse)
+        local = local.after(x - state.previous)
         first, best, outcome = try_step(self.split, local, state.point, state.margin)
         scales, answer, accepted = local.scales, first.answer, outcome.is_accepted
+        is_large = self.sparse is not None
         mu, bought = damping.next_damping(scales.damping, outcome), jnp.array(False)
         if scales.prices is not None:
             before, after = (local.hard.violation(t) for t in (s, s + answer.image))
@@ -119,12 +122,13 @@ class ProxLinearEngine(Engine):
             largest=jnp.maximum(scales.largest, abs(point.x)),
             stiffness=answer.stiffness,
             damping=mu,
-            curved=damping.uses_curvature(scales.curved, outcome) | self.curved,
+            curved=damping.uses_curvature(scales.curved, outcome, is_large) | self.curved,
             promised=jnp.where(accepted, 0, jnp.fmin(abs(outcome.predicted), local.problem.size)),
         )
         margin = jnp.sqrt(abs(outcome.predicted) / local.problem.size)
         margin = jnp.where(answer.solved, margin, COLD_MARGIN).clip(_LEAST_MARGIN, COLD_MARGIN)
-        worthwhile = jnp.where(answer.solved, local.noise, _WORTHWHILE * tol * local.problem.size)
+        least = jnp.maximum(local.noise, is_large * _CREEPING * tol * local.problem.size)
+        worthwhile = jnp.where(answer.solved, least, _WORTHWHILE * tol * local.problem.size)
         cheap = answer.solved | local.hessian.is_direct
         idle = state.idle + jnp.where(cheap, ~bought, _UNSOLVED)
         idle = jnp.where(accepted & (outcome.actual > worthwhile), 0, idle).astype(jnp.int32)

@@ -93,6 +93,8 @@ class Relay(Engine):
 
     def assemble(self, parts: Parts, fresh: RelayState) -> RelayState:
         own = self.own.assemble(parts, fresh.own)
+        if "leg" not in parts:  # from a machine on which a sparse factorisation made RCS needless
+            return RelayState(fresh.leg._replace(number=jnp.int32(CLOSING)), own, fresh.rcs)
         return RelayState(parts["leg"], own, self.rcs.assemble(parts, fresh.rcs))
 
     def is_supported(self) -> Flag:

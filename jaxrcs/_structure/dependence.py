@@ -282,7 +282,9 @@ def _numbered(shape: Sequence[int]) -> np.ndarray:
 def _routing(targets: np.ndarray, count: int) -> Links:
     """The map that adds each entry to its target."""
     sources = np.arange(targets.size + 1)
-    return sp.csc_array((np.ones(targets.size, bool), targets, sources), (count, targets.size)).tocsr()
+    return sp.csc_array(
+        (np.ones(targets.size, bool), targets, sources), (count, targets.size)
+    ).tocsr()
 
 
 def _union(parts: Sequence[Links]) -> Links:

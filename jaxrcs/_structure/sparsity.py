@@ -61,7 +61,10 @@ def _rows_and_groups(splitting: Splitting, x: Array, data: Sequence[Any]) -> tup
         terms = joints.beside(combine([], [], x.dtype), own, ones)
         for ease in terms.weights(ones, ones).eases:
             numbers = count + jnp.arange(ease.groups.count, dtype=jnp.int32)
-            side, count = ease.placement.put(side, ease.groups.spread(numbers)), count + numbers.size
+            side, count = (
+                ease.placement.put(side, ease.groups.spread(numbers)),
+                count + numbers.size,
+            )
         labels.append(side)
     phi = splitting.inner.bind(data, [each.arrange for each in found[0].values()])
     return phi(x), *labels
