@@ -19,7 +19,8 @@ _MARGIN, _OPTIMAL = 0.6, 0.5
 _ROUNDINGS = 16
 _RESOLVED = 1e-4  # of the usual distance, the most that rounding may blur a row
 _MOST_REACH = 100  # times the rows' distance from their kinks: more than that is an offset
-_GUESSES = 4  # a term that is very near a knot may be put on its wrong side at first
+_GUESSES = 8  # a term that is very near a knot may be put on its wrong side at first
+_CAUGHT = 0.01  # of a usual multiplier: the most that the last guess's move counts for in the next
 _CHANCE = 0.01  # that some term lies within the band of a kink for no reason
 
 
@@ -29,6 +30,13 @@ class Settled(NamedTuple):
     sigma: Scalar
     optimal: Flag
     band: Scalar  # within which a multiplier is at the edge of a kink, and not by chance
+
+
+class _Guess(NamedTuple):
+    number: Count
+    x: Point
+    softer: Scalar  # the share of σ with which the next one tells kinks
+    found: Settled
 
 
 def settle(model: Model, x: Point, y: Rows) -> Settled:
@@ -50,28 +58,33 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     def balance(rows: Side, entries: Side, at: Point) -> Point:
         return model.M._rmv(rows.multiplier) + entries.multiplier + model.bent(at - x)
 
-    def guess(carry: tuple[Count, Point, Settled]) -> tuple[Count, Point, Settled]:
-        count, x, last = carry
+    def guess(carry: _Guess) -> _Guess:
+        count, x, softer, last = carry
         s, y = model.rows(x), last.rows.multiplier
-        rows = Side.of(model.H, s, y, sigma, margin)
-        entries = Side.of(model.g, x, -model.M._rmv(y), tau, margin * roots)
+        rows = Side.of(model.H, s, y, softer * sigma, margin)
+        entries = Side.of(model.g, x, -model.M._rmv(y), softer * tau, margin * roots)
         change = Change(rows.misfit(s), entries.misfit(x), balance(rows, entries, x))
         dx, dy, dz, _ = factor(model, rows, entries, sigma)(change)
-        x, s = x + dx, s + model.M._mv(dx)
+        ds = model.M._mv(dx)
+        x, s = x + dx, s + ds
+        # A term that this move took over a kink must land on it, and not on its other side.
+        move = jnp.maximum(abs(ds).max(), abs(roots * dx).max())
+        softer = jnp.fmin(_CAUGHT * usual / (sigma * move), 1)
         rows, entries = rows.corrected(model.H, s, dy), entries.corrected(model.g, x, dz)
         optimal = resolved & rows.holds(model.H, s, sigma, allowed + blur)
         optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
         optimal &= (abs(balance(rows, entries, x)) <= allowed * roots).all()
-        return count + 1, *keep(
-            ~last.optimal, (x, Settled(rows, entries, sigma, optimal, band)), carry[1:]
-        )
+        new = _Guess(count, x, softer, Settled(rows, entries, sigma, optimal, band))
+        return keep(~last.optimal, new, carry)._replace(number=count + 1)
 
     sides = (model.H, s, y), (model.g, x, z)
     blank = (Side(t, m, *[terms.weights(jnp.zeros_like(t), t)] * 2) for terms, t, m in sides)
-    first = jnp.int32(0), x, Settled(next(blank), next(blank), sigma, jnp.array(False), band)
+    unsettled = Settled(next(blank), next(blank), sigma, jnp.array(False), band)
     found = jax.lax.while_loop(
-        lambda carry: (carry[0] < _GUESSES) & any_in_batch(~carry[2].optimal), guess, first
-    )[2]
+        lambda carry: (carry.number < _GUESSES) & any_in_batch(~carry.found.optimal),
+        guess,
+        _Guess(jnp.int32(0), x, jnp.ones_like(sigma), unsettled),
+    ).found
     # A guess pins a term that the last one pushed too far, even if it needs no holding.
     return found._replace(
         rows=found.rows.released(model.H, margin),

@@ -8,12 +8,17 @@ import jax.numpy as jnp
 
 from .._base.control import ratio
 from .._base.types import Point, Rows, Scalar
+from .._linalg.sparse import SparseFactor
 from .._model import Model
 from .active_set import Side
 
 _REFINEMENTS = 12
+_ALONG_CHAINS = (
+    3  # times as many: a long run of stiff springs still gives, and sparse solves are cheap
+)
 # How much stiffer than σ a kink is made: as a power of eps, and for conjugate gradients.
 _SHARPNESS, _ITERATIVE_SHARPNESS = -0.35, 1e3
+_DROWNING = -0.9  # as a power of eps: a kink so much stiffer than all curvature leaves it a digit
 
 
 class Change(NamedTuple):
@@ -35,9 +40,13 @@ def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[
     """The method of multipliers, in which kinks become very stiff springs. It is linear."""
     M, eps = model.M, model.eps
     sharp = sigma * (eps**_SHARPNESS if model.solver.is_direct else _ITERATIVE_SHARPNESS)
+    if model.bend is None:
+        curved = jnp.append(rows.curvature.diagonal, entries.curvature.diagonal / model.norms).max()
+        sharp = jnp.where(curved > 0, jnp.minimum(sharp, eps**_DROWNING * curved), sharp)
     W, D = rows.stiffness(model.H, sharp), entries.stiffness(model.g, sharp * model.norms)
     D = D.at_least(max(model.solver.floor(eps), eps) * sharp * model.norms)
     normal = model.factor(W, D)
+    rounds = _REFINEMENTS * (_ALONG_CHAINS if isinstance(model.solver, SparseFactor) else 1)
 
     def solve(change: Change) -> Reply:
         def misfits(dx: Point) -> tuple[Rows, Point]:
@@ -61,7 +70,7 @@ def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[
             return dy, dz, sigma * off + model.norm(0.0, imbalance(dy, dz, dx))
 
         zeros = tuple(map(jnp.zeros_like, change))
-        (dy, dz, dx), _ = jax.lax.scan(refine, zeros, length=_REFINEMENTS)
+        (dy, dz, dx), _ = jax.lax.scan(refine, zeros, length=rounds)
         dy, dz, error = settle(dy, dz, dx)
         dx = entries.pins.mix(-change.entries, dx)
         return Reply(dx, dy, dz, ratio(error, settle(*zeros)[2]))

@@ -24,12 +24,14 @@ class Elimination(NamedTuple):
     fill: the entries of the factor.
     work: about how many multiplications it takes.
     late_rows: how many rows come after a column that they meet.
+    bare: whether a column comes before all its rows, and so is divided by its entry of D.
     """
 
     upper: sp.csc_array
     fill: int
     work: float
     late_rows: int
+    bare: bool
 
 
 def eliminate(A: sp.csr_array, unheld: int, most_work: float) -> Elimination | None:
@@ -90,4 +92,6 @@ def _priced(
         return None
     fill = int(counts.sum())
     work = float((counts.astype(float) ** 2).sum() / 2 + _PER_ENTRY * (fill + size))
-    return Elimination(upper, fill, work, late_rows) if work <= most_work else None
+    alone = np.diff(upper.indptr) == 1
+    bare = bool((alone & (counts > 0))[place[: A.shape[1]]].any())
+    return Elimination(upper, fill, work, late_rows, bare) if work <= most_work else None

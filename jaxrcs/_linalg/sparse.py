@@ -90,7 +90,7 @@ class SparseFactor(LinearSolver):
 
 
 class SparseByRows(SparseFactor):
-    """The columns go first, as in Woodbury's identity."""
+    """Some or all columns go before their rows, as in Woodbury's identity."""
 
     needs_diagonal: ClassVar[bool] = True
 
@@ -124,7 +124,7 @@ def sparse_factor(
         staged(_leaders(pattern), np.int32),
         staged(np.flatnonzero(pattern.groups[1] >= 0), np.int32),
     )
-    kind = SparseByRows if plan.late_rows == pattern.matrix.shape[0] else SparseFactor
+    kind = SparseByRows if plan.bare else SparseFactor
     sizes = cost, padded_size(plan.fill), _REFINEMENTS if plan.late_rows else 0
     return kind(*sizes, colouring, ldl.Triangle(*triangle), leaders, eased)
 

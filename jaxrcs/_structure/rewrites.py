@@ -136,6 +136,24 @@ def _sparse_dot(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     return graph.call(product, eqn.ins, eqn.source)
 
 
+def _compressed_dot(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
+    """And so is a BCSR matrix times a vector."""
+    (contracted, _), batch = eqn.params["dimension_numbers"]
+    avals = [graph.avals[var] for var in eqn.ins]
+    if any(len(aval.shape) != 1 for aval in avals) or batch[0] or tuple(contracted) != (1,):
+        return None
+    if not (avals[0].is_real and avals[3].is_real):
+        return None
+    shape = tuple(eqn.params["lhs_spinfo"].shape)
+
+    def product(values: Array, columns: Array, starts: Array, x: Array) -> Array:
+        each = jnp.arange(columns.size, dtype=starts.dtype)
+        rows = jnp.searchsorted(starts, each, "right").astype(columns.dtype) - 1
+        return Sparse.from_entries(values, jnp.stack([rows, columns], 1), shape) @ x
+
+    return graph.call(product, eqn.ins, eqn.source)
+
+
 def _sum(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     """`(A * x).sum(1)` is `A @ x`, and a sum of partial sums is one sum."""
     axes, producer = sorted(eqn.params["axes"]), graph.producer.get(eqn.ins[0])
@@ -184,5 +202,6 @@ _REWRITES: dict[str, Callable[[Graph, Eqn], Sequence[Var] | None]] = {
     "mul": _square,
     "dot_general": _dot,
     "bcoo_dot_general": _sparse_dot,
+    "bcsr_dot_general": _compressed_dot,
     "reduce_sum": _sum,
 }

@@ -18,9 +18,6 @@ using Vector = Eigen::VectorXd;
 // Shares of the terms that a pivot is summed from. Rounding leaves a singular matrix with pivots of
 // the wrong sign, so it is shifted until it has none; one that needs more than the most holds NaN.
 constexpr double kFirstShift = 4e-16, kMoreShift = 10, kMostShift = 1e-3;
-// Of the stiffness that later rows give a column: dividing by a smaller pivot would leave those
-// rows too few digits for refinement to build on.
-constexpr double kEarlyShift = 1e-13;
 
 // The upper triangle of a symmetric matrix, in the order of elimination. Each column ends with its
 // diagonal entry. Entry k is `values[sources[k]]`; the values begin with the diagonal, in the
@@ -67,7 +64,7 @@ void Factor(const Triangle<T>& K, const Stored& out) {
   std::copy_n(K.starts, size + 1, upper.outerIndexPtr());
   std::copy_n(K.indices, count, upper.innerIndexPtr());
   double* entries = upper.valuePtr();
-  Vector terms(size), later = Vector::Zero(size);
+  Vector terms(size);
   Index positive = 0;
   for (Index j = 0; j < size; ++j) {
     const Index last = K.Diagonal(j);
@@ -75,7 +72,6 @@ void Factor(const Triangle<T>& K, const Stored& out) {
     for (Index k = K.starts[j]; k < last; ++k) {
       const double entry = entries[k] = K.Entry(k), own = terms[K.indices[k]];
       sum += own > 0 ? entry * entry / own : 0;
-      if (K.Node(j) >= K.columns) later[K.indices[k]] += entry * entry;
     }
     terms[j] = sum;
     positive += K.Node(j) < K.columns || K.Entry(last) > 0;
@@ -89,8 +85,7 @@ void Factor(const Triangle<T>& K, const Stored& out) {
     for (Index j = 0; j < size; ++j) {
       const Index last = K.Diagonal(j);
       const double own = K.Entry(last), more = shift * terms[j];
-      const double early = std::max(shift, kEarlyShift) * later[j];
-      entries[last] = K.Node(j) < K.columns ? own + more + early
+      entries[last] = K.Node(j) < K.columns ? own + more
                       : last > K.starts[j]  ? own + std::copysign(more, own)
                                             : own;
     }
