@@ -32,7 +32,7 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
     if not model.is_constrained:
         return found
     size = jnp.minimum(size, abs(found.value))
-    return found._replace(shortfall=feasibility.shortfall(model, point, error, reach[0], size))
+    return found._replace(shortfall=feasibility.shortfall(model, point, error, reach, size))
 
 
 def bound(model: Model, point: PrimalDual, measured: Evidence, wanted: Scalar | None) -> Evidence:

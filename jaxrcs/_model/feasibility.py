@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import finite, ratio, when
+from .._base.sampling import usual
 from .._base.types import Point, Rows, Scalar
 from .._structure.objective import Objective
 from .._structure.reading import Reading
@@ -19,13 +20,17 @@ _LEAST_SCALE = 1e-3  # of the usual distance, for a row with no offset: all its 
 _APPROACHES = 3  # steps towards the constraints, which only have to find the scale of x
 
 
-def shortfall(model: Model, point: PrimalDual, error: Rows, reach: Scalar, size: Scalar) -> Scalar:
+def shortfall(model: Model, point: PrimalDual, error: Rows, reaches: Array, size: Scalar) -> Scalar:
     """The violation beyond the rounding `error` of the rows, in units in which `tol` allows it.
 
     A row is held to the size of its terms, but not to an offset that dwarfs the usual distance.
     """
     excess = jnp.maximum(model.H.violation(point.s) - ZERO * error, 0)
-    own = error / model.eps
+    own, (reach, of_x) = error / model.eps, reaches
+    # Where most rows are constraints with no offset, as in dynamics, their distance is their miss.
+    plain = model.of_constraints(jnp.ones_like(own)) * (model.c == 0) != 0
+    varying = usual(own) * ratio(of_x, usual(abs(point.x))).clip(max=1)
+    reach = jnp.where(2 * plain.sum() >= plain.size, jnp.maximum(reach, varying), reach)
     least = jnp.where(model.c != 0, 0, _LEAST_SCALE * reach)
     scale = jnp.where(reach > 0, own.clip(least, reach), own)
     bought = ratio(abs(point.y) @ excess, size)
