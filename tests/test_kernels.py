@@ -14,8 +14,12 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
+from jaxrcs._base.weights import Weights
 from jaxrcs._kernels import hadamard, library, lines, primitive
 from jaxrcs._kernels.sweep import Plan, Swept, sweep
+from jaxrcs._linalg.colouring import colour
+from jaxrcs._linalg.sparse_plan import plan_factor, sparse_factor
+from jaxrcs._structure.sparsity import Pattern
 from jaxrcs._terms import Piecewise
 from jaxrcs.operators import as_operator
 
@@ -295,3 +299,34 @@ def test_explain_says_which_twin_runs(environment, setup, words):
     command = [sys.executable, "-c", EXPLAIN.format(setup)]
     said = subprocess.check_output(command, env=os.environ | environment, text=True)
     assert words in said and "[6. 0. 0. 0.]" in said
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("kind", ["tall", "long rows", "wide", "singular", "no entries"])
+def test_a_sparse_factor_solves_the_newton_system(kind, dtype):
+    rng, (n, d) = np.random.default_rng(0), (30, 900) if kind == "wide" else (400, 150)
+    A = rng.normal(size=(n, d)) * (rng.random((n, d)) < 0.03) * (kind != "no entries")
+    if kind == "long rows":
+        A[:2] = rng.normal(size=(2, d))
+    W, D = rng.uniform(0.1, 10, n), rng.uniform(0.1, 1, d)
+    if kind == "singular":
+        A[:, 0], D[:2] = A[:, 1], 1e-30
+    pattern = Pattern(sp.csr_array(A != 0), (np.full(n, -1), np.full(d, -1)))
+    plan, colouring = plan_factor(pattern, 1e9), colour(pattern.matrix)
+    assert plan.late_rows == {"long rows": 2, "wide": n}.get(kind, 0)
+    solver, p = sparse_factor(pattern, plan, colouring, 1), rng.normal(size=n)
+    b = rng.normal(size=n) @ A + D * rng.normal(size=d)
+
+    def newton(A, W, D, b, p):
+        M = colouring.matrix(A.__matmul__, A.__rmatmul__, dtype)
+        return solver.factor(M, Weights(W), Weights(D))(b, p)
+
+    arrays = [each.astype(dtype) for each in (A, W, D, b, p)]
+    with twins():
+        iterated = jax.jit(lambda *arrays: newton(*arrays))(*arrays)
+    for (step, image), error in (
+        (jax.jit(newton)(*arrays), 1e4 * np.finfo(dtype).eps),
+        (iterated, 0.1),
+    ):
+        np.testing.assert_allclose(image @ A + D * step, b, atol=error)
+        np.testing.assert_allclose(image, W * (A @ step + p), atol=error)

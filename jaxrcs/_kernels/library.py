@@ -50,7 +50,7 @@ def loaded() -> ctypes.CDLL:
 
 def _path() -> str | None:
     spec = importlib.util.find_spec(f"{__package__}._native")
-    return spec and spec.origin
+    return spec.origin if spec else None
 
 
 def _load_and_try() -> None:

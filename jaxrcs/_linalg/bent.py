@@ -50,6 +50,10 @@ class Bend(Node):
     def lowest(self, more: Callable[[Point], Point]) -> Point:
         """The direction in which B, plus the map `more`, bends down most."""
 
+    def linear(self, v: Point) -> Point:
+        """As `times`, in a form that reverse mode can transpose."""
+        return self.times(v)
+
     def after(self, step: Point) -> "Bend":
         """Made ready for steps that resemble this one."""
         return self
@@ -122,6 +126,9 @@ class ImplicitBend(Bend):
             lambda: jnp.where(self.used, finite(self.product(v)), 0),
             lambda: jnp.zeros_like(v),
         )
+
+    def linear(self, v: Point) -> Point:
+        return self.product(v)
 
     def sizes(self, scale: Point) -> Point:
         def probe(key: Array) -> Point:

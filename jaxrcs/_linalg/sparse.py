@@ -9,8 +9,6 @@ import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-import scipy.sparse as sp
 from jax import Array, lax
 
 from .._base.control import ratio
@@ -20,16 +18,12 @@ from .._base.weights import Weights
 from .._kernels import ldl
 from .._kernels.lines import Lines, add, scaled, take
 from .._kernels.primitive import Shapes
-from .._structure.sparsity import Pattern
 from ..operators import Operator
-from ..operators._sparse import Sparse, padded_size
-from ..operators._upload import staged, upload
+from ..operators._sparse import Sparse
 from . import choose_solver
 from .base import Factored, LinearSolver
 from .colouring import Colouring
-from .elimination import Elimination, eliminate
 
-_REFINEMENTS = 2  # where a column goes before its rows, large terms cancel in the first solve
 _DOMINANT = 1e8  # times the rest of its group, a row's stiffness acts as if it were infinite
 
 
@@ -93,47 +87,6 @@ class SparseByRows(SparseFactor):
     """Some or all columns go before their rows, as in Woodbury's identity."""
 
     needs_diagonal: ClassVar[bool] = True
-
-
-def plan_factor(pattern: Pattern, most_work: float) -> Elimination | None:
-    """The elimination of the system for this pattern, in the layout of `SparseFactor.factor`."""
-    M, (of_rows, of_entries) = pattern.matrix, pattern.groups
-    (n, d), eased, tied = M.shape, np.flatnonzero(of_entries >= 0), np.flatnonzero(of_rows >= 0)
-    groups, own = _leaders(pattern).size, n + np.arange(eased.size)
-    first = d + groups + n + eased.size + 1
-    after = first + padded_size(M.nnz)
-    blocks = [
-        (first + np.arange(M.nnz), np.repeat(np.arange(n), np.diff(M.indptr)), M.indices),
-        (after + own - n, own, eased),
-        (after + own - n + eased.size, own, d + of_entries[eased]),
-        (after + 2 * eased.size + tied, tied, d + of_rows[tied]),
-    ]
-    sources, rows, columns = map(np.concatenate, zip(*blocks, strict=True))
-    A = sp.csr_array((sources, (rows, columns)), (n + eased.size, d + groups))
-    return eliminate(A, groups, most_work)
-
-
-def sparse_factor(
-    pattern: Pattern, plan: Elimination, colouring: Colouring, cost: int
-) -> SparseFactor:
-    upper, size = plan.upper, padded_size(plan.upper.nnz)
-    *triangle, leaders, eased = upload(
-        staged(upper.data - 1, np.int32, size),
-        staged(upper.indices, np.int32, size),
-        staged(upper.indptr, np.int32),
-        staged(_leaders(pattern), np.int32),
-        staged(np.flatnonzero(pattern.groups[1] >= 0), np.int32),
-    )
-    kind = SparseByRows if plan.bare else SparseFactor
-    sizes = cost, padded_size(plan.fill), _REFINEMENTS if plan.late_rows else 0
-    return kind(*sizes, colouring, ldl.Triangle(*triangle), leaders, eased)
-
-
-def _leaders(pattern: Pattern) -> np.ndarray:
-    labels = np.concatenate(pattern.groups)
-    leaders = np.zeros(labels.max() + 1, int)
-    leaders[labels[labels >= 0]] = np.flatnonzero(labels >= 0)
-    return leaders
 
 
 @dataclasses.dataclass(frozen=True)

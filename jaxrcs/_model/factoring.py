@@ -12,7 +12,8 @@ import numpy as np
 from .._base.control import is_traced
 from .._kernels.primitive import obstacle
 from .._linalg.colouring import colour
-from .._linalg.sparse import SparseFactor, plan_factor, sparse_factor
+from .._linalg.sparse import SparseFactor
+from .._linalg.sparse_plan import plan_factor, sparse_factor
 from .._structure.dependence import NoPattern
 from .._structure.objective import Objective
 from .._structure.sparsity import Sparsity
@@ -77,6 +78,6 @@ def _recall(key: Hashable) -> SparseFactor | str | None:
 def _digest(arrays: Sequence[Any], most: int | None) -> tuple[bytes | None, ...]:
     def of(array: np.ndarray) -> bytes:
         sample = array.ravel()[:: max(array.size // most, 1) if most else 1]
-        return hashlib.sha1(np.ascontiguousarray(sample), usedforsecurity=False).digest()
+        return hashlib.sha1(np.ascontiguousarray(sample).data, usedforsecurity=False).digest()
 
     return tuple(None if is_traced(array) else of(np.asarray(array)) for array in arrays)

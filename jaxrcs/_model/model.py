@@ -139,7 +139,7 @@ class Model(Node):
 
     def bent(self, dx: Point) -> Point | float:
         """What a move does to `Mᵀy`."""
-        return 0.0 if self.bend is None else self.bend.times(dx)
+        return 0.0 if self.bend is None else self.bend.linear(dx)
 
     def factor(self, W: Weights, D: Weights) -> Factored:
         if self.bend is None:

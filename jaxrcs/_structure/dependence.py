@@ -7,7 +7,7 @@ each of `x`. An entry too many costs only time, so an op without a rule links al
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from .flow import locate
 from .program import Eqn, Program, Var, apply, needed, run, split_inputs
 from .rules import MOVES, PICKING, PRODUCT, is_elementwise, is_reshape
 
-Links = sp.csr_array
+Links: TypeAlias = sp.csr_array
 
 _MOST_LINKS = 6 * 10**7  # of one value: more than a sparse factor could hold
 _ENTRYWISE = frozenset(["complex", "conj", "imag", "real", "reduce_precision"])
@@ -38,7 +38,8 @@ class NoPattern(Exception):
 
 def index_data(program: Program) -> list[int]:
     """The places of the data whose values `dependence` may read."""
-    moving, indices = {*program.args}, set()
+    moving = {*program.args}
+    indices: set[Var] = set()
     for eqn in program.eqns:
         if not moving.isdisjoint(eqn.ins):
             moving.update(eqn.outs)
