@@ -44,6 +44,7 @@ bench-quick: QUICK = --quick
 bench bench-quick: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.race $(QUICK) $(if $(ALSO),--python $(ALSO))
 	$(RUN) -m benchmarks.nonlinear $(QUICK)
+	$(RUN) -m benchmarks.patterns $(QUICK)
 	$(RUN) -m benchmarks.calls $(QUICK)
 	$(RUN) -m benchmarks.sizes $(QUICK)
 	$(RUN) -m benchmarks.steps $(QUICK)

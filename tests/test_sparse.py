@@ -262,7 +262,7 @@ def test_the_gradient_of_a_nonlinear_chain():
     assert is_sparse(problem(y), np.ones(N))
     both = jax.jit(jax.value_and_grad(reading))
     (_, gradient), (below, _), (above, _) = (both(y + shift * v) for shift in (0, -step, step))
-    assert gradient @ v == pytest.approx((above - below) / (2 * step), rel=1e-4)
+    assert gradient @ v == pytest.approx(float(above - below) / (2 * step), rel=1e-4)
 
 
 def test_a_checkpoint_goes_to_a_machine_without_the_kernels(tmp_path, monkeypatch):

@@ -24,7 +24,7 @@ class Case(NamedTuple):
     tol: float | None = None
 
 
-def _load(name: str) -> ModuleType | None:
+def load(name: str) -> ModuleType | None:
     folder = _data.folder()
     path = folder and folder.parent / "yardsticks" / f"{name}.py"
     if not path or not path.exists():
@@ -44,7 +44,7 @@ def _by_point(best: np.ndarray, accuracy: float) -> Callable[[np.ndarray, float]
 
 
 def nonsmooth() -> Iterator[Case]:
-    module = _load("nonsmooth")
+    module = load("nonsmooth")
     for name, make in module.PROBLEMS.items() if module else ():
         h, phi, x0, _ = make()
         yield Case(name, h.__name__.removeprefix("h_"), h, phi, [x0], _by_value(module.BEST[name]))
@@ -52,7 +52,7 @@ def nonsmooth() -> Iterator[Case]:
 
 def nist(loss: str) -> Iterator[Case]:
     """With the loss "l1" or "squares". Lanczos1 fits exactly, so its parameters judge it."""
-    module = _load("nist")
+    module = load("nist")
     for fit in module.regressions() if module else ():
         rest = fit.residuals, list(map(jnp.asarray, fit.starts))
         if loss == "squares":

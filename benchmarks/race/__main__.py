@@ -29,7 +29,7 @@ _LEAST_CAP = 1.0
 def main() -> None:
     options, chosen = _arguments()
     options.out.mkdir(parents=True, exist_ok=True)
-    skipped = [w for w in chosen if w.listed and _data.folder() is None]
+    skipped = [w for w in chosen if w.is_real and _data.folder() is None]
     if skipped:
         print(f"Skipping {len(skipped)} workloads: {_data.NO_DATA}.")
     with ExitStack() as stack:

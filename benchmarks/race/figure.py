@@ -20,7 +20,7 @@ def draw(results: Record, path: Path) -> None:
     kinds = [[row for row in results["rows"] if row["kind"] == kind] for kind in KINDS]
     kinds = [_spread(rows) for rows in kinds if rows]
     peers = [name for name in SOLVERS if name != "jaxrcs"]
-    styles = {name: {"color": f"C{i}", "marker": "sD^v*PXph<"[i]} for i, name in enumerate(peers)}
+    styles = {name: {"color": f"C{i}", "marker": "sD^v*PXph<dH"[i]} for i, name in enumerate(peers)}
     for i, name in enumerate(results["columns"]):
         styles[name] = {"color": "k", "marker": "o", "ls": ("-", "--", ":")[i % 3], "zorder": 3}
         styles[name] |= {"markerfacecolor": "w" if i else "k"}

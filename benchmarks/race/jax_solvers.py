@@ -13,8 +13,9 @@ from jax import Array
 from jaxrcs import Composite, losses, models, penalties, solve
 from jaxrcs.operators import Hadamard
 
+from . import sparse_problems
 from .peers import Run
-from .workloads import GROUP, JOINT, KINDS, Data
+from .workloads import GROUP, JOINT, KINDS, SPARSE, Data
 
 _RATES = (0.4, 0.2, 0.8, 0.1, 0.3, 0.6)  # the first step, relative to the norm of the start
 _DECAYS = (0.85, 0.8, 0.75, 0.7, 0.9, 0.95)
@@ -33,10 +34,20 @@ def jaxrcs(data: Data) -> Run:
             return models.svm(data.A, data.b, data.p)
         return models.phase_retrieval(Hadamard(data.A), data.b)
 
+    if data.kind in SPARSE:
+        problem, x0 = declared(data)
+        return lambda tol: np.asarray(solve(problem, x0, tol=tol).x)
     if data.kind in JOINT:
         x0 = np.zeros(data.A.shape if data.kind == "pca" else data.A.shape[1])
         return lambda tol: np.asarray(solve(_in_plain_jax(data), x0, tol=tol).x)
     return lambda tol: np.asarray(solve(model(), tol=tol).x)
+
+
+def declared(data: Data) -> tuple[Composite, np.ndarray]:
+    """A chain, image or graph in plain JAX, and its start."""
+    rules = (lambda x: jnp.diff(x) >= 0) if data.kind == "monotone" else None
+    problem = Composite(sparse_problems.objective(*data[:4], jnp), constraints=rules)
+    return problem, sparse_problems.start(*data[:2])
 
 
 def _in_plain_jax(data: Data) -> Composite:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from . import sparse_problems
 from .peers import Run, solve_with_highs
-from .workloads import GROUP, Data
+from .workloads import GROUP, SPARSE, Data
 
 _UNLIMITED = 10**9
 
@@ -27,16 +28,16 @@ def highs(method: str, data: Data) -> Run:
     return lambda tol: -solve_with_highs(method, tol, cost, matrix, box, rows)[:d]
 
 
-def conic(solver: str, data: Data) -> Run:
+def conic(solver: str, data: Data, factoriser: str = "faer") -> Run:
     """cvxpy builds the cone programme beforehand, untimed."""
-    problem, x = _programme(data)
+    problem, x = sparse_problems.programme(*data[:4]) if data.kind in SPARSE else _programme(data)
     cones, chain, inverse = problem.get_problem_data(solver, solver_opts={})
 
     def run(tol: float) -> np.ndarray:
         options: dict[str, Any] = {"eps_abs": tol, "eps_rel": tol, "max_iters": _UNLIMITED}
         if solver == "CLARABEL":
             options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
-            options["direct_solve_method"] = "faer"
+            options["direct_solve_method"] = factoriser
         found = chain.solve_via_data(problem, cones, solver_opts=options)
         problem.unpack_results(found, chain, inverse)
         return x.value

@@ -12,7 +12,7 @@ import numpy as np
 from problems import _data
 
 from . import joint_peers, peers
-from .workloads import Data, Workload
+from .workloads import GEOMETRY, SPARSE, Data, Workload
 
 _EXACT = 1e-9
 _BAND = 20_000  # rows
@@ -22,6 +22,8 @@ def reference(workload: Workload, data: Data, cache: Path) -> dict[str, Any]:
     """The optimum and its source. One that had to be computed is kept in the file `cache`."""
     if data.signal is not None:
         return {"optimum": None, "source": "the true signal"}
+    if data.kind in GEOMETRY:
+        return {"optimum": GEOMETRY[data.kind], "source": "the lowest value known"}
     if workload.listed:
         listed = _data.optima()
         source = f"{listed[workload.listed[0]]['solver']} (optima.json)"
@@ -36,6 +38,8 @@ def reference(workload: Workload, data: Data, cache: Path) -> dict[str, Any]:
 
 
 def _minimiser(data: Data) -> tuple[np.ndarray, str]:
+    if data.kind in SPARSE:
+        return joint_peers.conic("CLARABEL", data)(_EXACT), f"Clarabel at a tolerance of {_EXACT:g}"
     if data.kind in ("minimax", "cvar"):
         return joint_peers.highs("simplex", data)(0), "HiGHS"
     if data.kind in ("group", "pca"):

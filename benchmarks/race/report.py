@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from .measure import Record
-from .workloads import JOINT, KINDS
+from .workloads import KINDS, TOGETHER
 
 _SLOW = 0.01  # seconds, from which the cost of a call no longer decides a row
 
@@ -53,12 +53,12 @@ def markdown(results: Record) -> str:
     costs = []
     for kind, (title, _) in KINDS.items():
         if rows := [row for row in results["rows"] if row["kind"] == kind]:
-            if kind not in JOINT:
+            if not any(kind in kinds for kinds in TOGETHER.values()):
                 parts += [f"## {title}", _table(_times(kind, rows, list(columns))), _sources(rows)]
             costs += [_table(_costs(kind, rows, list(columns)))]
-    if rows := [row for row in results["rows"] if row["kind"] in JOINT]:
-        table = _table(_joint_times(rows, list(columns)))
-        parts += ["## Maxima, norms and constraints", table, _sources(rows)]
+    for title, kinds in TOGETHER.items():
+        if rows := [row for row in results["rows"] if row["kind"] in kinds]:
+            parts += [f"## {title}", _table(_mixed_times(rows, list(columns))), _sources(rows)]
     if costs:
         parts += ["## First call and memory", _COSTS, *costs]
     if results["skipped"]:
@@ -125,7 +125,7 @@ def _times(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[s
                 yield [f"**{title}**", power(goal), *cells]
 
 
-def _joint_times(rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
+def _mixed_times(rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
     peers = _peers(rows)
     yield ["Work", "To", *peers, *(c for name in columns for c in (name, "certified", "ratio"))]
     ratios = defaultdict(list)
@@ -164,7 +164,7 @@ def _costs(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[s
 def _sources(rows: list[Record]) -> str:
     labels = defaultdict(list)
     for row in rows:
-        labels[row["reference"]["source"]].append(row["label"])
+        labels[row["reference"]["source"]].append(f"{row['kind']} {row['label']}")
     usual = max(labels, key=lambda source: len(labels[source]))
     others = [f"; {', '.join(names)} against {s}" for s, names in labels.items() if s != usual]
     return f"Judged against {usual}{''.join(others)}."

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
-from . import joint_peers, peers, quantreg
-from .workloads import JOINT, Data
+from . import joint_peers, peers, quantreg, sparse_peers
+from .workloads import GEOMETRY, JOINT, SPARSE, Data
 
 
 class Solver(NamedTuple):
@@ -28,11 +28,13 @@ def _in_jax(name: str, data: Data) -> peers.Run:
 
 
 def _highs(method: str, data: Data) -> peers.Run:
-    return (joint_peers if data.kind in JOINT else peers).highs(method, data)
+    family = joint_peers if data.kind in JOINT else sparse_peers if data.kind in SPARSE else peers
+    return family.highs(method, data)
 
 
 def _clarabel(data: Data) -> peers.Run:
-    return joint_peers.conic("CLARABEL", data) if data.kind in JOINT else peers.clarabel(data)
+    is_conic = data.kind in JOINT + SPARSE
+    return joint_peers.conic("CLARABEL", data) if is_conic else peers.clarabel(data)
 
 
 _NO_TOLERANCE = (0.0,)
@@ -50,6 +52,10 @@ SOLVERS = {
     "quantreg": Solver(quantreg.quantreg, _decades(-1, -8)),
     "liblinear": Solver(peers.liblinear, _decades(0, -10)),
     "ReHLine": Solver(peers.rehline, _decades(-1, -10)),
+    "Clarabel QDLDL": Solver(
+        partial(joint_peers.conic, "CLARABEL", factoriser="qdldl"), _decades(-4, -10)
+    ),
+    "least_squares": Solver(sparse_peers.least_squares, (1e-4, 1e-6, 1e-8, 1e-12)),
 }
 
 # The likely winner comes first, since those after it are stopped once they are far behind.
@@ -62,6 +68,11 @@ PEERS = {
     "cvar": ("HiGHS simplex", "HiGHS IPM", "Clarabel", "SCS"),
     "group": ("SCS", "Clarabel"),
     "pca": ("SCS",),  # Clarabel would factor a dense matrix with a row for each entry of the cone
+    "trend": ("Clarabel QDLDL", "Clarabel"),
+    "monotone": ("Clarabel QDLDL", "Clarabel", "HiGHS IPM", "HiGHS simplex"),
+    "effects": ("HiGHS IPM", "Clarabel QDLDL", "Clarabel", "HiGHS simplex"),
+    "image": ("Clarabel", "Clarabel QDLDL"),
+    **dict.fromkeys(GEOMETRY, ("least_squares",)),
 }
 
 

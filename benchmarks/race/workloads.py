@@ -12,6 +12,9 @@ import scipy.sparse
 
 from problems import _data
 
+from . import sparse_problems
+from .sparse_problems import GEOMETRY
+
 QUANTILE = 0.8
 GROUP = 10  # entries in each group of the group lasso
 
@@ -30,14 +33,24 @@ KINDS = {
     "cvar": Kind("CVaR portfolio", (1e-6,)),
     "group": Kind("Group lasso", (1e-6,)),
     "pca": Kind("Robust PCA", (1e-4,)),
+    "trend": Kind("Trend filter", (1e-6,)),
+    "monotone": Kind("Monotone median", (1e-6,)),
+    "effects": Kind("Median with two fixed effects", (1e-6,)),
+    "image": Kind("Isotropic TV-L1", (1e-4,)),
+    "intel": Kind("Pose graph intel", (1e-4,)),
+    "M3500": Kind("Pose graph M3500", (1e-4,)),
+    "bundle": Kind("Bundle adjustment", (1e-3,)),
 }
-JOINT = "minimax", "cvar", "group", "pca"  # these are reported together
+JOINT = "minimax", "cvar", "group", "pca"
+SPARSE = "trend", "monotone", "effects", "image", *GEOMETRY
+TOGETHER = {"Maxima, norms and constraints": JOINT, "Chains, images and graphs": SPARSE}
 
 
 class Data(NamedTuple):
     """Host arrays. `p` is the penalty or the quantile.
 
     `A` holds the signs in phase retrieval, the returns in CVaR, and the matrix in robust PCA.
+    For chains, images and graphs, see `sparse_problems`.
     """
 
     kind: str
@@ -52,6 +65,9 @@ class Data(NamedTuple):
         return round(self.p * len(self.A))
 
     def objective(self, x: np.ndarray) -> float:
+        if self.kind in SPARSE:
+            x = np.maximum.accumulate(x) if self.kind == "monotone" else x  # made feasible
+            return float(sparse_problems.objective(*self[:4], np)(x))
         if self.kind == "pca":
             return float(np.linalg.norm(x, "nuc") + self.p * abs(self.A - x).sum())
         if self.kind == "cvar":  # made feasible first, so that no solver gains by a violation
@@ -104,6 +120,10 @@ class Workload:
     def name(self) -> str:
         return f"{self.kind} {self.label}"
 
+    @property
+    def is_real(self) -> bool:
+        return bool(self.listed) or self.kind in GEOMETRY
+
     def data(self) -> Data:
         return Data(self.kind, *self.build())
 
@@ -114,6 +134,7 @@ def quick() -> Iterator[Workload]:
     yield Workload("svm", "power law 300x200 p=0.01", partial(_power_law, 300, 200, 3000, 0.01))
     yield Workload("phase", "photograph 32x32", partial(_phase, 32))
     yield from _joint((200, 5), (200, 10), (40, 80), 12)
+    yield from sparse(is_quick=True)
 
 
 def full() -> Iterator[Workload]:
@@ -141,6 +162,23 @@ def full() -> Iterator[Workload]:
     yield Workload("svm", "power law 100000x200000 p=1e-5", large)
     yield Workload("phase", "photograph 256x256", partial(_phase, 256))
     yield from _joint((20_000, 50), (20_000, 200), (1000, 2000), 200)
+    yield from sparse(is_quick=False)
+
+
+def sparse(is_quick: bool) -> Iterator[Workload]:
+    trends = [(2000, 1), (2000, 2), (2000, 3), (100_000, 1), (100_000, 2)]
+    for n, order in [(300, 1)] if is_quick else trends:
+        yield Workload("trend", f"{n} order {order}", partial(sparse_problems.trend, n, order))
+    sizes = [(300,), (900, 300, 5), (16,)] if is_quick else [(20_000,), (200_000, 5000, 50), (256,)]
+    for kind, size in zip(("monotone", "effects", "image"), sizes, strict=True):
+        build = partial(getattr(sparse_problems, kind), *size)
+        yield Workload(kind, "x".join(map(str, size)), build)
+    for kind in () if is_quick else GEOMETRY:
+        yield Workload(kind, "Huber", partial(geometry, kind))
+
+
+def geometry(kind: str) -> tuple[Any, ...]:
+    return (sparse_problems.geometry(kind)[1],) * 2
 
 
 def _joint(minimax: Any, cvar: Any, group: Any, side: int) -> Iterator[Workload]:
