@@ -256,12 +256,13 @@ def test_the_gradient_of_a_nonlinear_chain():
             lambda x: (x[1:] * x[:-1] - y[1:], jnp.diff(x)),
         )
 
-    def reading(y):
-        return w @ solve(problem(y), np.ones(N), tol=1e-12).x
+    def reading(y, tol):
+        return w @ solve(problem(y), np.ones(N), tol=tol).x
 
     assert is_sparse(problem(y), np.ones(N))
     both = jax.jit(jax.value_and_grad(reading))
-    (_, gradient), (below, _), (above, _) = (both(y + shift * v) for shift in (0, -step, step))
+    below, above = (both(y + shift * v, 1e-12)[0] for shift in (-step, step))
+    gradient = both(y, 1e-6)[1]
     assert gradient @ v == pytest.approx(float(above - below) / (2 * step), rel=1e-4)
 
 
