@@ -52,7 +52,18 @@ def swings():
 
 
 def scipy_huber(phi):
-    return peers.least_squares(phi, loss="huber", f_scale=0.1)
+    """scipy stops on the value, with half the digits of x. A Newton step supplies the rest."""
+    fit = peers.least_squares(phi, loss="huber", f_scale=0.1)
+
+    def f(x, data):
+        r = jnp.abs(phi(x, data))
+        return jnp.where(r < 0.1, r**2 / 2, 0.1 * r).sum()
+
+    @jax.jit
+    def polished(x, data):
+        return x - jnp.linalg.solve(jax.hessian(f)(x, data), jax.grad(f)(x, data))
+
+    return lambda x0, tol, data: np.asarray(polished(fit(x0, tol, data), data))
 
 
 SAMPLES = np.stack([T, CURVES[0]])

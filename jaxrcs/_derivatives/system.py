@@ -13,9 +13,8 @@ from .._model import Model
 from .active_set import Side
 
 _REFINEMENTS = 12
-_ALONG_CHAINS = (
-    3  # times as many: a long run of stiff springs still gives, and sparse solves are cheap
-)
+# Times as many where solves are sparse, and so cheap: a long run of stiff springs still gives.
+_ALONG_CHAINS = 3
 # How much stiffer than σ a kink is made: as a power of eps, and for conjugate gradients.
 _SHARPNESS, _ITERATIVE_SHARPNESS = -0.35, 1e3
 _DROWNING = -0.9  # as a power of eps: a kink so much stiffer than all curvature leaves it a digit
