@@ -21,6 +21,7 @@ from jaxrcs import (
     solve,
     stationarity,
 )
+from jaxrcs._model import factoring
 from problems import _data
 from problems.blind_deconvolution import blind_deconvolution, convolve
 from problems.matrix_sensing import matrix_sensing, measure
@@ -321,13 +322,16 @@ def test_matrix_sensing():
     assert solution.converged and relative_error(solution.x @ solution.x.T, truth @ truth.T) < 1e-6
 
 
-def test_a_factorisation_too_large_for_a_jacobian():
+@pytest.mark.parametrize("route", ["a sparse factorisation with", "conjugate gradients"])
+def test_a_factorisation_too_large_for_a_jacobian(route, monkeypatch):
+    if route == "conjugate gradients":
+        monkeypatch.setattr(factoring, "MOST_WORK", 0)
     rng = np.random.default_rng(0)
     (U, V), x0 = rng.normal(size=(2, 2, 260, 2))
     i, j = np.nonzero(rng.random((260, 260)) < 0.2)
     seen = _data.corrupt((U[i] * V[j]).sum(1), 0.1)
     problem = Composite(lambda r: jnp.abs(r).mean(), lambda x: (x[0][i] * x[1][j]).sum(1) - seen)
-    assert "conjugate gradients" in explain(problem, x0)
+    assert route in explain(problem, x0)
     solution = solve(problem, x0)
     assert solution.converged and relative_error(solution.x[0] @ solution.x[1].T, U @ V.T) < 1e-6
 

@@ -116,11 +116,8 @@ def _apart(lines: np.ndarray, crossings: np.ndarray, count: int, others: int) ->
             return colours
         own, across = lines, crossings
         while own.size:
-            top, beaten, taken = (
-                np.full(others, -1.0),
-                np.zeros(count, bool),
-                np.zeros(others, bool),
-            )
+            top = np.full(others, -1.0)
+            beaten, taken = np.zeros(count, bool), np.zeros(others, bool)
             np.maximum.at(top, across, rank[own])
             beaten[own[top[across] > rank[own]]] = True
             wins = ~beaten[own]

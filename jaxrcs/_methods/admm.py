@@ -65,12 +65,8 @@ class CoordinateADMM(Method):
             most = solver.cost * cost / _SAVING if solver.is_direct else factoring.MOST_WORK
             sparse = factoring.choose_sparse(objective, most)
         if isinstance(sparse, SparseFactor):
-            solver, cost, whole, compiled = (
-                sparse,
-                sparse.colouring.places.size + n + d,
-                False,
-                True,
-            )
+            solver, cost = sparse, sparse.colouring.places.size + n + d
+            whole, compiled = False, True
         if splitting.on_entries.size:
             partition = Partition(d, 1)
         elif self.blocks is None:
