@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.truth import checks
+from benchmarks.truth import cases, checks
 from benchmarks.truth.family import Family
 from jaxrcs import Composite, CoordinateADMM, losses, models, penalties, solve
 from jaxrcs.estimators import QuantileRegressor
@@ -253,14 +253,20 @@ def test_maxima_in_float32_lose_no_tie_and_an_offset_excuses_no_violation(index)
     assert index == 12 or result.status == "CONVERGED"
 
 
-@pytest.mark.parametrize(
-    ("seed", "index", "status"), [(27, 36, "PRECISION_LIMIT"), (29, 41, "CONVERGED")]
-)
-def test_a_start_that_misjudges_the_scale_of_joint_terms(seed, index, status):
-    """An offset of 1e8 under constraints, whose rounding is above `tol` times the optimum of 0.14,
-    and an exact penalty of 1e8 beside an ∞-norm."""
-    result = checks.run(Family.draw(seed), index, derivatives=False)
-    assert result.status == status and not result.faults
+def test_a_start_that_misjudges_the_scale_of_joint_terms():
+    """An offset of 1e8 under constraints, whose rounding is above `tol` times the optimum, 0.14."""
+    result = checks.run(Family.draw(27), 36, derivatives=False)
+    assert result.status == "PRECISION_LIMIT" and not result.faults
+
+
+def test_an_exact_penalty_beside_a_maximum_is_solved_to_its_rounding():
+    """Its weight is 1e8, and x decides 0.34 of a value of 30,000. The gap that `tol` asks for is
+    some ten roundings, so the status depends on the processor. The gap that is proven does not."""
+    family = Family.draw(29)
+    case = cases.draw(family, 41)
+    solution = solve(family.problem(case.data), family.tree(case.x0))
+    assert solution.gap <= 1e-10 * solution.value
+    assert not checks.run(family, 41, derivatives=False).faults
 
 
 @pytest.mark.parametrize(("seed", "index", "derivatives"), [(21, 17, True), (9, 42, False)])
