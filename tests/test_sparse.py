@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxrcs import Composite, explain, losses, solve
-from jaxrcs._kernels import library
+from jaxrcs._kernels import ldl, library
 from jaxrcs.operators import as_operator
 from problems import _data
 
@@ -58,11 +58,14 @@ def test_differences_held_in_a_matrix(store):
     check(problem, y, best_trend(y, 2, 5.0)[0])
 
 
-def test_small_and_filled_systems_stay_dense():
+def test_small_and_filled_systems_stay_dense(monkeypatch):
     assert [is_sparse(trend(walk(n), 2, 5.0), np.zeros(n)) for n in (200, 201)] == [False, True]
     i, j = np.random.default_rng(0).integers(0, 20_000, (2, 400_000))
     tangled = Composite(lambda x: abs(x[i] - x[j] - 1).sum())
+    ordered, order = [], ldl.minimum_degree
+    monkeypatch.setattr(ldl, "minimum_degree", lambda g: ordered.append(g.nnz) or order(g))
     assert "its factor would fill in" in str(explain(tangled, np.zeros(20_000)))
+    assert 0 < max(ordered) < 3 * i.size  # the graph of its edges would have 80 entries for each
 
 
 def test_monotone_median_with_a_budget():

@@ -41,7 +41,7 @@ def eliminate(A: sp.csr_array, unheld: int, most_work: float) -> Elimination | N
     may have nothing on the diagonal; if there are any, the rows go first.
     """
     (n, d), pattern = A.shape, A.astype(bool)
-    early, late = _split(pattern, most_work)
+    early, late = _split(pattern, most_work, most_work)
     found = None
     if late is not None:
         is_late = ~early
@@ -53,20 +53,27 @@ def eliminate(A: sp.csr_array, unheld: int, most_work: float) -> Elimination | N
     most_work = found.work / _SAVING if found else most_work
     if unheld or most_work < _PER_ENTRY * (A.nnz + n + d):
         return found
-    early, late = _split(pattern.T.tocsr(), most_work)
+    # Columns that begin by joining far more pairs than the rows do are not worth ordering.
+    early, late = _split(pattern.T.tocsr(), most_work, _SAVING * _pairs(np.diff(pattern.indptr)))
     if late is None:
         return found
     lines = np.concatenate([d + np.arange(n), np.flatnonzero(~early)])[late]
     return _priced(A, np.concatenate([np.flatnonzero(early), lines]), n, most_work) or found
 
 
-def _split(A: sp.csr_array, most_work: float) -> tuple[np.ndarray, np.ndarray | None]:
+def _pairs(lengths: np.ndarray) -> float:
+    return float((lengths.astype(float) ** 2).sum() / 2)
+
+
+def _split(
+    A: sp.csr_array, most_work: float, most_pairs: float
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Which rows go first, and the order of the columns and the other rows, if it might pay."""
     lengths = np.diff(A.indptr)
     as_long = lengths.size - np.searchsorted(np.sort(lengths), lengths)
     early = (lengths <= _LONG) | (as_long >= lengths)
     short, long = A[early], A[~early]
-    if (lengths[early].astype(float) ** 2).sum() / 2 > most_work:
+    if _pairs(lengths[early]) > min(most_work, most_pairs):
         return early, None
     columns, d = short.T.tocsr(), A.shape[1]
     sample = np.random.default_rng(0).choice(d, min(d, _SAMPLES), replace=False)
@@ -91,7 +98,7 @@ def _priced(
     if counts is None:
         return None
     fill = int(counts.sum())
-    work = float((counts.astype(float) ** 2).sum() / 2 + _PER_ENTRY * (fill + size))
+    work = _pairs(counts) + _PER_ENTRY * (fill + size)
     alone = np.diff(upper.indptr) == 1
     bare = bool((alone & (counts > 0))[place[: A.shape[1]]].any())
     return Elimination(upper, fill, work, late_rows, bare) if work <= most_work else None
