@@ -116,11 +116,10 @@ inline void SolveInPlace(const Stored& factor, Vector& z) {
 // Each of the `refinements` solves again for what the last left over.
 template <class T>
 void Solve(const Triangle<T>& K, const Stored& factor, const T* b, T* out, Index refinements) {
-  Vector z(K.size), left;
+  Vector z(K.size), left(refinements ? K.size : 0);
   for (Index j = 0; j < K.size; ++j) z[j] = b[K.Node(j)];
   SolveInPlace(factor, z);
   for (Index round = 0; round < refinements; ++round) {
-    left.resize(K.size);
     for (Index j = 0; j < K.size; ++j) {
       double sum = b[K.Node(j)] - K.Entry(K.Diagonal(j)) * z[j];
       for (Index k = K.starts[j]; k < K.Diagonal(j); ++k) {
