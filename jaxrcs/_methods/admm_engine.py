@@ -137,7 +137,7 @@ class ADMMEngine(Engine):
     def assemble(self, parts: Parts, fresh: ADMMState) -> ADMMState:
         """A step that the file does not have, as another release chose otherwise, starts warm."""
         point, base = parts["point"], parts["base_sigma"]
-        point = point._replace(s=self.model.confirmed_rows(point.x, point.s))
+        point = point._replace(s=rounding.confirmed_rows(self.model, point))
         states = tuple(
             step.resume(self.model, parts[step.name])
             if step.name in parts

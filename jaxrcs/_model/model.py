@@ -27,7 +27,6 @@ T = TypeVar("T")
 
 _SAFE_SIGMA = 3.5  # times ρ: ADMM on weakly convex terms is observed to cycle at less
 _BENT_DOWN, _BENT_UP = 4, 1e3  # τ over g's curvature: enough for a unique prox; for a stiff one
-_REORDERED = 8  # rounding errors, by which a sum in another order may differ
 _WORTH_SKIPPING = 1 << 14  # numbers that a product reads: a smaller one is quicker than a branch
 
 
@@ -149,12 +148,6 @@ class Model(Node):
 
     def rows(self, x: Point) -> Rows:
         return self.M._mv(x) + self.c
-
-    def confirmed_rows(self, x: Point, stored: Rows) -> Rows:
-        """The rows, in the `stored` bits where those differ only as two compilations may round."""
-        s = self.rows(x)
-        size = abs(s) + abs(self.c) + jnp.median(abs(s - self.c)) if s.size else s
-        return jnp.where(abs(stored - s) <= _REORDERED * self.eps * size, stored, s)
 
     def moves(self, x: Point) -> Rows:
         """`M x`, where `x` may well be zero, as at most starts."""

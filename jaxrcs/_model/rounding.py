@@ -48,6 +48,12 @@ def of_all_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> Scala
     return 3 * jnp.linalg.norm(jnp.where(felt, error, product))
 
 
+def confirmed_rows(model: Model, point: PrimalDual) -> Rows:
+    """The rows at its x, in the point's own bits where another order of summing explains those."""
+    s = model.rows(point.x)
+    return jnp.where(abs(point.s - s) <= SUM_ERROR * of_rows(model, point.x, s).most, point.s, s)
+
+
 def of_pull(model: Model, y: Rows) -> Point:
     """The error of each entry of `Mᵀy`."""
     return SUM_ERROR * model.eps * jnp.sqrt(model.norms * (y**2).sum())
