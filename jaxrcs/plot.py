@@ -22,6 +22,7 @@ except ImportError as error:
 __all__ = ["convergence"]
 
 _LONGEST_LEGEND = 10  # beyond this the default colours repeat
+_MARK: dict[str, Any] = {"linestyle": "", "marker": "v", "markerfacecolor": "none"}
 
 
 def convergence(
@@ -30,9 +31,11 @@ def convergence(
     optimum: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw `f(x) − f*` by epoch on a log scale, and the proven gap, dashed, where there is one.
+    """Draw `f(x) − f*` by epoch on a log scale, and the proven gap where there is one.
 
-    Epochs at or below `f*` have no place on a log scale, and are left out.
+    Only some epochs get a certificate, and between them the gap is stale. So it is drawn as marks:
+    where it is first known, each time it has halved, and at the end. If a run reaches `f*`, the
+    scale goes on to zero. Epochs below `f*`, such as infeasible ones, are left out.
 
     Args:
         solutions: a `Solution`, a sequence of them, or a dict of them by label. A batch from `vmap`
@@ -51,20 +54,20 @@ def convergence(
         import matplotlib.pyplot as plt  # only here, since importing it picks a backend
 
         ax = plt.subplots(layout="constrained")[1]
-    ax.set_yscale("log")
     any_gap = False
     for (label, _, history, _), floor in zip(curves, floors, strict=True):
         marker = "." if history.epoch.size <= 50 else ""
-        (line,) = ax.plot(history.epoch, _shown(history.value - floor), marker=marker, label=label)
-        gap = _shown(history.gap)
-        if np.isfinite(gap).any():
-            ax.plot(history.epoch, gap, "--", color=line.get_color(), linewidth=1, label="_gap")
+        (line,) = ax.plot(history.epoch, _excess(history.value, floor), marker=marker, label=label)
+        if marks := _news(history.gap):
+            color = line.get_color()
+            ax.plot(history.epoch[marks], history.gap[marks], color=color, label="_gap", **_MARK)
             any_gap = True
+    _set_scale(ax)
     ax.set(xlabel="epoch", ylabel="f(x) − best value" if optimum is None else "f(x) − f*")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     handles = ax.get_legend_handles_labels()[0] if len(curves) <= _LONGEST_LEGEND else []
     if any_gap:
-        handles.append(Line2D([], [], linestyle="--", color="grey", lw=1, label="proven gap"))
+        handles.append(Line2D([], [], color="grey", label="proven gap", **_MARK))
     if handles:
         ax.legend(handles=handles)
     return ax
@@ -125,5 +128,35 @@ def _floors(curves: list[_Curve], optimum: ArrayLike | None) -> np.ndarray:
     return np.broadcast_to(floors, len(curves))
 
 
-def _shown(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+def _excess(values: np.ndarray, floor: float) -> np.ndarray:
+    """`values − floor`: zero where that is only rounding, and NaN where it cannot be drawn."""
+    if not np.isfinite(floor):
+        return np.full(values.shape, np.nan)
+    excess = values - floor
+    excess[np.abs(excess) <= 4 * np.finfo(values.dtype).eps * abs(floor)] = 0
+    return np.where(np.isfinite(excess) & (excess >= 0), excess, np.nan)
+
+
+def _news(gaps: np.ndarray) -> list[int]:
+    """The indices of the first finite gap, of each that halves the one before, and of the last."""
+    known = np.flatnonzero(np.isfinite(gaps)).tolist()
+    marks = known[:1]
+    for i in known[1:]:
+        if gaps[i] < gaps[marks[-1]] / 2 or i == known[-1]:
+            marks.append(i)
+    return marks
+
+
+def _set_scale(ax: Axes) -> None:
+    """Logarithmic, and if anything on the axes is zero, linear below all else that they hold."""
+    heights = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
+    if not (heights == 0).any():
+        ax.set_yscale("log")
+        return
+    positive = heights[heights > 0]
+    least = 10 ** np.floor(np.log10(positive.min())) if positive.size else 1.0
+    # Long axes label only some decades, and zero needs as much room as those have.
+    decades = np.log10(positive.max(initial=least)) - np.log10(least)
+    ax.set_yscale("symlog", linthresh=least, linscale=max(1, decades / 10))
+    ax.yaxis.get_major_locator().set_params(numticks=8)
+    ax.autoscale(axis="y")

@@ -60,14 +60,43 @@ def test_a_real_run_lies_under_its_proven_gap(solution):
     assert (ax.get_yscale(), ax.get_xlabel()) == ("log", "epoch")
     assert legend(ax) == [solution.method, "proven gap"]
     assert excess.get_ydata()[0] == 4
-    assert (np.fmin.accumulate(excess.get_ydata()) > gap.get_ydata() + 1e-12).sum() == 0
+    least = np.fmin.accumulate(excess.get_ydata())[gap.get_xdata()]
+    assert (least <= gap.get_ydata() + 1e-12).all()
     assert excess.get_color() == gap.get_color()
+
+
+def test_stale_and_missing_gaps_are_not_drawn(run):
+    """Until epoch 4 the only lower bound is zero, so the gap just repeats the value."""
+    values = [300, 290, 181, 177, 176.5, 176.25, 176]
+    ax = plot.convergence(run(values, [INF, 290, 181, 177, 1, 0.75, 0.5]))
+    gap = ax.lines[1]
+    assert gap.get_xydata().tolist() == [[1, 290], [4, 1], [6, 0.5]]
+    assert (gap.get_linestyle(), gap.get_marker()) == ("None", "v")
+
+
+def test_the_curve_goes_on_to_the_best_value(run):
+    ax = plot.convergence(run([5, 1 + 2**-20, 1 + 2**-52, 1]))
+    assert_curves(ax, [[4, 2**-20, 0, 0]])
+    low, high = ax.get_ylim()
+    assert -(2**-20) < low < 0 and high > 4 and 0 in ax.get_yticks()
+
+
+def test_values_below_the_optimum_are_left_out(run):
+    ax = plot.convergence(run([0, 5, 3]), optimum=2)
+    assert_curves(ax, [[NAN, 3, 1]])
+    assert ax.get_yscale() == "log"
+
+
+def test_a_second_call_keeps_the_zero_of_the_first(run):
+    ax = plot.convergence(run([2, 1]))
+    plot.convergence(run([200, 1e-3]), optimum=0, ax=ax)
+    assert ax.get_yscale() == "symlog" and ax.get_ylim()[0] < 0 and ax.get_ylim()[1] > 200
 
 
 def test_a_dict_gives_labels_and_shares_the_best_value(run):
     ax = plot.convergence({"slow": run([9, 5, 3]), 0.5: run([9, 1], [INF, 0.25])})
     assert legend(ax) == ["slow", "0.5", "proven gap"]
-    assert_curves(ax, [[8, 4, 2], [8, NAN], [NAN, 0.25]])
+    assert_curves(ax, [[8, 4, 2], [8, 0], [0.25]])
 
 
 def test_a_sequence_is_numbered_and_drawn_on_the_given_axes(run, solution):
@@ -81,7 +110,7 @@ def test_a_sequence_is_numbered_and_drawn_on_the_given_axes(run, solution):
 def test_each_member_of_a_batch_has_its_own_length_and_best_value(run):
     ax = plot.convergence({"fit": run([[4, 2, 1, NAN], [30, 20, NAN, NAN]])})
     assert legend(ax) == ["fit [0]", "fit [1]"]
-    assert_curves(ax, [[3, 1, NAN], [10, NAN]])
+    assert_curves(ax, [[3, 1, 0], [10, 0]])
 
 
 def test_a_large_batch_has_no_legend(run):
@@ -90,7 +119,7 @@ def test_a_large_batch_has_no_legend(run):
 
 
 def test_a_run_that_starts_at_the_optimum_still_draws(run, solution):
-    assert legend(plot.convergence(run([1], 0.0))) == [solution.method]
+    assert legend(plot.convergence(run([1], 0.0))) == [solution.method, "proven gap"]
 
 
 def test_bad_arguments_are_named(run):
