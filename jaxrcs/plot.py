@@ -149,7 +149,8 @@ def _news(gaps: np.ndarray) -> list[int]:
 
 def _set_scale(ax: Axes) -> None:
     """Logarithmic, and if anything on the axes is zero, linear below all else that they hold."""
-    heights = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
+    lines = [line for line in ax.lines if line.get_transform() is ax.transData]  # not `axvline`
+    heights = np.concatenate([np.asarray(line.get_ydata(), float) for line in lines] or [[]])
     if not (heights == 0).any():
         ax.set_yscale("log")
         return

@@ -93,6 +93,12 @@ def test_a_second_call_keeps_the_zero_of_the_first(run):
     assert ax.get_yscale() == "symlog" and ax.get_ylim()[0] < 0 and ax.get_ylim()[1] > 200
 
 
+def test_a_vertical_rule_is_not_a_zero(run):
+    ax = Figure().subplots()
+    ax.axvline(1)
+    assert plot.convergence(run([5, 3]), optimum=2, ax=ax).get_yscale() == "log"
+
+
 def test_a_dict_gives_labels_and_shares_the_best_value(run):
     ax = plot.convergence({"slow": run([9, 5, 3]), 0.5: run([9, 1], [INF, 0.25])})
     assert legend(ax) == ["slow", "0.5", "proven gap"]
