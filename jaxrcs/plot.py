@@ -150,7 +150,9 @@ def _news(gaps: np.ndarray) -> list[int]:
 def _set_scale(ax: Axes) -> None:
     """Logarithmic, and if anything on the axes is zero, linear below all else that they hold."""
     lines = [line for line in ax.lines if line.get_transform() is ax.transData]  # not `axvline`
-    heights = np.concatenate([np.asarray(line.get_ydata(), float) for line in lines] or [[]])
+    heights = np.concatenate(
+        [np.asarray(line.get_ydata(), float) for line in lines] or [np.ones(0)]
+    )
     if not (heights == 0).any():
         ax.set_yscale("log")
         return
@@ -159,5 +161,5 @@ def _set_scale(ax: Axes) -> None:
     # Long axes label only some decades, and zero needs as much room as those have.
     decades = np.log10(positive.max(initial=least)) - np.log10(least)
     ax.set_yscale("symlog", linthresh=least, linscale=max(1, decades / 10))
-    ax.yaxis.get_major_locator().set_params(numticks=8)
+    ax.locator_params(axis="y", numticks=8)
     ax.autoscale(axis="y")
