@@ -12,6 +12,7 @@ from ._methods.prox_linear import ProxLinear
 from ._methods.rcs import RCS
 from ._run import old_names as _old_names
 from ._run.explain import explain
+from ._run.explain_derivative import explain_derivative
 from ._run.solution import History, Solution
 from ._run.solve import solve
 from ._run.stationarity import stationarity
@@ -25,6 +26,7 @@ __all__ = [
     "Solution",
     "Status",
     "explain",
+    "explain_derivative",
     "losses",
     "models",
     "operators",

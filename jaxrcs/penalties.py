@@ -2,6 +2,8 @@
 
 Pass one as `penalty=`, or call it inside your own `h`; add them with `+`. A parameter is a number,
 an array with a value per entry, or a pytree like `x`: `l1({"w": 0.1, "intercept": 0.0})`.
+An infinite weight holds its entry at zero. A complex entry counts by its modulus, and bounds
+hold for both of its parts.
 """
 
 import dataclasses
@@ -15,7 +17,9 @@ import numpy as np
 from jax import Array
 
 from . import losses
-from ._base.checks import lists_to_arrays, require_range
+from ._base import settings
+from ._base.arrays import lists_to_arrays
+from ._base.checks import require_range
 from ._base.control import is_traced
 from ._base.node import unchecked
 from ._base.types import PyTree, Scalar
@@ -30,12 +34,16 @@ class Penalty(eqx.Module):
     _parameters: tuple[tuple[PyTree, ...], ...]
 
     def __call__(self, x: PyTree) -> Scalar:
+        flags = settings.unknowns(x)
+        leaves = jax.tree.leaves(x)
+        free = [True] * len(leaves) if flags is None else jax.tree.leaves(flags)
         parts = [
             _apply(function, leaf, values).sum()
             for function, parameters in zip(self._functions, self._parameters, strict=True)
-            for leaf, *values in zip(
-                jax.tree.leaves(x), *(_per_leaf(each, x) for each in parameters), strict=True
+            for is_free, leaf, *values in zip(
+                free, leaves, *(_per_leaf(each, x) for each in parameters), strict=True
             )
+            if is_free
         ]
         return sum(parts[1:], parts[0])
 
@@ -51,7 +59,7 @@ def l1(weight: PyTree = 1.0) -> Penalty:
     >>> float(l1(0.5)(jnp.array([1.0, -3.0])))
     2.0
     """
-    return _penalty(_l1, _weight("weight", weight))
+    return _weighted(_l1, weight)
 
 
 def l2(weight: PyTree = 1.0) -> Penalty:
@@ -60,25 +68,25 @@ def l2(weight: PyTree = 1.0) -> Penalty:
     >>> float(l2(2.0)(jnp.array([1.0, -3.0])))
     10.0
     """
-    return _penalty(_l2, _weight("weight", weight))
+    return _weighted(_l2, weight)
 
 
 def elastic_net(weight: PyTree = 1.0, l1_ratio: Any = 0.5) -> Penalty:
     """`l1(weight × l1_ratio) + l2(weight × (1 − l1_ratio))`, as in scikit-learn."""
     l1_ratio = require_range("l1_ratio", l1_ratio, 0, 1)
-    return _penalty(_elastic_net, _weight("weight", weight), l1_ratio)
+    return _weighted(_elastic_net, weight, l1_ratio)
 
 
 def mcp(weight: PyTree = 1.0, gamma: Any = 3.0) -> Penalty:
     """`Σ losses.mcp(xᵢ, weight, gamma)`: like `l1` near zero, flat beyond `gamma × weight`."""
     gamma = require_range("gamma", gamma, 0, open_below=True)
-    return _penalty(losses.mcp, _weight("weight", weight), gamma)
+    return _weighted(losses.mcp, weight, gamma)
 
 
 def scad(weight: PyTree = 1.0, gamma: Any = 3.7) -> Penalty:
     """`Σ losses.scad(xᵢ, weight, gamma)`: `l1` up to `weight`, flat beyond `gamma × weight`."""
     gamma = require_range("gamma", gamma, 1, open_below=True)
-    return _penalty(losses.scad, _weight("weight", weight), gamma)
+    return _weighted(losses.scad, weight, gamma)
 
 
 def bounds(lower: PyTree = -np.inf, upper: PyTree = np.inf) -> Penalty:
@@ -87,8 +95,8 @@ def bounds(lower: PyTree = -np.inf, upper: PyTree = np.inf) -> Penalty:
     >>> float(bounds(lower=0)(jnp.array([1.0, -3.0])))
     inf
     """
-    lower = -np.inf if lower is None else lists_to_arrays(lower)
-    upper = np.inf if upper is None else lists_to_arrays(upper)
+    lower = -np.inf if lower is None else lists_to_arrays(lower, "lower")
+    upper = np.inf if upper is None else lists_to_arrays(upper, "upper")
     alike = len({jax.tree.structure(lower), jax.tree.structure(upper)}) == 1
     if alike and not is_traced((lower, upper)):
         for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
@@ -109,7 +117,7 @@ def group_l2(weight: PyTree = 1.0, groups: Any = None, *, axis: int | None = -1)
     >>> float(group_l2(2.0, groups=[0, 1, 0, -1])(jnp.array([3.0, 1.0, 4.0, 9.0])))
     12.0
     """
-    weight = _weight("weight", weight)
+    weight = _finite_weight(weight)
     if groups is None:
         return _penalty(_GroupNorms(axis, None), weight)
     labels = np.ravel(groups)
@@ -127,7 +135,7 @@ def nuclear(weight: PyTree = 1.0) -> Penalty:
     >>> float(nuclear(2.0)(jnp.array([[3.0, 0.0], [0.0, -1.0]])))
     8.0
     """
-    return _penalty(_nuclear, _weight("weight", weight))
+    return _penalty(_nuclear, _finite_weight(weight))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,11 +144,12 @@ class _GroupNorms:
     labels: tuple[int, ...] | None
 
     def __call__(self, x: Array, weight: Array) -> Array:
+        each = x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else jnp.square(x)
         if self.labels is None:
-            squares = jnp.square(x).sum(self.axis if jnp.ndim(x) else None)
+            squares = each.sum(self.axis if jnp.ndim(x) else None)
         elif len(self.labels) == jnp.size(x):
             count = max(self.labels) + 1
-            squares = jax.ops.segment_sum(jnp.ravel(x) ** 2, np.array(self.labels), count)
+            squares = jax.ops.segment_sum(each.ravel(), np.array(self.labels), count)
         else:
             raise ValueError(
                 f"groups has {len(self.labels)} labels, but x has a leaf of shape {jnp.shape(x)}. "
@@ -177,27 +186,68 @@ def _penalty(function: Callable[..., Array], *parameters: PyTree) -> Penalty:
     return unchecked(Penalty, (function,), (floats,))
 
 
-def _weight(name: str, weight: PyTree) -> PyTree:
-    return jax.tree.map(lambda value: require_range(name, value, 0), lists_to_arrays(weight))
+def _weighted(function: Callable[..., Array], weight: PyTree, *others: PyTree) -> Penalty:
+    """An elementwise penalty, with bounds of zero in place of infinite weights."""
+    weight = _weight(weight)
+    if not _has_infinity(weight):
+        return _penalty(function, weight, *others)
+    finite = jax.tree.map(lambda w: np.where(np.isinf(w), 0.0, w), weight)
+    upper = jax.tree.map(lambda w: np.where(np.isinf(w), 0.0, np.inf), weight)
+    pinned = _penalty(_bounds, jax.tree.map(lambda u: 0.0 - u, upper), upper)
+    return _penalty(function, finite, *others) + pinned
+
+
+def _finite_weight(weight: PyTree) -> PyTree:
+    if _has_infinity(weight := _weight(weight)):
+        raise ValueError(
+            "The weight of a group or a matrix must be finite. Hold its entries at zero with "
+            "constraints=, or leave them out of x."
+        )
+    return weight
+
+
+def _weight(weight: PyTree) -> PyTree:
+    weight = lists_to_arrays(weight, "weight")
+    return jax.tree.map(lambda value: require_range("weight", value, 0), weight)
+
+
+def _has_infinity(weight: PyTree) -> bool:
+    return not is_traced(weight) and any(np.isinf(w).any() for w in jax.tree.leaves(weight))
 
 
 def _apply(function: Callable[..., Array], leaf: Array, parameters: list[Any]) -> Array:
     """An elementwise function gets its parameters in the shape of the leaf."""
+    if any(each is None for each in parameters):
+        raise _misfit(None, leaf)
     if isinstance(function, _GroupNorms) or function is _nuclear:
         return function(leaf, *parameters)
-    return function(leaf, *(_fitted(each, leaf) for each in parameters))
+    fitted = [_fitted(each, leaf) for each in parameters]
+    if not jnp.iscomplexobj(leaf):
+        return function(leaf, *fitted)
+    if function in (_bounds, _l2):  # part by part, which keeps them piecewise quadratic
+        return function(leaf.real, *fitted) + function(leaf.imag, *fitted)
+    if function is _elastic_net:
+        weight, share = fitted
+        return _apply(_l1, leaf, [weight * share]) + _apply(_l2, leaf, [weight * (1 - share)])
+    return fitted[0] * jnp.abs(leaf) if function is _l1 else function(jnp.abs(leaf), *fitted)
 
 
 def _per_leaf(parameter: PyTree, x: PyTree) -> list[Any]:
     """The parameter's value for each leaf of `x`."""
+    values: list[Any] = []
+
+    def spread(value: Any, part: PyTree) -> None:
+        values.extend([value] * len(jax.tree.leaves(part)))
+
     try:
-        return jax.tree.leaves(jax.tree.broadcast(parameter, x))
+        jax.tree.map(spread, parameter, x, is_leaf=lambda node: node is None)
     except ValueError as error:
         raise _misfit(parameter, x) from error
+    return values
 
 
 def _fitted(value: Any, like: Array) -> Array:
-    value = jnp.asarray(value, jnp.result_type(like, 0.0))
+    value = jnp.asarray(value, jnp.finfo(jnp.result_type(like, 0.0)).dtype)
     try:
         return jnp.broadcast_to(value, jnp.shape(like)) if value.ndim else value
     except ValueError as error:
@@ -206,6 +256,6 @@ def _fitted(value: Any, like: Array) -> Array:
 
 def _misfit(parameter: PyTree, x: PyTree) -> ValueError:
     return ValueError(
-        f"A penalty parameter of shape {jax.tree.map(jnp.shape, parameter)} does not fit x, or its "
-        f"groups, of shape {jax.tree.map(jnp.shape, x)}. Give one number, or one per leaf or entry."
+        f"A penalty parameter of shape {jax.tree.map(np.shape, parameter)} does not fit x, or its "
+        f"groups, of shape {jax.tree.map(np.shape, x)}. Give one number, or one per leaf or entry."
     )

@@ -45,9 +45,9 @@ ERRORS = {
     "max_epochs must be": lambda: solve(lad(), X0, max_epochs=2.5),
     "method must be": lambda: solve(lad(), X0, RCS),
     "random key": lambda: solve(lad(), X0, key=0),
-    "must be a jaxrcs.Composite": lambda: solve(jnp.sum, X0),
+    "must be a function of x or a jaxrcs.Composite": lambda: solve(X0, jnp.sum),
     "needs x0": lambda: solve(lad()),
-    "Complex x0": lambda: solve(lad(), X0 + 0j),
+    "The objective must return a scalar": lambda: solve(jnp.abs, X0),
     "shaped like y": lambda: solve(lad(subgradient=jnp.sum), X0),
     "CoordinateADMM needs .* `sort` depends on a comparison .* Use method=None": lambda: solve(
         Composite(jnp.median, lambda x: A @ x), X0, CoordinateADMM()

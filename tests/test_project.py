@@ -75,7 +75,7 @@ for extra, needs in (("estimators", "scikit-learn"), ("plot", "matplotlib")):
 """
 
 
-LOOPS = "print(jaxrcs.explain(problem, np.zeros(400)).splitlines()[-1], file=open('loops', 'w'))"
+LOOPS = "print(jaxrcs.explain(problem, np.zeros(400)).splitlines()[-2], file=open('loops', 'w'))"
 
 
 @pytest.mark.examples

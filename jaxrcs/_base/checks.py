@@ -3,10 +3,10 @@
 import numbers
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .arrays import unmasked
 from .control import is_traced
 
 
@@ -35,31 +35,3 @@ def require_count(name: str, value: Any, low: int) -> int:
             "Under jit, make it a static argument."
         )
     return int(value)
-
-
-def unmasked(name: str, value: Any) -> Any:
-    """Return `value`, unless it hides entries behind a mask that a conversion would drop."""
-    if not isinstance(value, np.ma.MaskedArray):
-        return value
-    if np.ma.is_masked(value):
-        raise ValueError(
-            f"{name} is a masked array with {np.ma.count_masked(value)} hidden entries, and masks "
-            "are not supported. Drop those rows, or fill them (.filled(0)) and give them a "
-            "sample_weight of 0."
-        )
-    return np.ma.getdata(value)
-
-
-def lists_to_arrays(tree: Any) -> Any:
-    """Read each (nested) list of plain numbers, and each pandas object, as one array."""
-
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(
-            isinstance(item, numbers.Number) or is_numbers(item) for item in node
-        )
-
-    def convert(node: Any) -> Any:
-        node = unmasked("x0 or a parameter", node)
-        return np.asarray(node) if is_numbers(node) or hasattr(node, "to_numpy") else node
-
-    return jax.tree.map(convert, tree, is_leaf=is_numbers)

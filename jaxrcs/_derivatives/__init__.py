@@ -6,6 +6,7 @@ stays zero. That is a linear system for the tangent of x. No iteration of a solv
 """
 
 from .attach import differentiable
+from .flaws import FLAWS, Flaw
 from .tangents import Optimum
 
-__all__ = ["Optimum", "differentiable"]
+__all__ = ["FLAWS", "Flaw", "Optimum", "differentiable"]

@@ -20,15 +20,16 @@ def differentiable(
     result: tuple[Point, Scalar],
     locate: Callable[..., Optimum],
     arguments: tuple[PyTree, ...],
-) -> tuple[Point, Scalar, Scalar]:
-    """The point and value of `result` with their derivatives, and a zero whose derivative is NaN.
+) -> tuple[Point, Scalar, Scalar, Scalar]:
+    """The point and value of `result` with their derivatives, a zero whose derivative is NaN, and
+    a `Flaw` as a float.
 
-    `locate(*arguments)` is called only if a derivative is taken.
+    Only if a derivative is taken is `locate(*arguments)` called, and the flaw other than zero.
     """
 
     @jax.custom_jvp
     def attached(objective: Objective, x0: Point, result: Any, arguments: Any) -> Any:
-        return *result, jnp.zeros_like(result[1])
+        return *result, jnp.zeros_like(result[1]), jnp.zeros((), x0.dtype)
 
     def rule(primals: PyTree, seeds: PyTree) -> PyTree:
         objective, x0, result, arguments = primals
@@ -39,8 +40,8 @@ def differentiable(
         zero = _first_order_only(0 * finite(sum(corners, jnp.zeros(())).astype(x0.dtype)))
         optimum = locate(*arguments)
         optimum = optimum._replace(x=optimum.x + zero)
-        moved = tangents(jax.lax.stop_gradient(objective), optimum, moving, start)
-        return (result[0] + zero, result[1] + zero, zero), moved
+        moved, flaw = tangents(jax.lax.stop_gradient(objective), optimum, moving, start)
+        return (result[0] + zero, result[1] + zero, zero, flaw), (*moved, jnp.zeros_like(flaw))
 
     attached.defjvp(rule, symbolic_zeros=True)
     return attached(objective, x0, result, arguments)

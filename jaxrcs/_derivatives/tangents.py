@@ -12,6 +12,7 @@ from .._linalg.sparse import SparseFactor
 from .._model import Model
 from .._structure.objective import Objective
 from .._structure.split import Split, Splitting
+from .flaws import Flaw
 from .nonlinear import curved_model, rows_and_pull
 from .settle import settle
 from .system import Change, factor
@@ -40,8 +41,9 @@ class Optimum(NamedTuple):
 @jax.default_matmul_precision("highest")
 def tangents(
     objective: Objective, optimum: Optimum, moving: Data, start: Point
-) -> tuple[Point, Scalar, Scalar]:
-    """Of `x`, of the value, and a NaN, as the data move by `moving` and x0 by `start`."""
+) -> tuple[tuple[Point, Scalar, Scalar], Array]:
+    """Of `x`, of the value, and a NaN, as the data move by `moving` and x0 by `start`; and the
+    `Flaw`."""
     structure, eps = objective.structure, objective.structure.eps
 
     def versions(chosen: Data, nudges: Data) -> tuple[list[Array], list[Array]]:
@@ -117,11 +119,23 @@ def tangents(
     # One term that crosses the edge of its kink leaves a derivative from one side; two need not.
     smooth = unique & (crossings[1:] <= 1).all()
 
+    crowded = rows.on_kink.sum() + entries.on_kink.sum() > x.size
+    flaws = {
+        Flaw.UNSOLVED: ~optimum.solved,
+        Flaw.NONE: exists & smooth,
+        Flaw.ROUGH_DATA: ~jnp.isfinite(sizes[1:]).all(),
+        Flaw.UNSETTLED: ~optimal & ~(crowded & (errors[1:] > eps**_SOLVED).any()),
+        Flaw.ILL_CONDITIONED: ~exists & ~crowded & ~(errors[0] <= eps**_SOLVED),
+        Flaw.TIES: ~exists,
+        Flaw.NOT_UNIQUE: ~unique,
+    }
+    flaw = jnp.select(list(flaws.values()), list(flaws), Flaw.EDGES).astype(x.dtype)
+
     change, d_value, _ = linear(moving)
     # Zero where there is a derivative. Elsewhere NaN, which in reverse reaches every input.
     total = sum((t.sum().real.astype(x.dtype) for t in moving.values()), start.sum())
     dx = solve(change).dx + total * jnp.where(exists & smooth, 0, jnp.nan)
-    return dx, d_value + total * jnp.where(exists, 0, jnp.nan), total * jnp.nan
+    return (dx, d_value + total * jnp.where(exists, 0, jnp.nan), total * jnp.nan), flaw
 
 
 def _noise(key: Array, index: int, like: Array) -> Array:

@@ -19,7 +19,7 @@ from .admm_engine import ADMMEngine
 from .base import Method, Recipe
 from .schedule import Menu, schedule
 
-FORM = "a sum of elementwise terms, maxima and norms of affine images of x"
+FORM = "a sum of losses, maxima and norms of a linear model"
 
 _SAVING = 2  # times less work, that a sparse factorisation must take than a dense one
 
@@ -100,12 +100,14 @@ class ADMMRecipe(Recipe):
         assert isinstance(splitting, Splitting)
         engine = jax.eval_shape(self.bind, objective)
         model = engine.model
-        kinds = ("closed form" if terms.is_exact else "numerical" for terms in (model.H, model.g))
+        losses = "exact steps on all of them"
+        if not (model.H.is_exact and model.g.is_exact):
+            losses = "some take numerical steps. If f is convex, weak_convexity=0 may bring a gap"
         matrix = "a dense" if splitting.is_dense else "a sparse"
-        matrix = matrix if isinstance(model.M, Stored) else "an unformed"
+        matrix = matrix if isinstance(model.M, Stored) else "an implicit"
         return {
             **splitting.describe(f"rows of {matrix} matrix"),
-            "prox": "{} for the rows, {} for the entries of x".format(*kinds),
+            "losses": losses,
             "epochs": ", then ".join(step.describe(model) for step in engine.steps),
             **factoring.describe(self.refusal),
         }

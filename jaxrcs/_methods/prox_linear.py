@@ -16,7 +16,7 @@ from .base import Engine, Method, Recipe
 from .prox_linear_engine import ProxLinearEngine
 from .rcs import RCS, RCSRecipe
 
-FORM = "a sum of elementwise terms, maxima and norms of smooth functions of x"
+FORM = "a sum of losses, maxima and norms of a smooth model"
 
 _SAVING = 10  # times less work for a sparse factorisation, since a dense one holds the curvature
 _SOLVES = 20  # linear solves in a usual epoch
@@ -59,7 +59,13 @@ def objection(objective: Objective) -> str | None:
     splitting = objective.structure.smooth_splitting
     flow = splitting.flow
     kinks = kinks_under(flow, [leaf for leaf in splitting.head.leaves if leaf in flow.smooth])
-    return f"{locate(kinks[-1])} is a kink that is no term of f" if kinks else None
+    if not kinks:
+        return None
+    return (
+        f"the kink of {locate(kinks[-1])} is not in a sum of losses, maxima and norms; drop an "
+        "outer root or logarithm, which moves no minimiser, or try method=ProxLinear(), which "
+        "takes the kink as smooth"
+    )
 
 
 def _sparse_factor(objective: Objective, plan: InnerPlan) -> SparseFactor | str:
@@ -68,7 +74,7 @@ def _sparse_factor(objective: Objective, plan: InnerPlan) -> SparseFactor | str:
     if d <= factoring.SMALL:
         return ""
     if not (plan.forward and plan.reverse and plan.is_batched):
-        return "phi does not have both modes of autodiff"
+        return "phi lacks forward or reverse autodiff; write it without while_loop and custom_vjp"
     dense = (n + 3 * d) * d * d / _MATMUL_SPEEDUP / _SAVING
     most = dense if expansion.is_dense(plan) else factoring.MOST_WORK
     return factoring.choose_sparse(objective.smoothed(), most)
@@ -117,11 +123,18 @@ class ProxLinearRecipe(Recipe):
         epochs = f"a linearisation each, by {solver}"
         if self.rcs:
             epochs += "; RCS if they stall" if self.is_direct(plan) else "; RCS before them"
+        if not self.is_direct(plan):
+            epochs += ". They may stall: if modest accuracy will do, method=RCS() is quicker"
+        inner_kink = plan.kinks and (
+            f"{locate(plan.kinks[-1])} is taken as smooth. If the run stalls, x may lie on it: "
+            "round it off, as softplus does for relu"
+        )
+        differences = "by differences of gradients; lax.scan in place of a while loop is quicker"
         lines = {
             **splitting.describe("smooth rows"),
             "epochs": epochs,
-            "curvature": "by autodiff" if plan.twice else "by differences of gradients",
-            "inner kink": f"{locate(plan.kinks[-1])} is taken as smooth" if plan.kinks else "",
+            "curvature": "by autodiff" if plan.twice else differences,
+            "inner kink": inner_kink or "",
             **factoring.describe(self.refusal),
         }
         return {name: text for name, text in lines.items() if text}

@@ -20,6 +20,8 @@ from .base import NO_CONSTRAINTS, Method, Recipe
 from .rcs_engine import RCSEngine
 from .rcs_engine import RCSState as RCSState  # the pickles of release 0.1 look for it here
 
+_NO_PROX = "subgradient step. For exact zeros it must act on single entries, with no optimizer="
+
 
 class RCS(Method):
     """`x_i ← x_i − α_k ∇_iΦ(x)ᵀ ζ` for a random block `i` and a subgradient `ζ ∈ ∂h(Φ(x))`.
@@ -122,7 +124,7 @@ class RCSRecipe(Recipe):
             min(plan.cost, plan.cost * width // plan.placement.size) for plan in cut.products
         )
         lines = {
-            "blocks": f"{self.partition.count}, of size at most {width}",
+            "blocks": f"{self.partition.count}, of size at most {width}; RCS(blocks=...) sets that",
             "block step": (
                 f"cached path: about {read + cut.tail_cost:,} numbers, against "
                 f"{cut.source_cost + cut.tail_cost:,} for a full evaluation"
@@ -130,12 +132,12 @@ class RCSRecipe(Recipe):
         }
         if culprit := cut.bottleneck():
             lines["block step"] = (
-                f"block-restricted vjp: {locate(culprit)} has no block update, so it and all that "
-                "follows it are evaluated in full at each step"
+                f"block-restricted vjp: each step evaluates f in full from {locate(culprit)} on. "
+                "Fewer blocks, or products with the data first, make an epoch cheaper"
             )
         if structure.penalty in structure.flow.varying:
             prox = structure.separable_penalty and not self.optimizer
-            lines["penalty"] = "prox step" if prox else "subgradient step"
+            lines["penalty"] = "prox step, so zeros and bounds are exact" if prox else _NO_PROX
         return lines
 
     def epoch_cost(self, objective: Objective) -> float:

@@ -30,7 +30,7 @@ _lock = threading.Lock()
 def choose_sparse(objective: Objective, most_work: float) -> SparseFactor | str:
     """One for the rows of the objective's splitting that takes at most `most_work`, or why not."""
     if objective.devices > 1:
-        return "it does not run on sharded data"
+        return "it does not run on sharded data; put the data on one device"
     if (cause := obstacle()) is not None:
         return f"it needs the compiled kernels, and {cause}"
     sparsity = objective.structure.sparsity
@@ -60,9 +60,9 @@ def _plan(sparsity: Sparsity, data: Sequence[Any], most_work: float) -> SparseFa
     except NoPattern as reason:
         return str(reason)
     if (plan := plan_factor(pattern, most_work)) is None:
-        return "its factor would fill in"
+        return "its factor would fill in; if the run stalls, loosen tol or solve a smaller part"
     if (colouring := colour(pattern.matrix)) is None:
-        return "its rows and columns are too long"
+        return "its rows and columns are too long; if the run stalls, loosen tol"
     # A power of two, so that like patterns share a compilation.
     cost = 1 << math.ceil(math.log2(plan.work / (pattern.matrix.nnz + sum(colouring.shape))))
     return sparse_factor(pattern, plan, colouring, cost)

@@ -50,10 +50,10 @@ def _pick(objective: Objective) -> tuple[Method, str]:
             f"With constraints=, f must be {prox_linear.FORM}, but {cause}. {NO_CONSTRAINTS}"
         )
     if isinstance(splitting, str):
-        return RCS(), f"neither CoordinateADMM nor ProxLinear applies, since {cause}"
+        return RCS(), f"the accurate methods do not apply, since {cause}"
     if splitting.readings:
         return _ADMM, f"f is {admm.FORM}"
-    return _ADMM, "f is a sum of elementwise terms of affine images of x"
+    return _ADMM, "f is a sum of losses of a linear model"
 
 
 def _is_better_linearised(objective: Objective, splitting: Splitting) -> bool:

@@ -1,6 +1,5 @@
 """`explain`: what was recognised in a problem, and what that makes a step cost."""
 
-from .._base.problem import Composite
 from .._base.types import PyTree
 from .._kernels.primitive import obstacle
 from .._methods.admm import CoordinateADMM
@@ -8,10 +7,17 @@ from .._methods.prox_linear import ProxLinear
 from .._methods.rcs import RCS
 from .._structure.cache import Cut
 from .._structure.flow import locate
+from .._structure.layout import Layout
 from .._structure.objective import trace
 from .choice import choose
+from .posing import Problem, pose
 from .solution import html_table
-from .solve import starting_point
+
+_NEXT = {
+    CoordinateADMM: "solve it, with nothing to tune. If f is convex, solution.gap bounds the error",
+    ProxLinear: "solve it from a plausible x0. If f is not convex, vmap over several starts",
+    RCS: "solve it, and raise max_epochs until the value settles: RCS cannot tell when it is done",
+}
 
 
 class Explanation(str):
@@ -26,16 +32,16 @@ class Explanation(str):
 
 
 def explain(
-    problem: Composite, x0: PyTree = None, method: RCS | CoordinateADMM | ProxLinear | None = None
+    problem: Problem, x0: PyTree = None, method: RCS | CoordinateADMM | ProxLinear | None = None
 ) -> Explanation:
     """Say what `solve` would do with the same arguments: the method and why, and what is cached.
 
-    Whatever blocks a faster path is named with its source line. The wording may change.
+    Whatever blocks a better path is named with its source line and a cure. The wording may change.
     """
-    objective = trace(problem, starting_point(problem, x0, method), shared=False)
+    objective = trace(*pose(problem, x0, method)[:2], shared=False)
     chosen, reason = choose(objective, method)
     lines = {
-        "x": f"{objective.layout.size:,} entries of {objective.layout.dtype}",
+        "x": _unknowns(objective.layout),
         "method": f"{type(chosen).__name__}: {reason}",
         "cached": _cached(objective.structure.cut),
         **chosen._recipe(objective).describe(objective),
@@ -44,7 +50,16 @@ def explain(
         single = RCS(blocks=objective.layout.size)._recipe(objective)
         lines["an RCS step"] = single.describe(objective)["block step"]
     lines["loops"] = _loops(objective.devices)
+    lines["next"] = next(text for kind, text in _NEXT.items() if isinstance(chosen, kind))
     return Explanation("\n".join(f"{name + ':':<13}{text}" for name, text in lines.items()))
+
+
+def _unknowns(layout: Layout) -> str:
+    text = f"{layout.size:,} entries of {layout.dtype}"
+    if any(dtype.kind == "c" for dtype in layout.dtypes):
+        text += ", two for each complex one"
+    more = "; for over four digits, turn on jax_enable_x64 and give a float64 x0"
+    return text + more * (layout.dtype.itemsize < 8)
 
 
 def _loops(devices: int) -> str:
@@ -61,4 +76,4 @@ def _cached(cut: Cut) -> str:
         for plan in cut.products
     ]
     found += [f"separable sum over {plan.placement.size:,} entries" for plan in cut.sums]
-    return "; ".join(found) or "nothing"
+    return "; ".join(found) or "nothing; a matrix product would be, if applied to x itself"

@@ -1,12 +1,13 @@
 """Outside `jit`, the run is cut into short calls, between which Python gets a turn.
 
-That is when Ctrl-C is noticed, the progress bar moves and checkpoints are saved. Where the cuts
-fall has no effect on the result.
+That is when Ctrl-C is noticed, the progress bar moves, the callback runs and checkpoints are saved.
+Where the cuts fall has no effect on the result.
 """
 
 import contextlib
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from .ahead import Ahead
 from .checkpoint import Checkpoint
 from .driver import HISTORY_LENGTH, State, advance
 from .solution import History
+from .watch import Watch
 
 _CALL_SECONDS = 1.0
 # Each call allocates its working memory anew, so it may take longer to fit in a few epochs.
@@ -38,6 +40,7 @@ def run_on_host(
     progress: bool,
     checkpoint: Checkpoint | None,
     ahead: Ahead | None,
+    watch: Watch | None,
 ) -> tuple[State, History, Status]:
     """Take from `start` a state, and the history of a saved run or none, and go on from there.
 
@@ -54,14 +57,19 @@ def run_on_host(
                     state, history, code = ahead.advanced
                 else:
                     epochs = min(count, budget - spent)
+                    if watch:
+                        watch.start_clock(facts, partial(advance.on_host, engine, done[0], tol, 0))
+                        epochs = watch.limit(epochs)
                     state, history, code = advance.on_host(engine, done[0], tol, epochs, facts)
                 ahead = None
                 history, status = History(*map(np.asarray, history)), Status(int(code))
                 used = int((history.epoch >= 0).sum())
                 part = History(*(column[bool(done[1]) : used] for column in history))
-                done = state, [*done[1], part]  # one assignment, which Ctrl-C cannot tear
+                done = state, [_join(state, [*done[1], part])]  # Ctrl-C cannot tear one assignment
                 spent += used - 1
                 show(used - 1, history.value[used - 1], history.gap[used - 1])
+                if watch:
+                    status = watch.after(used - 1, state, done[1][0], status, spent >= budget)
                 if status != RUNNING or spent >= budget:
                     break
                 if jax.process_count() == 1:  # processes must agree on the cuts; clocks do not
@@ -74,6 +82,10 @@ def run_on_host(
                     checkpoint.save(engine, state, _join(*done))
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
+    except Exception:
+        if checkpoint and watch:  # the callback failed, not the run
+            checkpoint.save(engine, done[0], _join(*done))
+        raise
     history = _join(*done)
     if checkpoint:
         checkpoint.save(engine, done[0], history)
@@ -83,6 +95,8 @@ def run_on_host(
 def _join(state: State, parts: list[History]) -> History:
     if not parts:
         return History(*(np.atleast_1d(v) for v in (state.epochs, state.last_value, np.inf)))
+    if len(parts) == 1:
+        return parts[0]
     return History(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from .._base.control import is_traced
 from .._base.types import PyTree
 from .._certify.audit import DOUBTS, Doubt
-from .._certify.status import MESSAGES, Status
+from .._certify.status import Status
+from .._derivatives import FLAWS, Flaw
+from .messages import Ending, message
 
 
 class History(NamedTuple):
@@ -60,37 +62,45 @@ class Solution(eqx.Module):
     _doubt: Any = Doubt.NONE
     multipliers: PyTree = None
     violation: Any = 0.0
+    _flaw: Any = Flaw.UNASKED
 
     @property
     def message(self) -> str:
         """What the status means, and what to do about it."""
-        if is_traced(self.status):
+        if is_traced((self.status, self.value)):
             return "The status is known once the traced function has run."
         if np.ndim(self.status):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-            return ", ".join(
-                f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)
-            )
-        evidence = f"f(x) − f* ≤ {float(self.gap):.1e}"
-        if not np.isfinite(self.gap):
-            evidence = (
-                "x is stationary; f is not known to be convex, so there may be a better point"
-            )
-        if self._doubt:
-            cause = DOUBTS[Doubt(int(self._doubt))]
-            return f"Stopped after {int(self.epochs)} epochs, with no claim about x: {cause}."
-        template = MESSAGES[Status(int(self.status))]
-        if self.status == Status.STALLED and self.gap < np.inf and self.value.dtype == np.float32:
-            template += " float64 (jax_enable_x64) may get further."
-        if self.violation > 0 and self.status not in (Status.CONVERGED, Status.INVALID_INPUT):
-            template += f" x misses a constraint by {float(self.violation):.1e}."
-        return template.format(epochs=int(self.epochs), evidence=evidence, dtype=self.value.dtype)
+            pairs = zip(codes, counts, strict=True)
+            text = ", ".join(f"{n} {Status(code).name}" for code, n in pairs)
+            failed = np.argwhere(~np.asarray(self.converged))
+            if not failed.size:
+                return text
+            index = tuple(map(int, failed[0]))
+            return f"{text}. At {list(index)}: {self._advice(index)}"
+        return self._advice(())
+
+    def _advice(self, index: tuple[int, ...]) -> str:
+        """For that member of a batch."""
+
+        def pick(values: Any) -> Any:
+            return np.broadcast_to(values, np.shape(self.status))[index].item()
+
+        epochs, value, flaw = pick(self.epochs), pick(self.value), Flaw(pick(self._flaw))
+        if pick(self._doubt):
+            cause = DOUBTS[Doubt(pick(self._doubt))]
+            return f"Stopped after {epochs} epochs, with no claim about x: {cause}."
+        facts = epochs, pick(self.gap), pick(self.violation), self.value.dtype == np.float32
+        has_moved = value < np.asarray(self.history.value)[index][0]
+        text = message(Ending(Status(pick(self.status)), self.method, *facts, has_moved))
+        return text if flaw in (Flaw.UNASKED, Flaw.NONE) else f"{text} {FLAWS[flaw]}"
 
     def _summary(self) -> dict[str, str]:
         def show(value: Any, digits: int = 2) -> str:
             if is_traced(value):
                 return "traced"
-            formatter: Any = {"float_kind": lambda number: f"{number:.{digits}g}"}
+            kinds = "float_kind", "complex_kind"
+            formatter: Any = dict.fromkeys(kinds, lambda number: f"{number:.{digits}g}")
             return np.array2string(np.asarray(value), threshold=6, formatter=formatter)
 
         single = not is_traced(self.status) and not np.ndim(self.status)
@@ -100,7 +110,7 @@ class Solution(eqx.Module):
             "value": show(self.value, 9),
             "gap": show(self.gap),
             **({} if self.multipliers is None else {"violation": show(self.violation)}),
-            "x": str(jax.tree.map(lambda leaf: show(leaf, 4), self.x)),
+            "x": str(jax.tree.map(lambda v: show(v, 4) if eqx.is_array_like(v) else v, self.x)),
             "method": f"{self.method}: {self.reason}",
         }
 

@@ -6,20 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._base.checks import lists_to_arrays, require_range
+from .._base.checks import require_range
 from .._base.control import finite, irregular, ratio
 from .._base.problem import Composite
 from .._base.types import Point, PyTree, Rows, Scalar
 from .._certify.status import Status
 from .._methods import prox_linear
 from .._methods.locality import or_one
+from .._methods.rcs import RCS
 from .._model import expansion
 from .._structure.objective import Objective, trace
 from .._structure.split import Splitting
+from .posing import Problem, pose
 from .solve import solve
 
 
-def stationarity(problem: Composite, x: PyTree, smoothing: Any = None) -> Scalar:
+def stationarity(problem: Problem, x: PyTree, smoothing: Any = None) -> Scalar:
     """`‖∇f_λ(x)‖ = ‖x − prox_λf(x)‖ / λ`, which is zero exactly at the critical points of f.
 
     `smoothing` is λ, and must be below 1/ρ. The default is 1/(2ρ), or 1 for a convex problem, with
@@ -31,7 +33,7 @@ def stationarity(problem: Composite, x: PyTree, smoothing: Any = None) -> Scalar
     >>> round(float(stationarity(absolute, 3.0)), 2), round(float(stationarity(absolute, 0.25)), 2)
     (1.0, 0.25)
     """
-    x = lists_to_arrays(x)
+    problem, x, _ = pose(problem, x, RCS())  # under which no model replaces x by its own start
     objective = trace(problem, x)
     layout = objective.layout
     centre = layout.flatten(x)
@@ -42,8 +44,9 @@ def stationarity(problem: Composite, x: PyTree, smoothing: Any = None) -> Scalar
     smoothing = require_range("smoothing", smoothing, 0, open_below=True)
 
     def penalty(point: PyTree) -> Scalar:
-        pairs = zip(jax.tree.leaves(point), jax.tree.leaves(layout.unflatten(centre)), strict=True)
-        distance = sum(((a - b) ** 2).sum() for a, b in pairs) / (2 * smoothing)
+        moves = jax.tree.leaves(jax.tree.map(jnp.subtract, point, layout.unflatten(centre)))
+        parts = [p for m in moves for p in ((m.real, m.imag) if jnp.iscomplexobj(m) else (m,))]
+        distance = sum((part**2).sum() for part in parts) / (2 * smoothing)
         return distance if problem.penalty is None else distance + problem.penalty(point)
 
     proximal = Composite(

@@ -127,13 +127,19 @@ class _Walk:
 
     def index(self, var: Var) -> np.ndarray:
         if (value := value_of(self.program, self.known, var)) is None:
-            raise NoPattern(f"the indices of {locate(self.eqn)} are traced, or depend on x")
+            raise NoPattern(
+                f"the indices of {locate(self.eqn)} are traced, or depend on x; under jit, close "
+                "over them as numpy arrays"
+            )
         self.known[var] = value
         return value
 
     def require_room(self, links: float) -> None:
         if links > _MOST_LINKS:
-            raise NoPattern(f"{locate(self.eqn)} links too many entries")
+            raise NoPattern(
+                f"{locate(self.eqn)} links too many entries; if the run stalls, give a mean or "
+                "running sum unknowns of its own, and write loops as slices"
+            )
 
     def take(self, links: Links, rows: np.ndarray) -> Links:
         self.require_room(np.diff(links.indptr)[rows].sum(dtype=float))

@@ -8,12 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .program import Eqn, Program, Var, needed, run
+from .._base.frames import is_library
+from .program import CUSTOM, Eqn, Program, Var, needed, run
 from .rules import MOVES, PICKING, PRODUCT, RESHAPES, is_affine, is_elementwise, is_reshape
 
-_LIBRARIES = tuple(
-    path + os.sep for path in (jax.__path__[0], os.path.dirname(os.path.dirname(__file__)))
-)
+# How users write the primitives whose own names they never see.
+_SPELLINGS = {
+    **{"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**", "integer_pow": "**"},
+    **{"eq": "==", "le": "<=", "ge": ">=", "lt": "<", "gt": ">", "ne": "!="},
+    **{"dot_general": "@", PRODUCT: "@", "conv_general_dilated": "convolve"},
+    **{"max": "maximum", "min": "minimum", "select_n": "where", "logistic": "sigmoid"},
+    **{"gather": "x[...]", "scatter": ".at[...].set", "scatter-add": ".at[...].add"},
+}
 
 
 class Flow:
@@ -87,14 +93,6 @@ class Flow:
         smooth = (var for var in (*ends, *(v for e in eqns for v in e.ins)) if var in self.smooth)
         return {var: jnp.zeros(*self.avals[var]) for var in (self.x, *products, *smooth)}
 
-    def culprit(self, eqn: Eqn) -> str:
-        """Why `eqn`, which is not elementwise in one affine value, is no term either."""
-        if self.is_linear(eqn):
-            return f"a nonlinear value passes through {locate(eqn)} and is then used nonlinearly"
-        if self.is_entrywise(eqn):
-            return f"{locate(eqn)} combines different affine images of x nonlinearly"
-        return f"{locate(eqn)} is neither linear nor elementwise"
-
     def unbroadcast(self, var: Var) -> Var:
         """The scalar that `var` repeats, or `var` itself."""
         inner = var
@@ -141,7 +139,10 @@ def downstream(var: Var, eqns: Iterable[Eqn]) -> list[Eqn]:
 def locate(eqn: Eqn) -> str:
     """The op, and the line of the user's code that it came from."""
     traceback = getattr(eqn.source, "traceback", None)
+    name = _SPELLINGS.get(eqn.op, eqn.op.removeprefix("reduce_"))
+    if eqn.op in CUSTOM:
+        name = eqn.params["name"] or name
     for frame in traceback.frames if traceback else ():
-        if not frame.file_name.startswith(_LIBRARIES):
-            return f"`{eqn.op}` at {os.path.basename(frame.file_name)}:{frame.line_num}"
-    return f"`{eqn.op}`"
+        if not is_library(frame.file_name):
+            return f"`{name}` at {os.path.basename(frame.file_name)}:{frame.line_num}"
+    return f"`{name}`"

@@ -1,4 +1,4 @@
-"""The user's pytree `x` as one flat vector."""
+"""The user's pytree `x` as one flat real vector. A complex leaf gives its real parts first."""
 
 import dataclasses
 import functools
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import lists_to_arrays
+from .._base.arrays import lists_to_arrays
 from .._base.types import Point, PyTree
 
 
@@ -27,38 +27,44 @@ class Layout:
             raise ValueError("x0 has no entries. Give an array, or a pytree of arrays.")
         return layout
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in pairs)
 
     @functools.cached_property
     def dtype(self) -> Any:
-        return np.result_type(*self.dtypes)
+        return np.finfo(np.result_type(*self.dtypes)).dtype
 
     def flatten(self, x: PyTree) -> Point:
-        parts = [jnp.asarray(leaf, self.dtype).ravel() for leaf in jax.tree.leaves(x)]
-        return jnp.concatenate(parts)
+        parts = []
+        for leaf, dtype in zip(jax.tree.leaves(x), self.dtypes, strict=True):
+            parts += [jnp.real(leaf), jnp.imag(leaf)] if dtype.kind == "c" else [leaf]
+        return jnp.concatenate([jnp.asarray(part, self.dtype).ravel() for part in parts])
 
     def unflatten(self, flat: Point) -> PyTree:
-        leaves, start = [], 0
-        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            end = start + math.prod(shape)
-            part = flat if end - start == self.size else jax.lax.slice(flat, (start,), (end,))
-            leaves.append(part.reshape(shape).astype(dtype))
-            start = end
-        return self.tree.unflatten(leaves)
+        start = 0
+
+        def take(shape: tuple[int, ...], dtype: Any) -> Any:
+            nonlocal start
+            if dtype.kind == "c":
+                real = np.finfo(dtype).dtype
+                return jax.lax.complex(take(shape, real), take(shape, real))
+            first, start = start, start + math.prod(shape)
+            part = flat if start - first == self.size else jax.lax.slice(flat, (first,), (start,))
+            return part.reshape(shape).astype(dtype)
+
+        return self.tree.unflatten(list(map(take, self.shapes, self.dtypes)))
 
 
 def _float_type(leaf: Any) -> Any:
     try:
         dtype = jnp.result_type(leaf)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"x0 must hold numbers, but holds a {type(leaf).__name__}.") from error
-    if dtype.kind == "c":
         raise TypeError(
-            "Complex x0 is not supported. Pass the pair (x0.real, x0.imag), and form "
-            "x[0] + 1j * x[1] inside phi."
-        )
+            f"x0 must hold numbers, but holds a {type(leaf).__name__}. Leave it out, or keep it in "
+            "an equinox module beside the arrays to solve for."
+        ) from error
     if dtype.kind in "iub":
         return jnp.result_type(float)
     if dtype.itemsize < 4:

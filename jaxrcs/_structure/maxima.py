@@ -23,6 +23,8 @@ from .reading import Found, Reading
 
 _ROUNDINGS = 4
 
+_REWRITE = "write f as a sum of losses, maxima and norms"
+
 
 class _Numbers(NamedTuple):
     present: Array  # (groups, lines); the others have one entry for each group
@@ -51,14 +53,15 @@ class Maximum(Reading):
         for aval in (flow.avals[var] for var in self.starts):
             if not aval.is_real:
                 cause = "complex values" if aval.dtype.kind == "c" else "a comparison or an integer"
-                raise NoSplit(f"{self.where} depends on {cause}")
+                raise NoSplit(f"{self.where} depends on {cause}; {_REWRITE}")
         try:
             shapes = flow.shapes(flow.program.consts), flow.shapes([leaf])[0]
             self.shape = jax.eval_shape(lambda *a: self.bind(*a).numbers.present, *shapes).shape
         except NotPiecewise:
-            raise NoSplit(f"{self.where} is of values that are not piecewise linear") from None
+            raise NoSplit(f"{self.where} is of values that curve in x; {_REWRITE}") from None
         except NoEnvelope as error:
-            raise NoSplit(flow.culprit(error.args[0])) from None
+            cause = f"is of a value that is nonlinear in x, through {locate(error.args[0])}"
+            raise NoSplit(f"{self.where} {cause}; {_REWRITE}") from None
         self.size = self.shape[0] * self.shape[1]
 
     @property
@@ -116,7 +119,7 @@ class Ranked(Maximum):
         self.eqn = eqn = flow.producer[leaf]
         self.steps = steps
         if leaf != eqn.outs[0] or len(flow.operands(eqn)) > 1 or eqn.ins[0] not in flow.varying:
-            raise NoSplit(f"{locate(eqn)} orders one value by another")
+            raise NoSplit(f"{locate(eqn)} orders one value by another; sort the losses themselves")
         last = len(flow.avals[leaf].shape) - 1
         self.axis = eqn.params.get("dimension", eqn.params.get("axis", last))
         super().__init__(flow, leaf, eqn.ins[0])

@@ -68,7 +68,7 @@ class Norm(Reading):
                 pass
         elif (value := _modulus_of(flow, leaf, squared=self.root is not None)) is not None:
             return value
-        raise NoSplit(f"{self.where} is not of a sum of squares of affine values")
+        raise NoSplit(f"{self.where} is no 2-norm of a linear model; an outer root can be dropped")
 
     def _lined_up(self, of_leaves: Sequence[Any], of_offsets: Any) -> list[Any]:
         pairs = zip(of_leaves, self.parts, strict=True)
@@ -149,7 +149,7 @@ class NuclearNorm(Reading):
         self.targets, aval = [eqn.ins[0]], flow.avals[eqn.ins[0]]
         whole = leaf == eqn.outs[0] and eqn.params.get("subset_by_index") is None
         if not (whole and eqn.ins[0] in flow.affine and aval.is_real):
-            raise NoSplit(f"{self.where} is not the singular values of a real affine matrix")
+            raise NoSplit(f"{self.where} is no nuclear norm of a real matrix that is linear in x")
         self.size, self.shape = aval.size, aval.shape[-2:]
         self.cost = _SVD_COST * self.size * min(self.shape)
         if eqn.ins[0] in flow.views:

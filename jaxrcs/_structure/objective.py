@@ -23,6 +23,7 @@ from .head import NoSplit
 from .layout import Layout
 from .program import Eqn, Program, Var
 from .rules import COMPARISONS
+from .slips import diagnose, warn_of_broadcasts
 from .smooth import is_around_smooth, smooth_parts
 from .smooth_split import SmoothSplitting
 from .sparsity import Sparsity
@@ -63,7 +64,7 @@ class Structure:
     def splitting(self) -> Splitting | str:
         """The form that ADMM needs, or why the problem does not have it."""
         if self.loss_slope != self.loss and self.loss_slope in self.flow.varying:
-            return "subgradient= was given"
+            return "subgradient= was given; leave it out, and they find their own slopes"
         try:
             return self._form(self.flow, self.value, self.comparisons)
         except NoSplit as reason:
@@ -154,7 +155,9 @@ class Objective(Node):
         for is_sound, reading in zip(sound, splitting.readings, strict=True):
             if not is_sound:
                 return (
-                    f"{reading.where} is no convex {reading.name}, with its weights and arguments"
+                    f"{reading.where} is no convex {reading.name}, as with a median, a minimum or "
+                    "a negative weight; if a convex loss will do, such as losses.quantile or the "
+                    "mean of jax.lax.top_k, use that"
                 )
         return splitting
 
@@ -212,10 +215,12 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
         data: list[Any] = [leaves[slot] if isinstance(slot, int) else slot for slot in slots]
         constraint_tree = jax.tree.structure(None)
     else:
-        refuse_casts(getattr(problem.phi, "func", problem.phi))
+        for function in problem.h, problem.phi:
+            refuse_casts(getattr(function, "func", function))
         lifted = _lift(lambda: problem, layout)
         program, data, constraint_tree = lifted.program, lifted.data, lifted.tree.children()[-1]
         refuse_loading(array for array in data if array.ndim > 1)
+        warn_of_broadcasts(program)
     structure = (_shared_structure if shared else Structure)(program)
     data = [_compiler_sharded(array) for array in data]
     devices = max(map(_count_devices, data), default=1)
@@ -253,12 +258,8 @@ def _lift(problem: Callable[..., Composite], layout: Layout, data: Sequence[Any]
                 twin=True,
             )
     except (TypeError, ValueError, IndexError) as error:
-        error.add_note(
-            f"jaxrcs traced the problem at an x of shape {layout.tree.unflatten(layout.shapes)}. "
-            "Check that x0 fits the data, that h and phi use jax.numpy, and that a scipy matrix "
-            "or DataFrame went through jaxrcs.operators.as_operator."
-        )
-        raise
+        found = diagnose(error, layout.tree.unflatten(layout.shapes))
+        raise found from found.__cause__
 
 
 def _outputs(problem: Composite, x: PyTree) -> tuple[PyTree, ...]:

@@ -47,7 +47,7 @@ class Sparsity:
         known = {var: value for var, value in known.items() if not is_traced(value)}
         rows, entries = (value_of(self.program, known, var) for var in self.program.outs[1:])
         if rows is None or entries is None:
-            raise NoPattern("the groups of a norm are traced")
+            raise NoPattern("the groups of a norm are traced; close over them as numpy arrays")
         return Pattern(dependence(self.program, known), (rows, entries))
 
 

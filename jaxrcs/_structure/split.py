@@ -93,7 +93,7 @@ class Splitting:
         for formula, _ in self.rows + self.separable:
             for eqn in formula.eqns:
                 if eqn.op == "stop_gradient":
-                    raise NoSplit(f"{locate(eqn)} gives a term slopes that are not its own")
+                    raise NoSplit(f"{locate(eqn)} falsifies the slopes of a term; take it out of f")
 
     @property
     def is_stored(self) -> bool:

@@ -13,9 +13,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import losses, models
-from .._base.checks import require_count, require_range, unmasked
+from .._base.arrays import unmasked
+from .._base.checks import require_count, require_range
+from .._base.frames import users_stacklevel
+from .._base.problem import Composite
 from .._base.types import Rows
 from .._certify.status import Status
+from .._run.solution import Solution
 from .._run.solve import solve
 from ._design import Design
 from ._samples import check_weights, distinct
@@ -51,16 +55,20 @@ class LinearModel(BaseEstimator):
         problem = models.robust_regression(
             design.A, b, loss, penalty, sample_weight=design.per_row(weights)
         )
+        solution = self._run(problem, None)
+        return *design.unpack(solution.x), int(solution.epochs)
+
+    def _run(self, problem: Composite, x0: Any) -> Solution:
         budget = require_count("max_iter", self.max_iter, 1)
-        solution = solve(problem, tol=number("tol", self.tol, 0), max_epochs=budget)
+        solution = solve(problem, x0, tol=number("tol", self.tol, 0), max_epochs=budget)
         if solution.status == Status.INTERRUPTED:  # or a grid search would go on to its next fit
             raise KeyboardInterrupt
         if not solution.converged:
             message = f"{type(self).__name__} did not converge. {solution.message}"
             if solution.status == Status.MAX_EPOCHS:
                 message += " In an estimator, max_epochs is called max_iter."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return *design.unpack(solution.x), int(solution.epochs)
+            warnings.warn(message, ConvergenceWarning, stacklevel=users_stacklevel())
+        return solution
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
@@ -73,6 +81,9 @@ class LinearRegressor(RegressorMixin, LinearModel):
         """The loss of each residual, and the penalty on the padded coefficients."""
         raise NotImplementedError
 
+    def _fit(self, design: Design, y: np.ndarray, weights: np.ndarray) -> tuple[Any, Any, int]:
+        return self._solve(design, y, weights, *self._terms(design))
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`. A weight of k is the same as k copies of the row."""
         X, y = validate_data(self, unmasked("X", X), unmasked("y", y), y_numeric=True, **FEATURES)
@@ -82,7 +93,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
             level = 0.0
             if design.fit_intercept:
                 level = float(np.quantile(y, 0.5, weights=weights, method="inverted_cdf"))
-            fitted = self._solve(design, y - level, weights, *self._terms(design))
+            fitted = self._fit(design, y - level, weights)
         self.coef_, self.intercept_, self.n_iter_ = fitted[0], fitted[1] + level, fitted[2]
         return self
 

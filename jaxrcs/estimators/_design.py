@@ -21,7 +21,7 @@ class Design:
 
     def __init__(self, X: Any, fit_intercept: bool) -> None:
         self.samples, self.features = X.shape
-        self.fit_intercept = fit_intercept
+        self.X, self.fit_intercept = X, fit_intercept
         self.centre = _medians(X) if fit_intercept else np.zeros(self.features)
         build = self._sparse if scipy.sparse.issparse(X) else self._dense
         self.A = as_operator(build(X))
@@ -45,6 +45,12 @@ class Design:
         coef = x[: self.features].copy()
         return coef, float(x[self.features] - self.centre @ coef) if self.fit_intercept else 0.0
 
+    def unpadded(self) -> Any:
+        """`[X − centre, 1]` alone, for a problem in which padding would cost more than it saves."""
+        if not scipy.sparse.issparse(self.X):
+            return self.A[: self.samples, : self.features + 1]
+        return as_operator(self._centred(self.X))
+
     def _width(self) -> int:
         return _round_up(self.features + 1, min(_COLUMNS, _NEGLIGIBLE // self.samples))
 
@@ -57,10 +63,13 @@ class Design:
         A[: self.samples, self.features] = self.fit_intercept
         return A
 
-    def _sparse(self, X: Any) -> Any:
+    def _centred(self, X: Any) -> Any:
         ones = scipy.sparse.csr_array(np.ones((self.samples, 1)))
         centred = X - ones @ scipy.sparse.csr_array(self.centre[None])
-        A = scipy.sparse.hstack([centred, ones * float(self.fit_intercept)], format="coo")
+        return scipy.sparse.hstack([centred, ones * float(self.fit_intercept)], format="coo")
+
+    def _sparse(self, X: Any) -> Any:
+        A = self._centred(X)
         # The count of stored entries is part of the shape, so spare rows hold explicit zeros.
         spare = _round_up(A.nnz, _ENTRIES) - A.nnz
         rows, columns = np.divmod(np.arange(spare), self._width())

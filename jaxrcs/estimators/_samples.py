@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils import check_array
 
-from .._base.checks import unmasked
+from .._base.arrays import unmasked
 
 
 class Samples(NamedTuple):

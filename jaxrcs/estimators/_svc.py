@@ -11,7 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from .. import penalties
-from .._base.checks import unmasked
+from .._base.arrays import unmasked
 from ._base import FEATURES, LinearModel, number, pinball
 from ._samples import check_weights, distinct
 

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .. import losses, penalties
-from .._base.checks import unmasked
+from .._base.arrays import as_numbers, is_real, working_dtype
 from .._base.control import is_traced, when
 from .._base.problem import Composite, as_pytree
 from .._base.types import Point, PyTree, Rows, Scalar
@@ -70,20 +70,29 @@ def robust_regression(
 
 
 def phase_retrieval(A: Any, intensities: ArrayLike) -> Composite:
-    """`mean(|(A x)² − intensities|)`, which determines `x` up to its sign.
+    """`mean(| |A x|² − intensities |)`, which determines `x` up to its sign.
+
+    With a dense complex `A`, `x` is complex, and is determined up to a common phase.
 
     Without `x0` it starts from `spectral_start`. So it does from zero, which is a local maximum,
     unless the method is an explicit `RCS`.
     """
-    A = as_operator(A)
+    A = _real_or_complex(A)
     phi = Partial(_misfits, A, _per_row("intensities", intensities, A))
     return _PhaseRetrieval(_mean_of(losses.absolute, None, A), phi)
 
 
 def spectral_start(A: Any, intensities: ArrayLike) -> Point:
-    """An estimate of `±x` from `intensities ≈ (A x)²` that tolerates outliers."""
-    A = as_operator(A)
+    """An estimate of `±x` from `intensities ≈ |A x|²` that tolerates outliers."""
+    A = _real_or_complex(A)
     return _spectral.spectral_start(A, jnp.asarray(_per_row("intensities", intensities, A)))
+
+
+def _real_or_complex(A: Any) -> Any:
+    A = np.asarray(A) if isinstance(A, list) else A
+    if isinstance(A, np.ndarray | jax.Array) and A.ndim == 2 and A.dtype.kind == "c":
+        return jnp.asarray(as_numbers("The matrix", A))
+    return as_operator(A)
 
 
 class _Model(Composite):
@@ -95,7 +104,7 @@ class _Model(Composite):
     def _start(self, x0: PyTree) -> PyTree:
         A, per_row = self.phi.args  # type: ignore[attr-defined]
         if x0 is None:
-            return np.zeros(A.shape[1], per_row.dtype)
+            return np.zeros(A.shape[1], A.dtype if _spectral.is_complex(A) else per_row.dtype)
         if not eqx.is_array(x0) or x0.shape != A.shape[1:]:
             raise ValueError(
                 f"A has {A.shape[1]} columns, but x0 has shape {jax.tree.map(np.shape, x0)}. "
@@ -131,6 +140,8 @@ class _PhaseRetrieval(_Model):
     def _start(self, x0: PyTree) -> PyTree:
         x0 = super()._start(x0)
         data = jax.lax.stop_gradient(self.phi.args)  # type: ignore[attr-defined]
+        if _spectral.is_complex(data[0]):
+            x0 = x0 + 0j
         dtype = jnp.result_type(x0, 0.0)
 
         def start() -> Point:
@@ -155,7 +166,7 @@ def _residuals(A: Any, b: Rows, x: Point) -> Rows:
 
 
 def _misfits(A: Any, intensities: Rows, x: Point) -> Rows:
-    return (A @ x) ** 2 - intensities
+    return _spectral.intensity(A @ x) - intensities
 
 
 def _mean(loss: Callable[[Array], Array], weights: Rows | None, r: Rows) -> Scalar:
@@ -179,12 +190,12 @@ def _mean_of(loss: Callable[[Array], Array], weights: ArrayLike | None, A: Any) 
 
 
 def _per_row(name: str, values: Any, A: Any) -> Any:
-    values = values if isinstance(values, jax.Array) else np.asarray(unmasked(name, values))
-    if values.shape != A.shape[:1] or values.dtype.kind not in "fiub":
+    values = as_numbers(name, values)
+    if values.shape != A.shape[:1] or not is_real(values.dtype):
         raise ValueError(
             f"{name} must hold one real number for each of the {A.shape[0]} rows of A, but has "
             f"shape {values.shape} and dtype {values.dtype}. Flatten a column with .ravel()."
         )
-    dtype = values.dtype if values.dtype.kind == "f" else getattr(A, "dtype", float)
-    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, jnp.float32))
+    like = np.finfo(jnp.result_type(getattr(A, "dtype", float), np.float32)).dtype
+    dtype = working_dtype(values.dtype, like)
     return values if values.dtype == dtype else values.astype(dtype)

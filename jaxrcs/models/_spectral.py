@@ -18,23 +18,25 @@ def spectral_start(A: Any, intensities: Rows) -> Point:
     """The direction most nearly orthogonal to the rows with small intensities, suitably scaled.
 
     Each row's weight is bounded and only order statistics set the scale, so an outlier counts no
-    more than any other row. The direction is the top eigenvector of `Aᵀ diag(weights) A`.
+    more than any other row. The direction is the top eigenvector of `Aᴴ diag(weights) A`.
     """
-    d, dtype = A.shape[1], intensities.dtype
+    d = A.shape[1]
+    dtype = jnp.result_type(intensities, 1j) if is_complex(A) else intensities.dtype
     typical = _median(abs(intensities))
-    level = ratio(jnp.maximum(intensities, 0), 2.2 * typical)  # a χ² median is 1/2.2 of its mean
+    mean = (1.44 if is_complex(A) else 2.2) * typical  # of a χ² with 2 degrees of freedom, or 1
+    level = ratio(jnp.maximum(intensities, 0), mean)
     # Negative or huge intensities are surely outliers, and get no say.
     weights = jnp.where((intensities < 0) | (level > 20), 0, (level - 1) / (level + 1))
 
     def lanczos(k: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, projected = carry
-        image = ((weights * (A @ basis[k])) @ A).astype(dtype)
-        overlap = basis @ image
+        image = ((weights * (A @ basis[k])).conj() @ A).conj().astype(dtype)
+        overlap = basis.conj() @ image
         rest = image - overlap @ basis
-        rest -= (basis @ rest) @ basis
+        rest -= (basis.conj() @ rest) @ basis
         size = jnp.linalg.norm(rest)
         rest = jnp.where(size > 1e-4 * jnp.linalg.norm(image), rest / size, 0)
-        return basis.at[k + 1].set(rest, mode="drop"), projected.at[k].set(overlap)
+        return basis.at[k + 1].set(rest, mode="drop"), projected.at[k].set(overlap.conj())
 
     steps = min(_STEPS, d)
     first = jax.random.normal(jax.random.key(0), (d,), dtype)
@@ -46,7 +48,15 @@ def spectral_start(A: Any, intensities: Rows) -> Point:
     direction = (
         jnp.linalg.eigh(projected + unused, UPLO="L", symmetrize_input=False)[1][:, -1] @ basis
     )
-    return direction * jnp.sqrt(ratio(typical, _median((A @ direction) ** 2))).astype(dtype)
+    return direction * jnp.sqrt(ratio(typical, _median(intensity(A @ direction)))).astype(dtype)
+
+
+def is_complex(A: Any) -> bool:
+    return hasattr(A, "dtype") and A.dtype.kind == "c"  # an operator has none, and is real
+
+
+def intensity(field: Array) -> Array:
+    return field.real**2 + field.imag**2 if jnp.iscomplexobj(field) else field**2
 
 
 def _median(values: Array) -> Array:

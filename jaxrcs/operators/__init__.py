@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import unmasked
+from .._base.arrays import as_numbers, is_real, unmasked, working_dtype
 from .._base.limits import require_memory
 from ._base import Operator
 from ._disk import File, OnDisk, mapping_of
@@ -36,11 +36,11 @@ def as_operator(A: Any) -> Operator | jax.Array:
     A = unmasked("The matrix", A)
     scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds such a matrix has imported it
     jax_sparse = sys.modules.get("jax.experimental.sparse")
-    if not hasattr(A, "dtype"):
-        A = np.asarray(A)
-    if A.dtype == object:
-        A = np.asarray(A, float)
-    if len(A.shape) != 2 or 0 in A.shape or A.dtype.kind not in "fiub":
+    is_sparse = scipy_sparse and scipy_sparse.issparse(A)
+    is_sparse = is_sparse or (jax_sparse and isinstance(A, jax_sparse.JAXSparse))
+    if not is_sparse and mapping_of(A) is None:
+        A = as_numbers("The matrix", A)
+    if len(A.shape) != 2 or 0 in A.shape or not is_real(A.dtype):
         raise ValueError(
             f"Expected a real matrix with a row per sample, got shape {A.shape} and dtype "
             f"{A.dtype}. For a single feature use A[:, None]."
@@ -58,7 +58,7 @@ def as_operator(A: Any) -> Operator | jax.Array:
         f"A dense matrix of shape {A.shape}",
         "Pass it as a sparse matrix or a numpy.memmap.",
     )
-    dtype = None if A.dtype.kind == "f" else float
+    dtype = working_dtype(A.dtype)
     if isinstance(A, np.ndarray) and jax.default_backend() == "cpu":
         return upload(staged(A, dtype))[0]
     return jnp.asarray(A, dtype)

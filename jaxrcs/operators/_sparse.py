@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 
+from .._base.arrays import working_dtype
 from .._base.node import unchecked
 from .._base.types import Block, Count, Point, Rows
 from .._kernels.lines import Lines, add, scaled, take, transpose
@@ -62,7 +63,7 @@ class Sparse(Stored):
             )
         size = padded_size(count)
         copies = [
-            staged(matrix.data[:count], None if matrix.dtype.kind == "f" else float, size),
+            staged(matrix.data[:count], working_dtype(matrix.dtype), size),
             staged(matrix.indices[:count], np.int32, size),
             staged(matrix.indptr, np.int32),
         ]

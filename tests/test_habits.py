@@ -1,0 +1,126 @@
+"""What a JAX user would pass as the problem and as x0: functions, models and complex arrays."""
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrcs import RCS, Composite, explain, models, penalties, solve, stationarity
+
+from . import oracles
+
+A, b = oracles.regression_data()
+X0 = np.zeros(5)
+
+
+def complex_normal(seed, *shape):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def test_a_plain_function_is_a_problem():
+    def f(x):
+        return jnp.abs(A @ x - b).mean()
+
+    solution = solve(f, X0)
+    oracles.assert_optimal(solution, oracles.lad(A, b)[0])
+    assert "CoordinateADMM" in explain(f, X0)
+    assert stationarity(jnp.abs, 0.25) == pytest.approx(0.25)
+
+
+class Scaled(eqx.Module):
+    weight: jax.Array
+    factor: float
+    columns: jax.Array
+    repeats: int
+    link: object
+    name: str = "scaled"
+
+    def __call__(self, A):
+        return self.link(
+            sum(self.factor * A[:, self.columns] @ self.weight for _ in range(self.repeats))
+        )
+
+
+def scaled():
+    return Scaled(jnp.ones(5), 0.25, jnp.arange(5)[::-1], 2, jnp.negative)
+
+
+def test_a_model_keeps_its_settings_and_penalties_skip_them():
+    model = scaled()
+    problem = Composite(lambda m: jnp.abs(m(A) - b).mean(), penalty=penalties.l1(0.05))
+    solution = solve(problem, model)
+    oracles.assert_optimal(solution, oracles.lad(A, b, 0.1)[0])  # each weight counts half
+    for found in solution.x, solution.last:
+        assert (found.factor, found.repeats, found.name) == (0.25, 2, "scaled")
+        assert found.link is jnp.negative and (found.columns == model.columns).all()
+    assert problem(solution.x) == pytest.approx(float(solution.value))
+    assert "Scaled" in repr(solution)
+    weights = jax.tree.map(lambda _: 0.05, eqx.filter(model, eqx.is_inexact_array))
+    assert penalties.l1(weights)(model) == pytest.approx(0.25)
+
+
+def test_a_network_is_fitted_under_filter_jit():
+    teacher = eqx.nn.MLP(2, "scalar", 2, 1, jnp.tanh, key=jax.random.key(0))
+    inputs = 2 * A[:, :2]
+    start = jax.tree.map(lambda a: 1.05 * a if eqx.is_array(a) else a, teacher)
+
+    @eqx.filter_jit
+    def fit(net, targets):
+        return solve(lambda net: jnp.abs(jax.vmap(net)(inputs) - targets).sum(), net)
+
+    solution = fit(start, jax.vmap(teacher)(inputs).at[:3].add(0.5))
+    assert solution.x.activation is teacher.activation
+    assert solution.converged and solution.value <= 1.5 * (1 + 1e-6)
+
+
+class Record(eqx.Module):
+    slope: jax.Array
+    level: float
+
+
+def test_a_module_of_numbers_is_all_unknowns():
+    def f(p):
+        return jnp.abs(p.slope - 2).sum() + jnp.abs(p.level - 3)
+
+    assert solve(f, Record(0.0, 0)).x.level == pytest.approx(3)
+    with pytest.warns(UserWarning, match=r"Record.level .*static=True") as caught:
+        assert solve(f, Record(jnp.zeros(()), 0.0)).x.level == pytest.approx(3)
+    assert caught[0].filename == __file__
+
+
+def test_a_complex_sparse_fit_matches_clarabel():
+    C, y, z = complex_normal(0, 20, 6), complex_normal(1, 20), cp.Variable(6, complex=True)
+    twin = cp.Problem(cp.Minimize(cp.norm1(C @ z - y) + 4 * cp.norm1(z) + cp.sum_squares(z) / 2))
+    twin.solve(cp.CLARABEL)
+    penalty = penalties.l1(4.0) + penalties.l2()
+    problem = Composite(lambda z: jnp.abs(C @ z - y).sum(), penalty=penalty)
+    solution = solve(problem, np.zeros(6, complex))
+    assert solution.converged and solution.value == pytest.approx(twin.value, rel=2e-6)
+    np.testing.assert_allclose(solution.x, z.value, atol=1e-3)
+    rough = solve(problem, np.ones(6, complex), RCS())
+    assert rough.value == pytest.approx(twin.value, rel=1e-2)
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_complex_phase_retrieval_recovers_the_signal(dtype):
+    C, signal = complex_normal(2, 200, 12).astype(dtype), complex_normal(3, 12).astype(dtype)
+    intensities = abs(C @ signal) ** 2
+    intensities[:20] = 1e3
+    solution = solve(models.phase_retrieval(C, intensities))
+    overlap = np.vdot(solution.x, signal)
+    assert solution.x.dtype == dtype
+    np.testing.assert_allclose(solution.x * overlap / abs(overlap), signal, atol=1e-3)
+
+
+def test_a_complex_solution_has_a_derivative():
+    def shrunk(y):
+        def f(p):
+            return jnp.abs(p["z"] - y) ** 2 / 2 + jnp.abs(p["z"]) + jnp.abs(p["t"] - 1)
+
+        return solve(f, {"t": 0.0, "z": 0j}).x["z"]
+
+    found = jax.jvp(shrunk, (3 + 4j,), (1 + 0j,))
+    np.testing.assert_allclose(found, jax.jvp(lambda y: y - y / abs(y), (3 + 4j,), (1 + 0j,)), 1e-5)
