@@ -1,6 +1,6 @@
 """A pose graph: a robot's path in the plane, from odometry and loop closures, some of them false.
 
-Each edge measures one pose (x, y, heading) as seen from another. The Cauchy loss of an edge's error
+Each edge measures one pose (x, y, heading) as seen from another. The Cauchy loss of the errors
 lets the false closures go, where least squares folds the map to honour them. Both start from the
 odometry. An edge touches two poses, and that sparsity is read from the function.
 """
@@ -45,7 +45,7 @@ def main() -> None:
         return jnp.concatenate([truth[:1], poses])
 
     def squares(poses: Array) -> Array:
-        return (((relative(anchored(poses), edges) - measured) / NOISE) ** 2).sum(1)
+        return ((relative(anchored(poses), edges) - measured) / NOISE) ** 2
 
     def fit(scale: float) -> jaxrcs.Solution:
         return jaxrcs.solve(lambda x: scale * jnp.log1p(squares(x) / scale).sum(), odometry[1:])
@@ -53,7 +53,7 @@ def main() -> None:
     robust, plain = fit(9.0), fit(1e12)  # far below its scale, the loss is the square itself
 
     print(f"{robust.method}. {robust.message}")
-    figure, errors = new_figure(12, 4.4), []
+    figure, errors = new_figure(12, 4.8), []
     maps = {"Odometry": odometry[1:], "Least squares": plain.x, "Cauchy loss": robust.x}
     axes = figure.subplots(1, 3, sharex=True, sharey=True)
     for ax, (name, x) in zip(axes, maps.items(), strict=True):
@@ -65,7 +65,7 @@ def main() -> None:
         ax.set(title=f"{name}: mean error {errors[-1]:.2f} m", aspect="equal")
     labels = ["true path", "estimate", "false closures"]
     figure.legend(lines[:3], labels, loc="outside lower center", ncols=3, frameon=False)
-    rejected = np.flatnonzero(squares(robust.x) > 100).tolist()
+    rejected = np.flatnonzero(squares(robust.x).sum(1) > 100).tolist()
     checks = {
         "both fits converge": bool(robust.converged & plain.converged),
         "just the false closures are rejected": rejected == list(range(len(edges))[-false:]),
