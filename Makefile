@@ -1,6 +1,7 @@
 # Each target builds the environment that it needs, in $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
+PARTS ?= race nonlinear calls transforms steps scale schedules patterns sizes
 RUN = $(VENV)/bin/python
 NATIVE = $(wildcard jaxrcs/_kernels/native/*)
 SITE = $$($(RUN) -c "import sysconfig; print(sysconfig.get_path('purelib'))")
@@ -40,16 +41,16 @@ lint: $(VENV)/.has-lint
 truth: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.truth
 
+# Each part writes its rows to out/bench/PART.txt. With pipefail, a part that fails stops the run.
+bench bench-quick: SHELL = bash -o pipefail
 bench-quick: QUICK = --quick
 bench bench-quick: $(VENV)/.has-bench
-	$(RUN) -m benchmarks.race $(QUICK) $(if $(ALSO),--python $(ALSO))
-	$(RUN) -m benchmarks.nonlinear $(QUICK)
-	$(RUN) -m benchmarks.patterns $(QUICK)
-	$(RUN) -m benchmarks.calls $(QUICK)
-	$(RUN) -m benchmarks.sizes $(QUICK)
-	$(RUN) -m benchmarks.steps $(QUICK)
-	$(RUN) -m benchmarks.transforms $(QUICK)
-	$(RUN) -m benchmarks.scale $(QUICK)
+	mkdir -p out/bench
+	for part in $(PARTS); do \
+		also=$$(test $$part != race || echo $(if $(ALSO),--python $(ALSO))); \
+		$(RUN) -m benchmarks.$$part $(QUICK) $$also | tee out/bench/$$part.txt || exit; \
+	done
+	$(RUN) -m benchmarks.figure
 
 $(VENV)/.has-%: pyproject.toml setup.py $(NATIVE)
 	test -x $(RUN) || $(PYTHON) -m venv $(VENV)

@@ -32,6 +32,18 @@ def test_examples_in_the_docs(page):
     subprocess.run([sys.executable, "-W", "error", "-c", examples(page)], check=True, cwd=ROOT)
 
 
+def test_links_between_the_pages_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings}
+
+    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
+        prose = re.sub(r"`+[^`]*`+", "", page.read_text())
+        for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose):
+            target = page.parent / file if file else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page, anchor)
+
+
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text()
     modules = (
@@ -75,7 +87,7 @@ for extra, needs in (("estimators", "scikit-learn"), ("plot", "matplotlib")):
 """
 
 
-LOOPS = "print(jaxrcs.explain(problem, np.zeros(400)).splitlines()[-2], file=open('loops', 'w'))"
+LOOPS = "print(jaxrcs.explain(jnp.abs, 0.0), file=open('loops', 'w'))"
 
 
 @pytest.mark.examples

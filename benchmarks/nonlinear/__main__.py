@@ -1,12 +1,14 @@
-"""Race `solve` against SLSQP and `least_squares`, and the automatic step against tuned ones."""
+"""Race `solve` against SLSQP and `least_squares` on nonlinear problems."""
 
 import argparse
 import functools
+import json
 import re
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +18,15 @@ import jaxrcs
 from problems import _data
 
 from .._timing import race
-from . import peers, schedules, sets
+from . import peers, sets
 
 _TOLERANCES = 1e-6, 1e-8, 1e-10, 1e-12, 1e-15  # a peer gets the loosest at which it is right
 _HOPELESS = 5.0  # seconds of a failed run, after which tighter ones are not tried
+_TITLES = {
+    "nonsmooth": "Published nonsmooth problems",
+    "l1": "NIST curve fits, ℓ1 loss",
+    "squares": "NIST curve fits, squares",
+}
 _DELTA = 0.1  # of the Huber loss
 
 
@@ -31,11 +38,18 @@ class Result(NamedTuple):
     epochs: int
     first_call: float
 
+    @property
+    def ratio(self) -> float | None:
+        """The fastest peer's time over ours, if both sides solved it."""
+        ours, *others = self.times.values()
+        return min(filter(None, others)) / ours if ours and any(others) else None
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.nonlinear", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few cases, to check that it runs")
     parser.add_argument("--only", default="", metavar="PATTERN", help="of set/problem")
+    parser.add_argument("--out", type=Path, default=Path("out/bench"), metavar="DIR")
     options = parser.parse_args()
     only = re.compile("/cb2|l1/Misra1a" if options.quick else options.only)
     jax.config.update("jax_enable_x64", True)
@@ -43,13 +57,16 @@ def main() -> None:
     if _data.folder() is None:
         print(f"Skipping the published problems: {_data.NO_DATA}.")
     chosen = {"nonsmooth": sets.nonsmooth(), "l1": sets.nist("l1"), "squares": sets.nist("squares")}
+    ratios = {}
     for name, cases in chosen.items():
         results = [r for c in cases if only.search(f"{name}/{c.name}") for r in _race(c)]
         if results:
             _summarise(name, results)
+            ratios[_TITLES[name]] = [ratio for each in results if (ratio := each.ratio)]
+    options.out.mkdir(parents=True, exist_ok=True)
+    (options.out / "nonlinear.json").write_text(json.dumps(ratios, indent=1))
     if only.search("fits"):
         _many_fits(1000)
-    schedules.compare([case for case in sets.nonsmooth() if only.search(f"schedules/{case.name}")])
 
 
 def _race(case: sets.Case) -> Iterable[Result]:

@@ -1,4 +1,4 @@
-"""Race jaxrcs against its peers, and write race.json, race.md and race.png."""
+"""Race jaxrcs against its peers, and write race.json, race.md and summary.md."""
 
 import argparse
 import json
@@ -13,14 +13,13 @@ from pathlib import Path
 
 from problems import _data
 
-from . import figure, machine, report, workloads
+from . import machine, report, summary, workloads
 from .lane import Lane
 from .measure import Course, Record, measure
 from .reference import reference
 from .solvers import SOLVERS, installed_peers
 from .workloads import KINDS, Workload
 
-_CAP = 10.0  # seconds a run
 _QUICK_CAP = 60.0  # so generous that a slow machine does not fail the accuracy check
 _PATIENCE = 2.0  # how many times slower than the best peer another may be before it is stopped
 _LEAST_CAP = 1.0
@@ -48,20 +47,15 @@ def main() -> None:
             "hardware": machine.hardware(),
             "versions": machine.versions(),
             "columns": columns,
-            "cap": options.cap,
+            "cap": options.cap or " or ".join(map(str, sorted({k.cap for k in KINDS.values()}))),
             "patience": _PATIENCE,
             "skipped": [workload.name for workload in skipped],
             "rows": [],
         }
         _write(results, options.out)
-        try:
-            for index, workload in enumerate(w for w in chosen if w not in skipped):
-                file = scratch / f"{index}.npz"
-                results["rows"].append(_race(workload, ours, peers, file, options))
-                _write(results, options.out)
-        finally:
-            if results["rows"]:
-                figure.draw(results, options.out / "race.png")
+        for index, workload in enumerate(w for w in chosen if w not in skipped):
+            results["rows"].append(_race(workload, ours, peers, scratch / f"{index}.npz", options))
+            _write(results, options.out)
     print(f"Wrote the results to {options.out}.")
     if options.quick and (misses := _misses(results)):
         sys.exit(f"jaxrcs did not reach the accuracy: {'; '.join(misses)}.")
@@ -73,12 +67,12 @@ def _arguments() -> tuple[argparse.Namespace, list[Workload]]:
     add("--quick", action="store_true", help="tiny workloads; fail if jaxrcs misses the accuracy")
     add("--only", default="", metavar="PATTERN", help="race the workloads whose name matches")
     add("--out", type=Path, default=Path("out/bench"), metavar="DIR", help="default: %(default)s")
-    add("--cap", type=float, metavar="SECONDS", help=f"the time cap of a run; default: {_CAP:g}")
+    add("--cap", type=float, metavar="SECONDS", help="the time cap of a run, for every kind")
     add("--python", action="append", default=[], help="time jaxrcs under this interpreter too")
     options = parser.parse_args()
-    if options.cap is None:
-        options.cap = _QUICK_CAP if options.quick else _CAP
-    if not 0 < options.cap < 1e6:
+    if options.cap is None and options.quick:
+        options.cap = _QUICK_CAP
+    if options.cap is not None and not 0 < options.cap < 1e6:
         parser.error(f"--cap must be a positive number of seconds, got {options.cap:g}.")
     for index, python in enumerate(options.python):
         if (found := shutil.which(python)) is None:
@@ -114,9 +108,9 @@ def _race(
             f"  {name:<24}{times}   (measured in {time.perf_counter() - start:.1f} s)", flush=True
         )
 
+    cap = options.cap or KINDS[workload.kind].cap
     for name, lane in ours.items():
-        enter(name, lane, options.cap)
-    cap = options.cap
+        enter(name, lane, cap)
     for name in installed_peers(workload.kind):
         enter(name, peers[name], cap)
         tightest = solvers[name]["loosest"][str(min(goals))]
@@ -130,6 +124,7 @@ def _race(
 def _write(results: Record, out: Path) -> None:
     (out / "race.json").write_text(json.dumps(results, indent=1))
     (out / "race.md").write_text(report.markdown(results), encoding="utf-8")
+    (out / "summary.md").write_text(summary.markdown(results), encoding="utf-8")
 
 
 def _misses(results: Record) -> list[str]:

@@ -16,7 +16,7 @@ host arrays to a host answer, each at the loosest tolerance that reaches it: the
 range where a run was cheap enough to repeat. *Certified* is jaxrcs with `tol` equal to the
 accuracy. *Ratio* is the fastest peer's time over that of jaxrcs. "> t" was stopped and needs
 longer than t, which can make a ratio a bound. The
-cap is {cap:g} s a run, and a peer is stopped sooner once it takes {patience:g} times as long as
+cap is {cap} s a run, and a peer is stopped sooner once it takes {patience:g} times as long as
 another needed for the tightest accuracy. "missed" ended short of the accuracy; like "failed", it
 does not count as a peer."""
 _COSTS = """\
@@ -54,11 +54,11 @@ def markdown(results: Record) -> str:
     for kind, (title, _) in KINDS.items():
         if rows := [row for row in results["rows"] if row["kind"] == kind]:
             if not any(kind in kinds for kinds in TOGETHER.values()):
-                parts += [f"## {title}", _table(_times(kind, rows, list(columns))), _sources(rows)]
-            costs += [_table(_costs(kind, rows, list(columns)))]
+                parts += [f"## {title}", table(_times(kind, rows, list(columns))), _sources(rows)]
+            costs += [table(_costs(kind, rows, list(columns)))]
     for title, kinds in TOGETHER.items():
         if rows := [row for row in results["rows"] if row["kind"] in kinds]:
-            parts += [f"## {title}", _table(_mixed_times(rows, list(columns))), _sources(rows)]
+            parts += [f"## {title}", table(_mixed_times(rows, list(columns))), _sources(rows)]
     if costs:
         parts += ["## First call and memory", _COSTS, *costs]
     if results["skipped"]:
@@ -75,12 +75,12 @@ def ratio(row: Record, column: str, goal: float) -> Bounds:
 
 
 def _fastest(row: Record, goal: float) -> Bounds:
-    peers = [row["solvers"][name]["loosest"][str(goal)] for name in _peers([row])]
+    peers = [row["solvers"][name]["loosest"][str(goal)] for name in peers_of([row])]
     times = [_bounds(peer) for peer in peers if "seconds" in peer]
     return Bounds(*map(min, zip(*times, strict=True))) if times else Bounds(0.0, math.inf)
 
 
-def _peers(rows: list[Record]) -> list[str]:
+def peers_of(rows: list[Record]) -> list[str]:
     names = (
         name for row in rows for name, found in row["solvers"].items() if "certified" not in found
     )
@@ -89,11 +89,11 @@ def _peers(rows: list[Record]) -> list[str]:
 
 def timing_text(timing: Record) -> str:
     if timing["status"] == "capped":
-        return f"> {_seconds(timing['seconds'])}"
+        return f"> {duration(timing['seconds'])}"
     if timing["status"] != "reached":
         return timing["status"]
     spread = (timing["high"] - timing["low"]) / 2 / timing["seconds"]
-    return _seconds(timing["seconds"]) + (f" ±{spread:.0%}" if timing["runs"] > 1 else "")
+    return duration(timing["seconds"]) + (f" ±{spread:.0%}" if timing["runs"] > 1 else "")
 
 
 def power(goal: float) -> str:
@@ -102,7 +102,7 @@ def power(goal: float) -> str:
 
 def _times(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
     ours = [cell for column in columns for cell in (column, "certified", "ratio")]
-    peers = _peers(rows)
+    peers = peers_of(rows)
     yield ["Work", "To", *peers, *ours]
     for goal in KINDS[kind].accuracies:
         for row in rows:
@@ -115,7 +115,7 @@ def _times(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[s
                 cells += [str(ratio(row, column, goal))]
             yield [row["label"], power(goal), *cells]
         slow = [row for row in rows if _fastest(row, goal).low >= _SLOW]
-        means = {"Geometric mean": rows, f"Where the peer takes {_seconds(_SLOW)} or more": slow}
+        means = {"Geometric mean": rows, f"Where the peer takes {duration(_SLOW)} or more": slow}
         for title, some in means.items():
             if kind == "svm" and some:
                 cells = [""] * len(peers)
@@ -126,7 +126,7 @@ def _times(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[s
 
 
 def _mixed_times(rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
-    peers = _peers(rows)
+    peers = peers_of(rows)
     yield ["Work", "To", *peers, *(c for name in columns for c in (name, "certified", "ratio"))]
     ratios = defaultdict(list)
     for row in rows:
@@ -150,14 +150,14 @@ def _costs(kind: str, rows: list[Record], columns: list[str]) -> Iterator[list[s
         used = [t["memory"] for t in record["loosest"].values() if t.get("memory") is not None]
         used = used if is_watched else []
         memory = f"{used[-1] / 2**20:.{0 if used[-1] > 2**23 else 1}f} MiB" if used else "–"
-        return f"{_seconds(record['first'])}, {memory}"
+        return f"{duration(record['first'])}, {memory}"
 
-    peers = _peers(rows)
+    peers = peers_of(rows)
     yield [KINDS[kind].title, *peers, *(c for name in columns for c in (name, "compiling"))]
     for row in rows:
         cells = [cost(row["solvers"][name], name != "quantreg") for name in peers]
         for record in (row["solvers"][column] for column in columns):
-            cells += [cost(record), _seconds(record["compilation"])]
+            cells += [cost(record), duration(record["compilation"])]
         yield [row["label"], *cells]
 
 
@@ -170,7 +170,7 @@ def _sources(rows: list[Record]) -> str:
     return f"Judged against {usual}{''.join(others)}."
 
 
-def _table(lines: Iterable[list[str]]) -> str:
+def table(lines: Iterable[list[str]]) -> str:
     header, *body = lines
     rule = ["---", *["--:"] * (len(header) - 1)]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *body))
@@ -185,7 +185,7 @@ def _geometric_mean(values: tuple[float, ...]) -> float:
     return math.prod(values) ** (1 / len(values)) if all(values) else 0.0
 
 
-def _seconds(seconds: float | None) -> str:
+def duration(seconds: float | None) -> str:
     if seconds is None:
         return "–"
     return f"{_number(seconds * 1e3)} ms" if seconds < 0.9995 else f"{_number(seconds)} s"

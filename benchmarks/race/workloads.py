@@ -22,12 +22,13 @@ GROUP = 10  # entries in each group of the group lasso
 class Kind(NamedTuple):
     title: str
     accuracies: tuple[float, ...]
+    cap: int = 20  # seconds a run
 
 
 KINDS = {
-    "absolute": Kind("Absolute loss with an ℓ1 penalty", (1e-4, 1e-6)),
-    "quantile": Kind(f"Quantile regression, q = {QUANTILE}", (1e-4, 1e-6)),
-    "svm": Kind("SVM", (1e-4, 1e-6)),
+    "absolute": Kind("Absolute loss with an ℓ1 penalty", (1e-4, 1e-6), 5),
+    "quantile": Kind("Quantile regression", (1e-4, 1e-6), 5),
+    "svm": Kind("SVM", (1e-4, 1e-6), 5),
     "phase": Kind("Robust phase retrieval", (1e-4,)),
     "minimax": Kind("Minimax fit", (1e-6,)),
     "cvar": Kind("CVaR portfolio", (1e-6,)),

@@ -48,7 +48,7 @@ class Design:
     def unpadded(self) -> Any:
         """`[X − centre, 1]` alone, for a problem in which padding would cost more than it saves."""
         if not scipy.sparse.issparse(self.X):
-            return self.A[: self.samples, : self.features + 1]
+            return np.asarray(self.A)[: self.samples, : self.features + 1]
         return as_operator(self._centred(self.X))
 
     def _width(self) -> int:

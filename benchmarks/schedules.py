@@ -10,7 +10,8 @@ from jax import Array
 import jaxrcs
 from jaxrcs import RCS, schedules
 
-from .sets import ACCURACY, Case
+from ._timing import is_quick
+from .nonlinear.sets import ACCURACY, Case, nonsmooth
 
 _SCALES = 10 ** np.arange(-8, 2.1, 0.5)
 _DECAYS = 0, 0.9, 0.95, 0.98, 0.99, 0.995, 0.998  # for each epoch; 0 stands for `diminishing`
@@ -47,3 +48,9 @@ def compare(cases: list[Case]) -> None:
         jax.clear_caches()
     if cases:
         print(f"RCS() is within {_NEAR} times the tuned error on {near} of {len(cases)}")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    quick = is_quick(__doc__)
+    compare([case for case in nonsmooth() if case.name == "cb2" or not quick])
