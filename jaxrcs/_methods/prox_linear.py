@@ -117,7 +117,8 @@ class ProxLinearRecipe(Recipe):
         solver = "products with the Jacobian, and conjugate gradients"
         if self.sparse:
             colours = self.sparse.colouring.pushes + self.sparse.colouring.pulls
-            solver = f"a sparse Jacobian from {colours} products, and {self.sparse.describe()}"
+            products = f"{colours} products" if colours > 1 else "one product"
+            solver = f"a sparse Jacobian from {products}, and {self.sparse.describe()}"
         elif expansion.is_dense(plan):
             solver = f"the {n:,} × {d:,} Jacobian, and {d} × {d} factorisations"
         epochs = f"a linearisation each, by {solver}"

@@ -103,6 +103,7 @@ class Splitting:
     def describe(self, rows: str) -> dict[str, str]:
         """Lines for `explain`, given what to call the `rows`."""
         joints = dict.fromkeys(f"{each.name} ({each.where})" for each in self.readings)
+        rows = rows if self.shape[0] > 1 else rows.replace("rows", "row")
         lines = {"terms": "; ".join([f"{self.shape[0]:,} {rows}", *joints])}
         bounds = sum(each.size for each in self.bounds)
         others = sum(each.size for each in self.spans if isinstance(each, Comparison))
