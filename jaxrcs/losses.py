@@ -1,6 +1,7 @@
 """Elementwise losses. Each maps residuals to an array of the same shape: sum or average it.
 
-At a kink, autodiff gives the subgradient of least magnitude, as in the paper.
+At a kink, autodiff gives the subgradient of least magnitude, as in the paper. A complex residual
+counts by its modulus; `quantile` and `hinge` take none.
 """
 
 import functools
@@ -54,7 +55,8 @@ def huber(r: ArrayLike, delta: ArrayLike = 1.0) -> Array:
     """
     delta = require_range("delta", delta, 0)
     size = absolute(r)
-    return jnp.where(size <= delta, jnp.square(r) / 2, delta * (size - delta / 2))
+    square = jnp.square(size if jnp.iscomplexobj(r) else r)
+    return jnp.where(size <= delta, square / 2, delta * (size - delta / 2))
 
 
 def epsilon_insensitive(r: ArrayLike, epsilon: ArrayLike = 0.1) -> Array:
@@ -96,15 +98,21 @@ def scad(r: ArrayLike, threshold: ArrayLike = 1.0, gamma: ArrayLike = 3.7) -> Ar
 
 @_traced_once
 def _absolute(r: ArrayLike) -> Array:
-    return jnp.multiply(jnp.sign(r), r)
+    return jnp.abs(r) if jnp.iscomplexobj(r) else jnp.multiply(jnp.sign(r), r)
 
 
 @_traced_once
 def _quantile(r: ArrayLike, above: ArrayLike, below: ArrayLike) -> Array:
-    sign = jnp.sign(r)
+    sign = jnp.sign(_real("quantile", r))
     return jnp.multiply(r, jnp.where(sign > 0, above, below * sign))
 
 
 @_traced_once
 def _hinge(r: ArrayLike) -> Array:
-    return jnp.where(jnp.less_equal(r, 0), 0, r)
+    return jnp.where(jnp.less_equal(_real("hinge", r), 0), 0, r)
+
+
+def _real(loss: str, r: ArrayLike) -> ArrayLike:
+    if jnp.iscomplexobj(r):
+        raise TypeError(f"losses.{loss} needs real residuals. Take jnp.abs or jnp.real of them.")
+    return r

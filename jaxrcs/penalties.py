@@ -170,6 +170,8 @@ def _l1(x: Array, weight: Array) -> Array:
 
 
 def _l2(x: Array, weight: Array) -> Array:
+    if jnp.iscomplexobj(x):  # part by part, which keeps it quadratic
+        return _l2(x.real, weight) + _l2(x.imag, weight)
     return weight / 2 * x**2
 
 
@@ -222,14 +224,9 @@ def _apply(function: Callable[..., Array], leaf: Array, parameters: list[Any]) -
     if isinstance(function, _GroupNorms) or function is _nuclear:
         return function(leaf, *parameters)
     fitted = [_fitted(each, leaf) for each in parameters]
-    if not jnp.iscomplexobj(leaf):
-        return function(leaf, *fitted)
-    if function in (_bounds, _l2):  # part by part, which keeps them piecewise quadratic
+    if jnp.iscomplexobj(leaf) and function is _bounds:
         return function(leaf.real, *fitted) + function(leaf.imag, *fitted)
-    if function is _elastic_net:
-        weight, share = fitted
-        return _apply(_l1, leaf, [weight * share]) + _apply(_l2, leaf, [weight * (1 - share)])
-    return fitted[0] * jnp.abs(leaf) if function is _l1 else function(jnp.abs(leaf), *fitted)
+    return function(leaf, *fitted)
 
 
 def _per_leaf(parameter: PyTree, x: PyTree) -> list[Any]:

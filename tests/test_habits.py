@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrcs import RCS, Composite, explain, models, penalties, solve, stationarity
+from jaxrcs import RCS, Composite, explain, losses, models, penalties, solve, stationarity
 
 from . import oracles
 
@@ -89,6 +89,25 @@ def test_a_module_of_numbers_is_all_unknowns():
     with pytest.warns(UserWarning, match=r"Record.level .*static=True") as caught:
         assert solve(f, Record(jnp.zeros(()), 0.0)).x.level == pytest.approx(3)
     assert caught[0].filename == __file__
+
+
+def test_integers_in_a_module_are_a_start_unless_they_index():
+    start = Record(jnp.zeros(2), jnp.array([1, 0]))
+    as_start = solve(lambda p: jnp.abs(p.slope - 2).sum() + jnp.abs(p.level - 3).sum(), start)
+    np.testing.assert_allclose(as_start.x.level, 3)
+    as_index = solve(lambda p: jnp.abs(p.slope[p.level] - np.array([4, 5])).sum(), start)
+    np.testing.assert_allclose(as_index.x.slope, [5, 4], rtol=1e-5)
+
+
+def test_losses_and_penalties_take_the_modulus():
+    z = complex_normal(0, 8)
+    for loss in losses.absolute, losses.huber, losses.epsilon_insensitive, losses.mcp, losses.scad:
+        np.testing.assert_allclose(loss(z), loss(abs(z)))
+    for name in "l1", "l2", "elastic_net", "mcp", "scad", "group_l2":
+        penalty = getattr(penalties, name)(0.5)
+        np.testing.assert_allclose(penalty(z), penalty(abs(z)))
+    with pytest.raises(TypeError, match="hinge needs real"):
+        losses.hinge(z)
 
 
 def test_a_complex_sparse_fit_matches_clarabel():

@@ -76,6 +76,12 @@ def test_a_nan_derivative_has_a_cause(cause):
     assert np.isfinite(slope) == (cause in ("have derivatives", "does not depend"))
 
 
+def test_the_message_can_be_read_under_grad():
+    seen = []
+    jax.grad(lambda data: seen.append(median(data).message) or data.sum())(jnp.arange(5.0))
+    assert seen[0].startswith("Converged")
+
+
 def test_the_cause_comes_out_of_jit_vmap_and_grad():
     def fit(data):
         solution = median(data)

@@ -47,6 +47,10 @@ def test_a_callback_stops_the_run_and_it_can_go_on(callback):
     assert (solve(PROBLEM, state=stopped.state).x == solve(PROBLEM).x).all()
 
 
+def test_a_run_of_no_epochs_calls_nothing():
+    assert solve(PROBLEM, state=solve(PROBLEM).state, callback=lambda s: 1 / 0).converged
+
+
 def test_an_error_in_the_callback_loses_no_checkpoint(tmp_path):
     with pytest.raises(ZeroDivisionError):
         solve(PROBLEM, callback=lambda s: 1 / (3 - s.epochs), checkpoint=tmp_path / "run.npz")

@@ -6,6 +6,7 @@ function, a string, a bool, a key or a count is a model, and only its floating a
 
 import dataclasses
 import numbers
+import re
 from typing import Any
 
 import equinox as eqx
@@ -15,16 +16,23 @@ import jax.numpy as jnp
 from .types import PyTree
 
 
-def unknowns(x: PyTree) -> PyTree | None:
-    """For each leaf of `x`, whether it is an unknown. None if all are."""
-    if not any(map(_is_model, modules_in(x))):
-        return None
+def unknowns(x: PyTree, *, indices: bool = True) -> PyTree | None:
+    """For each leaf of `x`, whether it is an unknown. None if all are.
+
+    `indices` is whether an array of integers is enough to make a module a model.
+    """
+
+    def is_model(node: Any) -> bool:
+        leaves = jax.tree.leaves(node) if _is_module(node) else []
+        return any(map(eqx.is_inexact_array, leaves)) and (
+            any(_is_setting(leaf, indices) for leaf in leaves) or _has_count(node)
+        )
 
     def flags(node: Any) -> PyTree:
-        is_model = _is_module(node) and _is_model(node)
-        return jax.tree.map(eqx.is_inexact_array if is_model else lambda _: True, node)
+        return jax.tree.map(eqx.is_inexact_array if is_model(node) else lambda _: True, node)
 
-    return jax.tree.map(flags, x, is_leaf=_is_module)
+    has_model = any(map(is_model, modules_in(x)))
+    return jax.tree.map(flags, x, is_leaf=_is_module) if has_model else None
 
 
 def modules_in(x: PyTree) -> list[eqx.Module]:
@@ -36,30 +44,22 @@ def _is_module(node: Any) -> bool:
     return isinstance(node, eqx.Module)
 
 
-def _is_model(module: eqx.Module) -> bool:
-    leaves = jax.tree.leaves(module)
-    has_array = any(map(eqx.is_inexact_array, leaves))
-    return has_array and (any(map(_is_setting, leaves)) or _has_count(module))
-
-
-def _is_setting(leaf: Any) -> bool:
+def _is_setting(leaf: Any, indices: bool) -> bool:
     if eqx.is_array(leaf):
-        return leaf.dtype == bool or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_index = indices and jnp.issubdtype(leaf.dtype, jnp.integer)
+        return is_index or leaf.dtype == bool or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     is_number = isinstance(leaf, numbers.Number) or hasattr(leaf, "to_numpy")
     return isinstance(leaf, bool) or not is_number
 
 
 def _has_count(module: eqx.Module) -> bool:
-    """An array of integers, or an integer in a field that is declared as one."""
+    """A Python integer in a field that is declared as one."""
     for field in dataclasses.fields(module):
-        if field.metadata.get("static"):
-            continue
-        value, declared = getattr(module, field.name, None), str(field.type).lower()
-        if any(map(_has_count, modules_in(value))):
-            return True
+        value = None if field.metadata.get("static") else getattr(module, field.name, None)
+        words = set(re.findall(r"\w+", str(field.type)))
         own = jax.tree.leaves(value, is_leaf=_is_module)
-        if any(isinstance(leaf, int) for leaf in own) and "int" in declared:
+        if "int" in words and "float" not in words and any(isinstance(a, int) for a in own):
             return True
-        if any(eqx.is_array(a) and a.ndim and a.dtype.kind in "iu" for a in own):
+        if any(map(_has_count, modules_in(value))):
             return True
     return False

@@ -15,6 +15,7 @@ from .._base.problem import Composite, as_pytree, require_scalar
 from .._base.types import PyTree, Scalar
 from .._methods.base import Method
 from .._methods.rcs import RCS
+from .._structure.objective import trace
 
 Problem = Composite | Callable[[PyTree], Any]
 
@@ -32,6 +33,8 @@ class Posed(NamedTuple):
 def pose(problem: Problem, x0: PyTree, method: Method | None = None) -> Posed:
     problem = _as_composite(problem)
     flags = settings.unknowns(x0)
+    if flags is not None and settings.unknowns(x0, indices=False) is None:
+        flags = None if _takes_floats(problem, x0) else flags
     free, fixed = (x0, None) if flags is None else eqx.partition(x0, flags)
     _warn_of_plain_numbers(free)
     if fixed is not None:
@@ -51,6 +54,15 @@ def _as_composite(problem: Problem) -> Composite:
             "The call is solve(f, x0)."
         )
     return Composite(Partial(_scalar), as_pytree("problem", problem))
+
+
+def _takes_floats(problem: Composite, x0: PyTree) -> bool:
+    """Whether the integer arrays in x0 can be starting values, as they cannot if they index."""
+    try:
+        trace(problem, lists_to_arrays(x0))
+    except (TypeError, ValueError, IndexError):
+        return False
+    return True
 
 
 def _scalar(value: Any) -> Scalar:

@@ -67,7 +67,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """What the status means, and what to do about it."""
-        if is_traced((self.status, self.value)):
+        if is_traced(self.status):
             return "The status is known once the traced function has run."
         if np.ndim(self.status):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -84,6 +84,7 @@ class Solution(eqx.Module):
         """For that member of a batch."""
 
         def pick(values: Any) -> Any:
+            values = jax.lax.stop_gradient(values) if is_traced(values) else values  # under grad
             return np.broadcast_to(values, np.shape(self.status))[index].item()
 
         epochs, value, flaw = pick(self.epochs), pick(self.value), Flaw(pick(self._flaw))

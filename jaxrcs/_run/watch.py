@@ -46,7 +46,8 @@ class Watch:
         """The status after a call that ran so many `epochs`, which may be the budget's last."""
         spent = time.perf_counter() - self._lap
         self._left -= spent
-        self._most = int(np.clip(_SHARE * self._left * epochs / spent, 1, _GROWTH * epochs + 1))
+        if epochs:
+            self._most = max(1, int(epochs * min(_SHARE * self._left / spent, _GROWTH)))
         if status == RUNNING and self._left <= 0 and not is_last:
             status = Status.TIME_LIMIT
         if self._callback is None or not epochs:

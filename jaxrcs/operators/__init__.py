@@ -43,7 +43,8 @@ def as_operator(A: Any) -> Operator | jax.Array:
     if len(A.shape) != 2 or 0 in A.shape or not is_real(A.dtype):
         raise ValueError(
             f"Expected a real matrix with a row per sample, got shape {A.shape} and dtype "
-            f"{A.dtype}. For a single feature use A[:, None]."
+            f"{A.dtype}. For a single feature use A[:, None]; a complex matrix goes in a "
+            "function of your own."
         )
     if scipy_sparse and scipy_sparse.issparse(A):
         return Sparse.from_scipy(A)
