@@ -95,8 +95,8 @@ def bounds(lower: PyTree = -np.inf, upper: PyTree = np.inf) -> Penalty:
     >>> float(bounds(lower=0)(jnp.array([1.0, -3.0])))
     inf
     """
-    lower = -np.inf if lower is None else lists_to_arrays(lower, "lower")
-    upper = np.inf if upper is None else lists_to_arrays(upper, "upper")
+    lower = -np.inf if lower is None else _parameter("lower", lower)
+    upper = np.inf if upper is None else _parameter("upper", upper)
     alike = len({jax.tree.structure(lower), jax.tree.structure(upper)}) == 1
     if alike and not is_traced((lower, upper)):
         for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
@@ -209,8 +209,12 @@ def _finite_weight(weight: PyTree) -> PyTree:
 
 
 def _weight(weight: PyTree) -> PyTree:
-    weight = lists_to_arrays(weight, "weight")
+    weight = _parameter("weight", weight)
     return jax.tree.map(lambda value: require_range("weight", value, 0), weight)
+
+
+def _parameter(name: str, value: PyTree) -> PyTree:
+    return lists_to_arrays(settings.numbers_only(value), name)
 
 
 def _has_infinity(weight: PyTree) -> bool:

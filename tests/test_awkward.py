@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks.truth import cases, checks
 from benchmarks.truth.family import Family
-from jaxrcs import Composite, CoordinateADMM, losses, models, penalties, solve
+from jaxrcs import Composite, CoordinateADMM, Status, losses, models, penalties, solve
 from jaxrcs.estimators import QuantileRegressor
 
 from . import oracles
@@ -62,6 +62,20 @@ def test_times_that_are_missing_as_zeros():
         models.robust_regression(A, np.where(b == 1e7, 2e9, 1e9 - 1 + b) - 1e9 * (b == -1e7))
     )
     np.testing.assert_allclose(solution.x - np.array([1e9 - 1, 0, 0, 0]), x, atol=1e-4)
+
+
+@pytest.mark.parametrize("link", [lambda t: t, jnp.sinh], ids=["linear", "nonlinear"])
+def test_an_offset_that_rounds_the_misfit_away_is_no_exact_fit(link):
+    rng = np.random.default_rng(0)
+    t, noise = rng.normal(size=(2, 25)).astype("f4")
+
+    def fit(y):
+        return solve(lambda x: abs(x[0] + link(x[1] * t) - y).sum(), np.array([y[0], 1], "f4"))
+
+    exact = np.asarray(link(0.7 * t))
+    assert fit(exact + 10).converged and fit(exact + 0.3 * noise).converged
+    for offset in 1e6, 1e7:
+        assert fit(exact + 0.3 * noise + np.float32(offset)).status == Status.PRECISION_LIMIT
 
 
 def test_wild_rows_that_decide_the_fit():

@@ -60,6 +60,7 @@ def test_a_model_keeps_its_settings_and_penalties_skip_them():
     assert "Scaled" in repr(solution)
     weights = jax.tree.map(lambda _: 0.05, eqx.filter(model, eqx.is_inexact_array))
     assert penalties.l1(weights)(model) == pytest.approx(0.25)
+    assert penalties.l1(eqx.tree_at(lambda m: m.weight, model, 0.05))(model) == pytest.approx(0.25)
 
 
 def test_a_network_is_fitted_under_filter_jit():

@@ -13,7 +13,7 @@ from jaxrcs._run.messages import Ending, message
 from . import oracles
 
 A, b = oracles.regression_data()
-CURES = "Raise", "Loosen", "loosen", "Start", "start", "Check", "continue", "Solve", "scale", "try"
+CURES = "Raise", "Loosen", "loosen", "Start", "start", "Check", "repeat", "Solve", "scale", "try"
 
 
 @pytest.mark.parametrize("status", list(Status)[1:])
@@ -45,6 +45,7 @@ def test_a_batch_gives_the_advice_for_its_first_failure():
         (("`min`", "a minimum"), jnp.min),
         (("`abs`", "drop an outer root"), lambda r: jnp.sqrt(r.sum())),
         (("`@`", "top_k"), lambda r: jnp.sort(r) @ np.arange(60.0)),
+        (("`round`", "milp"), lambda r: jnp.abs(jnp.round(r).sum() - 3) * r.sum()),
         (("`relu`", "softplus"), lambda r: jnp.abs(jax.nn.relu(r - 1) @ A).sum()),
     ],
 )

@@ -15,7 +15,7 @@ rng = np.random.default_rng(0)
 X = rng.normal(size=(40, 4)) * [1, 30, 0.1, 1] + [0, 1000, 0, 0]
 y = X[:, 0] + rng.standard_t(2, 40)
 WEIGHTS = rng.integers(1, 4, 40)
-LEVELS = [0.9, 0.1, 0.5, 0.8, 0.6]
+LEVELS = [0.95, 0.1, 0.7, 0.85, 0.78]
 ORDER = np.argsort(LEVELS)
 
 

@@ -63,7 +63,10 @@ class Composite(eqx.Module):
     def _start(self, x0: PyTree) -> PyTree:
         """Where `solve` starts, given the caller's `x0` or None. Models know better than zero."""
         if x0 is None:
-            raise TypeError("solve needs x0: only the problems of jaxrcs.models know their start.")
+            raise TypeError(
+                "solve needs x0, also beside state=, for its shapes. Only the problems of "
+                "jaxrcs.models know their start."
+            )
         return x0
 
     def _self_contained(self, dtype: Any) -> tuple[Callable[..., "Composite"], PyTree] | None:

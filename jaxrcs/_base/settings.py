@@ -35,6 +35,16 @@ def unknowns(x: PyTree, *, indices: bool = True) -> PyTree | None:
     return jax.tree.map(flags, x, is_leaf=_is_module) if has_model else None
 
 
+def numbers_only(like_x: PyTree) -> PyTree:
+    """With None for the functions, strings, flags and keys of its modules."""
+
+    def strip(node: Any) -> Any:
+        is_kept = (lambda leaf: not _is_setting(leaf, False)) if _is_module(node) else True
+        return eqx.filter(node, is_kept)
+
+    return jax.tree.map(strip, like_x, is_leaf=_is_module) if modules_in(like_x) else like_x
+
+
 def modules_in(x: PyTree) -> list[eqx.Module]:
     """The outermost ones."""
     return list(filter(_is_module, jax.tree.leaves(x, is_leaf=_is_module)))

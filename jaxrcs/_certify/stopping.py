@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import finite
-from .._base.types import Count, Flag, Scalar
+from .._base.types import Count, Flag, Rows, Scalar
 from .._model.rounding import ZERO
 from .evidence import Evidence
 from .status import RUNNING, Status
@@ -19,6 +19,7 @@ _SWAMPED, _FURTHER = 0.01, 1e-3
 _COARSEST = 0.01  # of the part that x decides: rounding is no excuse for a larger gap
 _BRIEF_PATIENCE = 10  # epochs without progress after which `tol` itself will do
 _RESIDUAL_FLOOR = 100  # in units of eps
+_FAINT = 10  # times tol: the share of the rows' spread that an exact fit may leave unexplained
 _BLOWN_UP = 1e6  # times the size of f, by which the last iterate may exceed the best
 
 
@@ -84,6 +85,16 @@ def stuck_status(last: Evidence, tol: Scalar, eps: float) -> Array:
 def is_exact_fit(evidence: Evidence) -> Flag:
     """Whether f and each of its terms are zero to rounding, so that no gap can be relative."""
     return _is_zero(evidence.value, evidence) & (evidence.size == 0)
+
+
+def is_false_zero(evidence: Evidence, rows: Rows, error: Rows, eps: float) -> Flag:
+    """Whether f is zero only to a rounding `error` that hides much of how the `rows` differ, as
+    under a large common offset. That shows no exact fit, unless there are no rows to spare."""
+    if rows.size <= evidence.x.size:
+        return jnp.array(False)
+    spread = abs(rows - rows[0]).mean()
+    swamped = (spread > 0) & (ZERO * error.mean() > _FAINT * usual_tol(eps) * spread)
+    return swamped & _is_zero(evidence.value, evidence)
 
 
 def _is_rounding(gap: Scalar, evidence: Evidence) -> Flag:

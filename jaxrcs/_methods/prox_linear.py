@@ -8,7 +8,7 @@ from .._linalg.sparse import SparseFactor
 from .._model import expansion, factoring
 from .._structure.flow import locate
 from .._structure.inner import InnerPlan
-from .._structure.kinks import kinks_under
+from .._structure.kinks import JUMPS, NO_INTEGERS, kinks_under
 from .._structure.objective import Objective
 from .._terms.outline import Outline, outline, trimmed
 from . import relay
@@ -61,6 +61,8 @@ def objection(objective: Objective) -> str | None:
     kinks = kinks_under(flow, [leaf for leaf in splitting.head.leaves if leaf in flow.smooth])
     if not kinks:
         return None
+    if jumps := [eqn for eqn in kinks if eqn.op in JUMPS]:
+        return f"{locate(jumps[-1])} jumps; {NO_INTEGERS}"
     return (
         f"the kink of {locate(kinks[-1])} is not in a sum of losses, maxima and norms; drop an "
         "outer root or logarithm, which moves no minimiser, or try method=ProxLinear(), which "

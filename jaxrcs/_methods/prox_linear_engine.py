@@ -175,6 +175,9 @@ class ProxLinearEngine(Engine):
         curved = new.scales.curved | (reweighted & (outcome.predicted <= problem.enough))
         gain = jnp.where(stiff | reweighted, jnp.inf, gain)
         residual = stopping.residual_of_local_gain(found, gain, SHARE)
+        moves = problem.J._mv(irregular(old.x) * problem.radius)
+        blurred = stopping.is_false_zero(found, moves, local.near.error, self.eps)
+        residual = jnp.where(blurred, jnp.inf, residual)
         vanishing = self._negligible(new).any() & (gain <= 2 * abs(split.value(old.x, old.s)))
         residual = when(vanishing, lambda: jnp.where(self._vanishes(new), 0, residual), residual)
 

@@ -194,6 +194,10 @@ def conclude(objective: Objective, engine: Engine, state: State, status: Array) 
     value, doubt = audit(objective, engine.model, best)
     if engine.model is None or not engine.model.joints:  # those lack a bound until late in a run
         status = stopping.final_status(status, best, state.first_value, state.last_value)
+    if (model := engine.model) is not None:
+        blurred = stopping.is_false_zero(best, model.c, model.eps * abs(model.c), model.eps)
+        blurred &= (status == Status.CONVERGED) & (value != 0)
+        status = jnp.where(blurred, jnp.int32(Status.PRECISION_LIMIT), status)
     claims = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
     gap = best.reported_gap + jnp.fmax(value - best.value - best.noise, 0)
     alike = abs(value - best.value) <= _LAST_BITS * jnp.finfo(value.dtype).eps * abs(value)

@@ -1,5 +1,7 @@
 """`explain`: what was recognised in a problem, and what that makes a step cost."""
 
+import numpy as np
+
 from .._base.types import PyTree
 from .._kernels.primitive import obstacle
 from .._methods.admm import CoordinateADMM
@@ -7,8 +9,7 @@ from .._methods.prox_linear import ProxLinear
 from .._methods.rcs import RCS
 from .._structure.cache import Cut
 from .._structure.flow import locate
-from .._structure.layout import Layout
-from .._structure.objective import trace
+from .._structure.objective import Objective, trace
 from .choice import choose
 from .posing import Problem, pose
 from .solution import html_table
@@ -41,7 +42,7 @@ def explain(
     objective = trace(*pose(problem, x0, method)[:2], shared=False)
     chosen, reason = choose(objective, method)
     lines = {
-        "x": _unknowns(objective.layout),
+        "x": _unknowns(objective),
         "method": f"{type(chosen).__name__}: {reason}",
         "cached": _cached(objective.structure.cut),
         **chosen._recipe(objective).describe(objective),
@@ -54,10 +55,13 @@ def explain(
     return Explanation("\n".join(f"{name + ':':<13}{text}" for name, text in lines.items()))
 
 
-def _unknowns(layout: Layout) -> str:
+def _unknowns(objective: Objective) -> str:
+    layout, avals = objective.layout, objective.structure.flow.avals.values()
     text = f"{layout.size:,} entries of {layout.dtype}"
     if any(dtype.kind == "c" for dtype in layout.dtypes):
         text += ", two for each complex one"
+    elif any(aval.dtype in (np.complex64, np.complex128) for aval in avals):
+        text += "; real, though f has complex values: for a complex x, give a complex x0"
     more = "; for over four digits, turn on jax_enable_x64 and give a float64 x0"
     return text + more * (layout.dtype.itemsize < 8)
 

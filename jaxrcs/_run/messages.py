@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from .._certify.status import Status
 
-_GO_ON = "continue with state=solution.state"
+_GO_ON = "repeat the call with state=solution.state"
+_NEGLIGIBLE = {True: 1e-5, False: 1e-10}  # a miss that does not explain a stall, if single or not
 _CONDITIONING = (
     "centre and scale the data, or lower weights that are far larger than the rest (a hard "
     "requirement goes in constraints=)"
@@ -96,10 +97,14 @@ def _stalled(end: Ending) -> str:
             f"{_CONDITIONING}.{wider}"
         )
     text += ", but no test shows that x is a minimiser."
-    if end.method != "RCS" and end.violation > 0:
+    if end.violation > _NEGLIGIBLE[end.is_single]:
         return f"{text} Start from a point that meets the constraints, if there is one.{wider}"
     if not end.has_moved:
-        return f"{text} No step improved on x0: unless that is the answer, start elsewhere."
+        return (
+            f"{text} No step improved on x0: unless that is the answer, start elsewhere. Counts, "
+            "comparisons and rounding are flat everywhere: put losses.hinge in their place, or use "
+            "an integer solver."
+        )
     if end.method == "RCS":
         return f"{text} {_RCS}"
     if end.method == "ProxLinear":

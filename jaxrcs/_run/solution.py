@@ -111,7 +111,7 @@ class Solution(eqx.Module):
             "value": show(self.value, 9),
             "gap": show(self.gap),
             **({} if self.multipliers is None else {"violation": show(self.violation)}),
-            "x": str(jax.tree.map(lambda v: show(v, 4) if eqx.is_array_like(v) else v, self.x)),
+            "x": str(jax.tree.map(lambda v: _Bare(show(v, 4)) if eqx.is_array(v) else v, self.x)),
             "method": f"{self.method}: {self.reason}",
         }
 
@@ -122,6 +122,16 @@ class Solution(eqx.Module):
 
     def _repr_html_(self) -> str:
         return html_table("Solution", self._summary())
+
+
+class _Bare:
+    """Text that a container prints without quotes."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def __repr__(self) -> str:
+        return self.text
 
 
 def html_table(title: str, rows: dict[str, str]) -> str:

@@ -17,15 +17,19 @@ from .._base.types import Flag, Point
 from .._terms import Constraints
 from . import curves
 from .flow import Flow, locate
-from .kinks import is_kink, outermost
+from .kinks import JUMPS, NO_INTEGERS, is_kink, outermost
 from .program import Eqn, Var, apply
 from .reading import Found, Reading
 from .rules import COMPARISONS, RESHAPES
 
 _EXAMPLE = "such as constraints=lambda w: (w.sum() == 1, w >= 0, A @ w <= b)"
+_UNKINK = (
+    "Write abs(a) <= b as (a <= b, -a <= b), max(a) <= b as a <= b, and abs(a).sum() <= b with "
+    "more unknowns u, as (a <= u, -a <= u, u.sum() <= b). Move any other into h, with a weight."
+)
 _CHOICE = (
     "leaves a choice between regions, so the feasible set is not convex. Solve each case with ==, "
-    "<= and >= alone, and keep the best."
+    "<= and >= alone, and keep the best. For jnp.isclose, write ==."
 )
 
 
@@ -51,12 +55,16 @@ class Comparison(Reading):
         self.is_equality, self.shape = eqn.op == "eq", flow.avals[self.leaf].shape
         self.targets, self.size = flow.operands(eqn), flow.avals[self.leaf].size
         self.is_linear = flow.affine.issuperset(self.targets)
-        real = all(flow.avals[var].is_real for var in self.targets)
-        if not real or any(is_kink(flow, e) for e in outermost(flow, self.targets)):
+        if not all(flow.avals[var].is_real for var in self.targets):
             raise ValueError(
-                f"The constraint {self.where} is not linear in x, nor smooth and real. Write "
-                "abs(a) <= b as (a <= b, -a <= b), max(a) <= b as a <= b, and a complex equality "
-                "as two real ones. Move any other into h, with a weight."
+                f"The constraint {self.where} is not of real numbers. Write a complex equality as "
+                f"two, of .real and .imag. As for integers, {NO_INTEGERS}."
+            )
+        for kink in (e for e in outermost(flow, self.targets) if is_kink(flow, e)):
+            cure = f"It jumps, and {NO_INTEGERS}." if kink.op in JUMPS else _UNKINK
+            raise ValueError(
+                f"The constraint {self.where} is not linear in x, nor smooth, because of "
+                f"{locate(kink)}. {cure}"
             )
         self.is_bound = len(self.targets) == 1 and self.targets[0] in flow.picks
         if self.is_bound and self.targets[0] in flow.coordinates:
@@ -168,5 +176,6 @@ def _comparisons(flow: Flow, var: Var, after: list[Eqn]) -> Iterator[Comparison]
     else:
         raise ValueError(
             f"A comparison passes through {locate(eqn)} in constraints. Index or join its two "
-            f"sides instead, and return the comparisons themselves, {_EXAMPLE}."
+            f"sides instead, and return the comparisons themselves, {_EXAMPLE}. Complex "
+            "values have no order: compare their jnp.abs, .real or .imag."
         )

@@ -13,6 +13,8 @@ KINKS = ORDERS | frozenset(
     round scatter-max scatter-min select_n sign svd
     """.split()
 )
+JUMPS = frozenset(["argmax", "argmin", "ceil", "floor", "rem", "round"])
+NO_INTEGERS = "jaxrcs cannot choose integers, so use a solver such as scipy.optimize.milp"
 _PIECEWISE = (COMPARISONS | RESHAPES).union(
     """
     abs add add_any and clamp convert_element_type div integer_pow literal max min mul neg not or

@@ -1,7 +1,7 @@
 """The block interface behind every kind of matrix, and the primitive that `A @ x` traces to."""
 
 import abc
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -57,6 +57,11 @@ class Operator(eqx.Module):
 
     def __rmatmul__(self, y: ArrayLike) -> Array:
         return _product(self, jnp.asarray(y).T, transpose=True).T
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        raise TypeError("An operator cannot be indexed. Pick the rows before as_operator.")
+
+    __iter__ = None  # or numpy and JAX would take it for a sequence
 
     @property
     def T(self) -> "Transposed":
