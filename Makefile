@@ -7,14 +7,17 @@ NATIVE = $(wildcard jaxrcs/_kernels/native/*)
 SITE = $$($(RUN) -c "import sysconfig; print(sysconfig.get_path('purelib'))")
 HEADERS = -isystem $(SITE)/jaxlib/include -isystem $(SITE)/cmeel.prefix/include/eigen3
 
-.PHONY: demo test test-examples test-sanitised lint truth bench bench-quick
+.PHONY: demo test test-slow test-all test-examples test-sanitised lint truth bench bench-quick
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-gallery
 	$(RUN) -m problems.demo
 
-test: $(VENV)/.has-test
-	$(RUN) -m pytest -n 2 --dist worksteal -m "not examples" $(TESTS)
+test: MARKS = not examples and not slow
+test-slow: MARKS = slow
+test-all: MARKS = not examples
+test test-slow test-all: $(VENV)/.has-test
+	$(RUN) -m pytest -n 2 --dist worksteal -m "$(MARKS)" $(TESTS)
 
 test-examples: $(VENV)/.has-test
 	$(RUN) -m pytest -n 2 --dist worksteal -m examples

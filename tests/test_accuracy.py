@@ -29,6 +29,7 @@ from .oracles import assert_optimal
 UPPER = functools.partial(losses.quantile, q=0.8)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", _data.SVM_SETS)
 def test_svm_optima(real_data, name):
     A, labels = real_data.classification(name)
@@ -36,12 +37,14 @@ def test_svm_optima(real_data, name):
         assert_optimal(solve(models.svm(A, labels, float(p[2:]))), optimum)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", _data.REGRESSION_SETS)
 def test_quantile_optima(real_data, name):
     problem = models.robust_regression(*real_data.regression(name), UPPER)
     assert_optimal(solve(problem), real_data.optima()["quantile"]["optimum"][name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "d", "nonzeros", "p"), [(500, 1000, 20, 0.1), (1000, 2000, 40, 0.07)]
 )
@@ -94,6 +97,7 @@ def test_a_local_maximum_is_left_behind():
     assert solution.converged and _data.distance_up_to_sign(solution.x, np.ones(4)) < 1e-6
 
 
+@pytest.mark.slow
 def test_unscaled_breast_cancer():
     A, target = datasets.load_breast_cancer(return_X_y=True)
     labels = 2.0 * target - 1
@@ -104,6 +108,7 @@ def test_unscaled_breast_cancer():
     assert_optimal(single, oracles.svm(A, labels, 1e-3)[0], 1e-4)
 
 
+@pytest.mark.slow
 def test_unscaled_diabetes():
     A, b = datasets.load_diabetes(return_X_y=True, scaled=False)
     A = np.column_stack([A, np.ones(len(b))])
@@ -146,6 +151,7 @@ def test_awkward_data_in_float32(name):
     assert value == pytest.approx(oracles.lad(A.astype(float), b.astype(float))[0], rel=1e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("n", "d"), [(100, 10), (10_000, 10), (50, 1), (20, 300)])
 def test_shapes(n, d):
     A, b = oracles.regression_data(n, d)
@@ -153,6 +159,7 @@ def test_shapes(n, d):
     assert_optimal(solution, oracles.lad(A, b, 0.05)[0])
 
 
+@pytest.mark.slow
 def test_bounds_hold_exactly():
     solution = solve(
         models.robust_regression(A, B, penalty=penalties.bounds(lower=0)), -np.ones(10)
@@ -186,6 +193,7 @@ def test_tol_and_budget_have_their_statuses():
     assert spent.epochs == 300 and spent.value == pytest.approx(float(beyond.value), rel=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [0, None])
 def test_a_loss_in_plain_jnp_with_no_closed_form(declared):
     A, b = oracles.regression_data(80, 6)
@@ -202,6 +210,7 @@ def test_a_loss_in_plain_jnp_with_no_closed_form(declared):
     np.testing.assert_array_equal(solution.x == 0, abs(x) < 1e-6)
 
 
+@pytest.mark.slow
 def test_logistic_regression_with_an_intercept():
     A, b = oracles.regression_data(80, 6)
 
@@ -237,6 +246,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", FAMILIES)
 def test_gap_and_status_are_true_on_random_problems(name):
     """Fifty problems a family, with random scales, penalties and bounds, at five budgets."""
@@ -271,6 +281,7 @@ def test_gap_and_status_are_true_on_random_problems(name):
     assert converged == 50
 
 
+@pytest.mark.slow
 def test_stationarity_is_the_gradient_of_the_moreau_envelope():
     problem = Composite(lambda y: jnp.abs(y).sum(), lambda x: x**2 - 1)  # ρ = 2, so λ = 1/4
     grid = np.linspace(-4, 4, 800_001)

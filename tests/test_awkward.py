@@ -31,6 +31,7 @@ def contaminated(count, level=1e12, seed=0, n=200):
     return A, b, x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 7, 20])
 def test_a_tenth_of_the_targets_may_be_wild(count):
     for seed, level in enumerate([1e12] * 6 + [1e6, 1e9, 9.97e36]):
@@ -49,6 +50,7 @@ def test_wild_rows_under_sweeps():
     np.testing.assert_allclose(solution.x, x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_wild_rows_with_a_nonconvex_penalty():
     A, b, x = contaminated(20)
     solution = solve(models.robust_regression(A, b, penalty=penalties.mcp(1e-3)))
@@ -108,6 +110,7 @@ def test_an_exact_fit_with_dependent_columns():
     np.testing.assert_allclose(QuantileRegressor(alpha=0).fit(X, y).predict(X), y, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_gini_mean_difference_on_the_simplex():
     rng = np.random.default_rng(0)
     R, (i, j) = (
@@ -146,6 +149,7 @@ def family(seed, derivatives, **choices):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "derivatives"),
     [
@@ -219,6 +223,7 @@ def test_rows_that_dwarf_the_others(factor):
     np.testing.assert_allclose(solution.x, x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_smooth_loss_with_wild_rows():
     """Its slope is ±1 to the last bit at 1000 already, so the minimiser is the same."""
 
@@ -235,6 +240,7 @@ def test_a_smooth_loss_with_wild_rows():
     np.testing.assert_allclose(solution.x, x, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "index"), [(9, 9), (21, 17), (28, 10)])
 def test_the_rounding_of_a_heavy_term_excuses_no_large_gap(seed, index):
     """In float32, with a weight of 1e3 to 1e6 beside an offset or wild rows."""
@@ -242,6 +248,7 @@ def test_the_rounding_of_a_heavy_term_excuses_no_large_gap(seed, index):
     assert result.judged and not result.faults
 
 
+@pytest.mark.slow
 def test_newton_steps_see_past_the_kinks_of_an_elastic_net():
     """With a smooth loss, bounds, and more columns than rows."""
     for index in (26, 35):
@@ -249,17 +256,20 @@ def test_newton_steps_see_past_the_kinks_of_an_elastic_net():
         assert result.status == "CONVERGED" and result.judged and not result.faults
 
 
+@pytest.mark.slow
 def test_a_saturated_exact_penalty_does_not_blur_the_other_kinks():
     result = checks.run(Family.draw(17, elementwise=True), 6)
     assert result.judged and result.derivatives and not result.faults
 
 
+@pytest.mark.slow
 def test_a_bound_that_holds_nothing_does_not_make_the_minimiser_unique():
     """The columns are dependent, so the derivative of x must be refused."""
     result = checks.run(Family.draw(28), 27)
     assert result.judged and result.derivatives < 2 and not result.faults
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [6, 12])
 def test_maxima_in_float32_lose_no_tie_and_an_offset_excuses_no_violation(index):
     result = checks.run(Family.draw(17), index, derivatives=False)
@@ -267,12 +277,14 @@ def test_maxima_in_float32_lose_no_tie_and_an_offset_excuses_no_violation(index)
     assert index == 12 or result.status == "CONVERGED"
 
 
+@pytest.mark.slow
 def test_a_start_that_misjudges_the_scale_of_joint_terms():
     """An offset of 1e8 under constraints, whose rounding is above `tol` times the optimum, 0.14."""
     result = checks.run(Family.draw(27), 36, derivatives=False)
     assert result.status == "PRECISION_LIMIT" and not result.faults
 
 
+@pytest.mark.slow
 def test_an_exact_penalty_beside_a_maximum_is_solved_to_its_rounding():
     """Its weight is 1e8, and x decides 0.34 of a value of 30,000. The gap that `tol` asks for is
     some ten roundings, so the status depends on the processor. The gap that is proven does not."""
@@ -283,12 +295,14 @@ def test_an_exact_penalty_beside_a_maximum_is_solved_to_its_rounding():
     assert not checks.run(family, 41, derivatives=False).faults
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "index", "derivatives"), [(21, 17, True), (9, 42, False)])
 def test_an_offset_that_leaves_a_norm_no_digits_gets_no_claim(seed, index, derivatives):
     result = checks.run(Family.draw(seed), index, derivatives)
     assert result.judged and not result.faults
 
 
+@pytest.mark.slow
 def test_a_group_near_its_kink_has_the_right_derivative_in_float32():
     """Its curvature is a thousand times the others', and changes with the least move."""
     for index in (7, 10):

@@ -20,6 +20,7 @@ A, b = oracles.regression_data(20, 5)
 BOXES = [(1e-5, np.inf), (0.1, 0.6), (-1.0, 0.5), (-np.inf, -2.0), (3.0, 3.0)]
 
 
+@pytest.mark.slow
 def test_a_separable_problem_is_solved_exactly():
     targets, starts = np.array([-5.0, 3.0, 0.0, 0.05]), np.array([0.0, 1.0, 1e3])
     shrunk = np.sign(targets) * np.maximum(abs(targets) - 0.1, 0)
@@ -81,6 +82,7 @@ def power_oracle(low, high):
     )[0]
 
 
+@pytest.mark.slow
 def test_bounds_hold_beside_a_term_with_no_closed_form():
     for low, high in BOXES:
         solution = power_fit(low, high)

@@ -93,6 +93,7 @@ def test_monotone_median_regression():
         assert solution.violation == max(-np.diff(solution.x).min(), 0) < 1e-7
 
 
+@pytest.mark.slow
 def test_least_squares_on_the_simplex_and_multipliers_by_name():
     optimum, x, multipliers = with_multipliers(
         lambda x: cp.sum_squares(A @ x - B), 6, lambda x: [x.sum() == 1, x >= 0]
@@ -111,6 +112,7 @@ def test_least_squares_on_the_simplex_and_multipliers_by_name():
     assert_optimal(solve(problem, X0, state=again.state), optimum)
 
 
+@pytest.mark.slow
 def test_rows_of_any_scale_from_a_sparse_matrix():
     C = scipy.sparse.random_array((8, 6), density=0.6, rng=1, format="csr")
     optimum, _, (multipliers,) = with_multipliers(lad_twin, 6, lambda x: [C @ x >= 0.5])
@@ -133,6 +135,7 @@ def test_bounds_hold_exactly_however_they_are_spelt():
     assert solution.violation == 0 and all(each.all() for each in constraints(solution.x))
 
 
+@pytest.mark.slow
 def test_a_batch_is_feasible_or_not_by_problem():
     def constraints(cap):
         return lambda x: [x.sum() == 1, x[:3].sum() <= cap, x[3:] <= cap]
@@ -146,6 +149,7 @@ def test_a_batch_is_feasible_or_not_by_problem():
     assert np.isinf(batch.gap[2:]).all() and np.isnan(batch.multipliers[0][2:]).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "constraints",
     [lambda x: (x >= 1, x[2] <= 0), lambda x: A @ x == B],
@@ -157,6 +161,7 @@ def test_infeasible(constraints):
     assert solution.violation > 0.1 and "misses a constraint" in solution.message
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "problem",
     [
@@ -169,6 +174,7 @@ def test_unbounded(problem):
     assert solve(problem, X0).status == Status.DIVERGED
 
 
+@pytest.mark.slow
 def test_a_run_resumes_from_a_file_and_starts_others_warm(tmp_path):
     def budget(total):
         return lambda x: [x.sum() == total, x[0] - x[1] >= 2]
@@ -185,6 +191,7 @@ def test_a_run_resumes_from_a_file_and_starts_others_warm(tmp_path):
         solve(lad(budget(12.0)), X0, checkpoint=file)
 
 
+@pytest.mark.slow
 def test_sweeps_alone_and_a_smooth_loss():
     def constraints(x):
         return [x.sum() == 1, x >= -0.1]

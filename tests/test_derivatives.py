@@ -62,6 +62,7 @@ def directions():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_matches_central_differences_in_both_modes(name):
     declare, oracle = CASES[name]
@@ -91,6 +92,7 @@ def test_median():
     assert jnp.isnan(jax.grad(lambda b: median(b).last)(b)).all()
 
 
+@pytest.mark.slow
 def test_only_the_problems_without_a_derivative_get_nan():
     def result(b):
         solution = median(b)
@@ -108,6 +110,7 @@ def test_rcs_refuses():
         jax.grad(lambda b: median(b, method=RCS(), max_epochs=1).x)(jnp.ones(3))
 
 
+@pytest.mark.slow
 def test_bounds_and_a_sparse_wide_matrix():
     wide, b = oracles.regression_data(12, 250)
     operator = operators.as_operator(scipy.sparse.csr_array(wide))
@@ -122,6 +125,7 @@ def test_bounds_and_a_sparse_wide_matrix():
     np.testing.assert_allclose(jax.jvp(result, (p,), (step,))[1], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_kink_that_only_bisection_can_find():
     def result(b):
         problem = Composite(lambda y: jnp.abs(jnp.exp(y) - b).sum(), lambda x: x * jnp.ones(3))
@@ -132,6 +136,7 @@ def test_a_kink_that_only_bisection_can_find():
     )
 
 
+@pytest.mark.slow
 def test_a_nonconvex_penalty():
     """Firm thresholding: zero up to λ, the slope γ/(γ − 1) up to γλ, and then no shrinkage."""
 
@@ -143,6 +148,7 @@ def test_a_nonconvex_penalty():
     np.testing.assert_allclose(jacobian, np.diag([0, 1.5, 1]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_budget():
     def size(epochs):
         gradient = jax.jit(jax.grad(lambda b: median(b, max_epochs=epochs).x))
@@ -156,6 +162,7 @@ def ridge(weight, x0):
     return solve(Composite(lambda r: (r**2).sum() / 2, lambda x: A @ x - B, penalty=penalty), x0)
 
 
+@pytest.mark.slow
 def test_the_start_does_not_matter():
     def exact(weight):
         return jnp.linalg.solve(A.T @ A + weight * np.eye(4), A.T @ B)
@@ -187,6 +194,7 @@ def test_so_do_mixed_ones():
         jax.eval_shape(jax.grad(jax.grad(value), 1), 1.0, 2.0)
 
 
+@pytest.mark.slow
 def test_total_variation_in_reverse():
     """The fit is 0, 0, 5, 5, 5 with each level moved inwards, so it is the mean of its run."""
 
@@ -200,6 +208,7 @@ def test_total_variation_in_reverse():
     np.testing.assert_allclose(gradient, [0, 0, 1 / 3, 1 / 3, 1 / 3], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_knots_that_coincide_give_the_derivative_from_one_side():
     def fit(lower, upper):
         penalty = penalties.l1(0.1) + penalties.bounds(lower, upper)
@@ -215,6 +224,7 @@ def test_knots_that_coincide_give_the_derivative_from_one_side():
     np.testing.assert_allclose(both(1.0, 1.0), [[1, 0, 6.1], [0, 1, -1.9]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_zeros_among_data_in_small_units():
     """Weights and a bound of zero are moved to part knots, but never as far as f would notice."""
     rng = np.random.default_rng(0)
@@ -234,6 +244,7 @@ def test_zeros_among_data_in_small_units():
         np.testing.assert_allclose(along(of_b * B, of_weights * counts, 0.0), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_outlier_in_float32():
     def objective(weight):
         return lambda x: cp.mean(cp.huber(np.r_[100, B[1:]] - A @ x)) / 2 + weight * cp.norm1(x)
@@ -253,6 +264,7 @@ def test_an_outlier_in_float32():
             np.testing.assert_allclose(found, (ends[0] - ends[1]) / 2e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_point_that_is_not_optimal_gets_nan():
     """Whatever a method says of it."""
     objective = trace(Composite(lambda y: jnp.abs(y).sum(), lambda x: A @ x - B), np.zeros(4))
@@ -261,10 +273,11 @@ def test_a_point_that_is_not_optimal_gets_nan():
     y = np.r_[np.zeros(4), np.sign(A @ x - B)[4:]]
     moving = {i: jnp.ones(40) for i, a in enumerate(objective.data) if a.shape == (40,)}
     optimum = Optimum(model, x, y, size=abs(A @ x - B).sum(), solved=True)
-    dx, d_value, _ = tangents(objective, optimum, moving, np.zeros(4))
+    (dx, d_value, _), _ = tangents(objective, optimum, moving, np.zeros(4))
     assert jnp.isnan(d_value) and jnp.isnan(dx).all()
 
 
+@pytest.mark.slow
 def test_dependent_columns_at_a_large_offset():
     """The value has a derivative in the targets. It jumps if the matrix regains its rank."""
     matrix = np.c_[np.ones(40), A[:, [0, 1, 1]]]
@@ -277,6 +290,7 @@ def test_dependent_columns_at_a_large_offset():
     np.testing.assert_allclose(jax.grad(value, 1)(matrix, B + 1e8), 2 * residuals, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_offset_that_float32_cannot_resolve():
     matrix, x0 = np.c_[np.ones(40), A].astype("float32"), np.zeros(5, "float32")
 
@@ -290,6 +304,7 @@ def test_an_offset_that_float32_cannot_resolve():
     assert jnp.isnan(slope(np.float32(B + 1e7))).all()
 
 
+@pytest.mark.slow
 def test_rounding_in_a_smooth_slope_is_no_kink():
     """Near zero the two slopes cancel, and their sum rises in stairs."""
 
@@ -304,6 +319,7 @@ def test_rounding_in_a_smooth_slope_is_no_kink():
     np.testing.assert_allclose(found, np.linalg.lstsq(A, DATA["w"])[0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_entries_about_to_leave_their_bounds():
     def fit(b):
         problem = Composite(lambda r: r @ r, lambda x: A @ x - b, penalty=penalties.bounds(0))

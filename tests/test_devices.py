@@ -32,6 +32,7 @@ def fit(A, b, name):
     return solve(problem, method=METHODS[name], max_epochs=20).x
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", METHODS)
 def test_four_devices_give_the_same_answer_and_gather_nothing(name):
     data = sharded(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)))
@@ -68,6 +69,7 @@ open(f"{sys.argv[2]}/{sys.argv[1]}.json", "w").write(json.dumps(results))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_answer(tmp_path):
     """They run in a network namespace of their own, which has only a loopback interface."""
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]

@@ -154,6 +154,7 @@ def test_a_class_of_no_weight_is_left_out():
     np.testing.assert_array_equal(model.coef_, without.coef_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "data", "grid"),
     [
@@ -261,6 +262,7 @@ def test_an_interrupt_is_passed_on(monkeypatch):
         QuantileRegressor().fit(*DIABETES)
 
 
+@pytest.mark.slow
 def test_nonconvex_terms_find_the_support_without_bias():
     X, y, w = planted()
     model = RobustRegressor(loss="mcp", loss_params={"gamma": 2}, penalty="scad", alpha=0.2).fit(

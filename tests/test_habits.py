@@ -20,6 +20,7 @@ def complex_normal(seed, *shape):
     return rng.normal(size=shape) + 1j * rng.normal(size=shape)
 
 
+@pytest.mark.slow
 def test_a_plain_function_is_a_problem():
     def f(x):
         return jnp.abs(A @ x - b).mean()
@@ -124,6 +125,7 @@ def test_a_complex_sparse_fit_matches_clarabel():
     assert rough.value == pytest.approx(twin.value, rel=1e-2)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_complex_phase_retrieval_recovers_the_signal(dtype):
     C, signal = complex_normal(2, 200, 12).astype(dtype), complex_normal(3, 12).astype(dtype)
@@ -135,6 +137,7 @@ def test_complex_phase_retrieval_recovers_the_signal(dtype):
     np.testing.assert_allclose(solution.x * overlap / abs(overlap), signal, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_complex_solution_has_a_derivative():
     def shrunk(y):
         def f(p):

@@ -104,6 +104,7 @@ def test_lists_integers_and_frames_work():
         oracles.assert_optimal(solve(models.robust_regression(*data)), optimum)
 
 
+@pytest.mark.slow
 def test_float32_x_stays_float32_beside_float64_data():
     problem = lad(penalty=penalties.l1(0.1))
     for method in (None, RCS(2)):
@@ -135,6 +136,7 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has starte
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [None, CoordinateADMM(2)])
 @pytest.mark.parametrize("loss", [losses.huber, losses.mcp, jnp.cosh])
 @pytest.mark.parametrize("shape", [(30, 4), (8, 300), (2000, 2000)])

@@ -53,6 +53,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_in_the_data_and_in_a_bound(name):
     data, bound, f, twin, constraints = CASES[name]
@@ -77,6 +78,7 @@ def test_in_the_data_and_in_a_bound(name):
         np.testing.assert_allclose(got, expected, atol=1e-4 * abs(expected).max())
 
 
+@pytest.mark.slow
 def test_neither_units_nor_an_offset_change_a_derivative():
     """A dummy in tiny units has a huge coefficient, which its zeros must keep out of other rows."""
     rng = np.random.default_rng(2)
@@ -100,6 +102,7 @@ def test_neither_units_nor_an_offset_change_a_derivative():
         np.testing.assert_allclose(got, expected, atol=1e-5 * abs(expected).max())
 
 
+@pytest.mark.slow
 def test_weights_of_zero_have_their_one_sided_derivatives():
     """That of the value is the slope of f in them, at the solution."""
 

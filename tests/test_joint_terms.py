@@ -35,6 +35,7 @@ def test_a_minimax_polynomial_in_monomials():
         assert_proved(solve(problem, x0), optimum)
 
 
+@pytest.mark.slow
 def test_the_mean_of_the_worst_losses():
     R = oracles.returns(2000, 20)
     problem = Composite(
@@ -48,6 +49,7 @@ def test_the_mean_of_the_worst_losses():
     assert_proved(solve(problem, np.ones(20) / 20), optimum)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("penalty", "l1"),
     [
@@ -73,6 +75,7 @@ def test_a_quantile_group_lasso_has_exact_zeros(penalty, l1):
     np.testing.assert_array_equal(solution.x == 0, abs(x) < 1e-7)
 
 
+@pytest.mark.slow
 def test_robust_pca_has_exactly_low_rank_and_no_derivative():
     rng = np.random.default_rng(0)
     M = rng.normal(size=(25, 2)) @ rng.normal(size=(2, 20)) + 10 * (rng.random((25, 20)) < 0.05)
@@ -144,6 +147,7 @@ def test_crammer_singer_on_unscaled_wine():
     assert_proved(solve(problem, np.zeros((13, 3))), clarabel(objective, 39)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "twin"),
     [(jnp.abs, cp.abs), (lambda r: 4 * r**2, lambda r: 4 * r**2)],
@@ -174,6 +178,7 @@ def test_a_filter_by_the_modulus_of_its_error():
     assert_optimal(solve(problem, np.zeros(12)), optimum)
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_and_sweeps_alone():
     S = scipy.sparse.random_array((200, 30), density=0.2, rng=0, format="csr")
     b, M = np.random.default_rng(0).normal(size=200), operators.as_operator(S)
@@ -193,6 +198,7 @@ def test_a_sparse_matrix_and_sweeps_alone():
     assert_proved(swept, optimum, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_of_weights_has_a_status_for_each():
     def fit(weight):
         penalty = penalties.group_l2(weight, np.arange(6) // 2)
@@ -211,6 +217,7 @@ def test_a_batch_of_weights_has_a_status_for_each():
     assert (batch.x[2] == 0).all()
 
 
+@pytest.mark.slow
 def test_float32():
     optimum, _ = clarabel(lambda x: cp.norm_inf(residuals(x)) + 0.1 * cp.norm2(x), 6)
     with jax.enable_x64(False):
@@ -237,6 +244,7 @@ SMOOTH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH)
 def test_smooth_convex_losses_get_a_gap_undeclared(name):
     h, twin = SMOOTH[name]
@@ -265,6 +273,7 @@ def test_bad_groups(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "twin"),
     [(jnp.max, cp.max), (jnp.linalg.norm, cp.norm2), (lambda t: abs(t).sum(), cp.norm1)],
@@ -281,6 +290,7 @@ def test_a_light_term_with_most_of_the_rows(term, twin):
         assert_proved(solve(problem, np.zeros(6)), optimum)
 
 
+@pytest.mark.slow
 def test_an_interpolating_fit_takes_no_longer_on_badly_scaled_columns():
     """The rows of the penalty dwarf those of the loss in the small columns."""
     for seed in range(4):

@@ -287,6 +287,7 @@ print(jaxrcs.explain(jaxrcs.models.robust_regression(A, np.ones(4))), A @ np.ful
 """
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("environment", "setup", "words"),
     [

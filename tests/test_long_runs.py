@@ -70,6 +70,7 @@ run(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_sigkill_in_the_middle_of_a_save(tmp_path):
     path = tmp_path / "run.npz"
     child = subprocess.run([sys.executable, "-c", KILLED, path], cwd=ROOT)
@@ -232,6 +233,7 @@ def test_old_pickles_open(pickled):
     np.testing.assert_allclose(estimator.predict(A), A @ estimator.coef_ + estimator.intercept_)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["admm", "converged", "sweeps", "majorised", "rcs", "default-rcs"])
 def test_old_pickled_states_resume(name, pickled):
     (problem, method, final), old = STORED[name], pickled["solutions"][name]
@@ -243,6 +245,7 @@ def test_old_pickled_states_resume(name, pickled):
     assert finished.value == pytest.approx(final, rel=1e-3 if "rcs" in name else 1e-6)
 
 
+@pytest.mark.slow
 def test_an_old_pickled_state_starts_other_problems_warm(pickled):
     def fit(b, state, A=A):
         return solve(models.robust_regression(A, b, penalty=penalties.l1(0.1)), state=state)

@@ -83,6 +83,7 @@ def test_the_message_can_be_read_under_grad():
     assert seen[0].startswith("Converged")
 
 
+@pytest.mark.slow
 def test_the_cause_comes_out_of_jit_vmap_and_grad():
     def fit(data):
         solution = median(data)

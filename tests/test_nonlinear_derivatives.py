@@ -82,6 +82,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives(name):
     h, phi, data, x0, peer, step = CASES[name]
@@ -103,6 +104,7 @@ def test_derivatives(name):
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5 * abs(expected).max())
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_all_curvature_under_vmap():
     """The lowest point of a ball is `−radius c / ‖c‖`."""
 
@@ -114,6 +116,7 @@ def test_a_derivative_that_is_all_curvature_under_vmap():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.jacrev(lowest)))(cs), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_product_of_two_unknowns_has_a_value_but_no_point_to_differentiate():
     def fit(y):
         solution = solve(Composite(huber, lambda p: p[0] * p[1] * T - y), np.ones(2))
@@ -124,6 +127,7 @@ def test_a_product_of_two_unknowns_has_a_value_but_no_point_to_differentiate():
     assert np.isnan(dx).all() and dvalue == pytest.approx(-float(slopes @ CURVES[0]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_each_fit_of_a_batch_has_its_own_status():
     """There are more than go through an epoch at once."""
     curves = CURVES.copy()

@@ -71,6 +71,7 @@ def test_every_scipy_format(form):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["hadamard", "scipy", "disk"])
 def test_both_methods_inside_a_users_phi(kind, tmp_path):
     A, matrix = KINDS[kind](tmp_path)
@@ -90,6 +91,7 @@ def test_both_methods_inside_a_users_phi(kind, tmp_path):
     oracles.assert_optimal(solve(declare(A), x0), optimum)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_problem_with_an_unpenalised_intercept():
     A, labels = _data.power_law_svm(1500, 3000, 15_000)
     A = scipy.sparse.hstack([A, np.ones((1500, 1))])
@@ -100,6 +102,7 @@ def test_a_large_sparse_problem_with_an_unpenalised_intercept():
     oracles.assert_optimal(solve(models.svm(A, labels, l2)), optimum)
 
 
+@pytest.mark.slow
 def test_a_linear_function_is_solved_without_forming_it():
     d = 20_000  # as a dense matrix, 3.2 GB
     signal = np.repeat(rng.normal(size=d // 500), 500) + rng.laplace(size=d) * (rng.random(d) < 0.2)
@@ -166,6 +169,7 @@ def test_working_memory_is_one_copy_of_the_matrix(blocks):
     assert compiled.memory_analysis().temp_size_in_bytes <= 8 * (n * d + 100 * (n + d))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [RCS(4), CoordinateADMM(4)], ids=["RCS", "ADMM"])
 @pytest.mark.parametrize("kind", ["dense", "hadamard", "scipy"])
 def test_lowers_for_cuda(kind, method):

@@ -93,6 +93,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_spellings_of_a_curve_fit(name, least_l1):
     assert_solved(solve(SPELLINGS[name], X0), least_l1[1])
@@ -161,6 +162,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", LOSSES)
 def test_losses_end_where_a_direct_search_finds_nothing(name):
     problem = Composite(LOSSES[name], residuals)
@@ -171,6 +173,7 @@ def test_losses_end_where_a_direct_search_finds_nothing(name):
     assert solution.value <= found.fun * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_a_kink_smoothed_by_hand_is_not_converged_at_a_wrong_vertex():
     """Reweighted steps leave one so slowly that they seem to have nothing to gain."""
 
@@ -214,6 +217,7 @@ def test_softmax_with_l1_has_exact_zeros():
     np.testing.assert_array_equal(solution.x == 0, abs(W.value) < 1e-5)
 
 
+@pytest.mark.slow
 def test_constraints_and_their_multipliers():
     """Problem 71 of Hock and Schittkowski."""
     problem = Composite(
@@ -289,6 +293,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("group", "name"), [(group, name) for group in HARD for name in HARD[group].split("|")]
 )
@@ -322,6 +327,7 @@ def test_matrix_sensing():
     assert solution.converged and relative_error(solution.x @ solution.x.T, truth @ truth.T) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["a sparse factorisation with", "conjugate gradients"])
 def test_a_factorisation_too_large_for_a_jacobian(route, monkeypatch):
     if route == "conjugate gradients":
@@ -347,6 +353,7 @@ def test_a_run_resumes_from_a_state_or_a_file(tmp_path):
     assert solve(problem, X0, state=older.state, max_epochs=5).epochs == 10
 
 
+@pytest.mark.slow
 def test_stationarity_needs_no_weak_convexity(least_l1):
     problem = Composite(l1, residuals)
     assert stationarity(problem, least_l1[0]) < 1e-6 * stationarity(problem, X0)

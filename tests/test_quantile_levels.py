@@ -27,6 +27,7 @@ def objectives(model, alpha):
     ]
 
 
+@pytest.mark.slow
 def test_each_level_gets_its_own_fit_in_the_order_given():
     model = QuantileRegressor(quantile=LEVELS, alpha=0.01).fit(X, y, WEIGHTS)
     for q, found in zip(LEVELS, objectives(model, 0.01), strict=True):
@@ -43,6 +44,7 @@ def test_each_level_gets_its_own_fit_in_the_order_given():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("alpha, intercept", [(0.0, True), (0.01, False)])
 def test_levels_that_may_not_cross_match_the_linear_programme(form, alpha, intercept):

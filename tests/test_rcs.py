@@ -59,6 +59,7 @@ def opaque(phi):
     return lambda x: jax.lax.cond(x[0] < 1e9, phi, phi, x)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("name", "blocks"), list(zip(APPLICATIONS, (3, 7, 1), strict=True)) + [("phase retrieval", 4)]
 )
@@ -75,6 +76,7 @@ def test_both_paths_follow_algorithm_1(name, blocks):
         assert solution.value == pytest.approx(float(h(phi(solution.x))), rel=1e-12)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(3))
 def test_random_compositions_follow_algorithm_1(seed):
     rng = np.random.default_rng(100 + seed)
@@ -87,6 +89,7 @@ def test_random_compositions_follow_algorithm_1(seed):
         np.testing.assert_allclose(solution.last, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_user_subgradient_shuffling_prox_and_an_optax_schedule():
     schedule = optax.cosine_decay_schedule(0.5, 40)
     problem = Composite(
@@ -153,6 +156,7 @@ def test_the_convex_bound_holds_over_seeds():
     assert bound < problem(X0) - optimum  # so a method that stood still would fail
 
 
+@pytest.mark.slow
 def test_squared_distance_falls_like_one_over_k_under_quadratic_growth():
     problem, (_, x_star) = Composite(*APPLICATIONS["svm"][:2]), oracles.svm(A, LABELS, P)
     method = RCS(7, schedules.quadratic_growth(2 / P, 7, offset=1))

@@ -62,12 +62,14 @@ def test_knots_at_a_large_offset():
         assert solution.value + 2 <= solution.gap < 1e-14 * abs(level)
 
 
+@pytest.mark.slow
 def test_many_leaves_and_an_empty_one():
     x0 = [np.zeros(2 * (i != 4)) for i in range(15)]
     problem = Composite(squares, lambda x: jnp.concatenate(x) - 1, penalty=penalties.l1(0.1))
     assert_optimal(solve(problem, x0), 28 * 0.0975)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "drop", [lambda v: jnp.where(np.array([True, False, True]), v, 0), lambda v: v[::2]]
 )
@@ -82,6 +84,7 @@ def test_a_dropped_entry_may_leave_the_domain(drop):
     assert solution.x[1] == pytest.approx(-2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_matrices_in_half_precision(tmp_path):
     half = (300 * A).astype(np.float16)
     np.save(tmp_path / "A.npy", half)
@@ -130,6 +133,7 @@ def test_a_domain_in_pieces_is_refused(method):
         assert jax.jit(run)(np.array([0.1, 3])).status == Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_a_convex_sum_of_terms_that_are_not():
     def ripple(x):
         return (jnp.sin(x) * jnp.exp(-(x**2) / 50)).sum()
@@ -147,6 +151,7 @@ def trade(x):
     return (jax.nn.relu(x) - 0.5 * jax.nn.relu(-x)).sum()
 
 
+@pytest.mark.slow
 def test_a_zero_from_autodiff_is_not_taken_for_a_subgradient():
     problem = Composite(lambda x: trade(x) + (x**2).max(), lambda x: x, weak_convexity=0)
     for method in (RCS(), None):
@@ -155,6 +160,7 @@ def test_a_zero_from_autodiff_is_not_taken_for_a_subgradient():
         assert solution.gap >= solution.value + 1
 
 
+@pytest.mark.slow
 def test_nor_in_a_numerical_term():
     def f(x):
         return jnp.exp(jax.nn.relu(x) - 0.5 * jax.nn.relu(-x)).sum() + squares(x)
@@ -224,6 +230,7 @@ def test_a_fixed_entry_beside_other_knots():
     assert_optimal(solution, 4.1 + 25.2 + 0.2975)
 
 
+@pytest.mark.slow
 def test_a_model_is_traced_once_unless_it_holds_a_function_of_the_user(monkeypatch):
     traces, lift, b, weight = [], objective.lift, B.copy(), [1.0]
     monkeypatch.setattr(objective, "lift", lambda *a, **k: traces.append(a) or lift(*a, **k))

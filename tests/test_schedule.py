@@ -58,6 +58,7 @@ def classes(n=900, d=120):
     return A[np.argsort(scores)], np.where(np.arange(n) < 0.3 * n, -1.0, 1.0)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.csc_array])
 def test_svm(form):
     A, y = classes()
@@ -122,6 +123,7 @@ def test_other_terms_and_penalties_that_rows_cannot_sweep():
         assert not is_available() or (last_step(solution) == Rank.ROW_SWEEP) == (share == 0.1)
 
 
+@pytest.mark.slow
 @compiled
 def test_each_problem_of_a_batch_takes_its_own_steps_and_has_a_derivative():
     (A, y), l2 = classes(), np.array([0.5, 1e-7])
@@ -137,6 +139,7 @@ def test_each_problem_of_a_batch_takes_its_own_steps_and_has_a_derivative():
     np.testing.assert_allclose(slopes, [x @ x / 2 for x in minimisers], rtol=1e-3)
 
 
+@pytest.mark.slow
 @compiled
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_the_derivative_of_a_minimiser_that_rows_were_swept_for(form):
@@ -154,6 +157,7 @@ def test_an_exported_solve_runs_the_twins():
     np.testing.assert_allclose(exported.call(y), oracles.svm(A, y, 1.0)[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_at_every_epoch_is_the_same(tmp_path):
     problem = models.svm(*classes(), 1e-7)
     whole, state = solve(problem), None
@@ -209,6 +213,7 @@ def quantile_optimum(A, b, q):
 KINDS = "sorted", "growing noise", "rare dummies", "rare baseline", "heavy tails", "exact fit"
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_working_set_of_rows(kind):
     A, b = tall(kind)
@@ -229,6 +234,7 @@ def test_wild_targets_do_not_move_a_working_sets_answer():
     np.testing.assert_allclose(found.x, expected.x, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_a_working_set_of_columns(form):
     A, b, _ = _data.m_estimator(360, 720, 8, noise=0.1)
@@ -259,6 +265,7 @@ def test_the_scales_of_a_far_start_do_not_end_a_row_sweep(dtype, far, tol):
     oracles.assert_optimal(solution, oracles.clarabel(objective, 600)[0], tol)
 
 
+@pytest.mark.slow
 def test_the_scales_of_a_far_start_do_not_end_a_column_sweep():
     A, b, _ = _data.m_estimator(300, 100, 8, noise=0.1)
     direction = np.random.default_rng(0).normal(size=100).astype("f4")
@@ -269,6 +276,7 @@ def test_the_scales_of_a_far_start_do_not_end_a_column_sweep():
         oracles.assert_optimal(solution, oracles.lad(A, b, weight)[0], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_working_set_with_no_solution_does_not_lead_uphill(seed):
     """Far out along two equal columns. Rounding is then as large as the data, but no exact fit."""
@@ -294,6 +302,7 @@ def test_a_wide_lasso_with_rows_and_columns_of_all_sizes(start):
     oracles.assert_optimal(solve(problem, start * rng.normal(size=260)), optimum)
 
 
+@pytest.mark.slow
 def test_skipped_certificates_delay_no_stop(monkeypatch):
     """Against runs that certify every interior step, and every check of the sweeps."""
     A, b, _ = _data.m_estimator(300, 8, 4, noise=1.0)

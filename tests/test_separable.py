@@ -49,6 +49,7 @@ def test_a_slack_constraint_neither_stalls_a_run_nor_ends_it_early():
         np.testing.assert_allclose(solution.x, TARGETS, atol=1e-13, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [0, None])
 def test_an_empty_column_does_not_stall_newton_steps(declared):
     rng = np.random.default_rng(0)

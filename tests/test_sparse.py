@@ -45,12 +45,14 @@ def check(problem, x0, optimum):
     assert_optimal(solve(problem, x0), optimum)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("n", "order", "weight"), [(1100, 3, 500.0), (20_000, 2, 50.0)])
 def test_trend_filters(n, order, weight):
     y = walk(n)
     check(trend(y, order, weight), y, best_trend(y, order, weight)[0])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("store", [as_operator, BCOO.from_scipy_sparse, BCSR.from_scipy_sparse])
 def test_differences_held_in_a_matrix(store):
     y, D = walk(), store(sp.diags([1.0, -2, 1], [0, 1, 2], (N - 2, N), "csr"))
@@ -91,6 +93,7 @@ def test_fixed_effects_with_an_intercept():
     check(Composite(lambda r: abs(r).sum(), misfit), rng.normal(size=N + 22), optimum)
 
 
+@pytest.mark.slow
 def test_isotropic_total_variation():
     image = _data.photograph(36) + 0.1 * np.random.default_rng(0).standard_t(2, (36, 36))
 
@@ -104,6 +107,7 @@ def test_isotropic_total_variation():
     check(Composite(f), image, clarabel(oracle, image.size, tol=1e-9)[0])
 
 
+@pytest.mark.slow
 def test_a_maximum_and_groups_of_entries():
     y = walk() - 7
 
@@ -132,6 +136,7 @@ def test_a_transport_plan_has_more_columns_than_rows():
     check(Composite(lambda X: (cost * X).sum(), constraints=rules), np.zeros_like(cost), optimum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [60, 500])
 def test_dynamics_from_rest(steps):
     """All the rows are constraints with no offset, and the start meets them."""
@@ -152,6 +157,7 @@ def test_dynamics_from_rest(steps):
     assert_optimal(solve(problem, np.zeros(3 * steps)), optimum)
 
 
+@pytest.mark.slow
 def test_float32_is_near_and_claims_no_more():
     y = (walk() - 7).astype(np.float32)
     optimum, found = best_trend(y, 1, 0.5)[0], solve(trend(y, 1, 0.5), y)
@@ -160,6 +166,7 @@ def test_float32_is_near_and_claims_no_more():
     assert error <= min(1e-3 * optimum, found.gap)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     Y = np.stack([walk(seed=seed) for seed in range(3)])
     found = jax.jit(jax.vmap(lambda y: solve(trend(y, 3, 50.0), y)))(Y)
@@ -167,6 +174,7 @@ def test_under_jit_and_vmap():
     np.testing.assert_allclose(found.value, [best_trend(y, 3, 50.0)[0] for y in Y], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_new_indices_get_a_new_pattern_and_traced_ones_none():
     rng, lines = np.random.default_rng(0), []
     b = rng.normal(size=4 * N)
@@ -196,6 +204,7 @@ def test_other_backends_fall_back(monkeypatch):
     assert "it needs the compiled kernels" in str(explain(problem, y))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_trend_in_its_data():
     """With the knots fixed, the fit is a projection. Some need a second guess at the knots."""
     n, step = 2000, 1e-4
@@ -223,6 +232,7 @@ def test_the_gradient_of_a_trend_in_its_data():
         assert found @ v == pytest.approx(w @ (above - below) / (2 * step), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_pose_graph_is_recovered_past_false_edges():
     rng, n = np.random.default_rng(0), 400
     turns = np.cumsum(rng.normal(0, 0.2, n))
@@ -242,6 +252,7 @@ def test_a_pose_graph_is_recovered_past_false_edges():
     check(problem, x0, problem(truth))
 
 
+@pytest.mark.slow
 def test_a_chain_that_only_curvature_settles():
     def links(x):
         a, b = x[:-1], x[1:]
@@ -250,6 +261,7 @@ def test_a_chain_that_only_curvature_settles():
     check(Composite(lambda z: z.max(1).sum(), links), np.full(N, -0.5), -(N - 1) * 2**0.5)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_nonlinear_chain():
     y, (w, v), step = walk(), np.random.default_rng(1).normal(size=(2, N)), 1e-5
 
@@ -269,6 +281,7 @@ def test_the_gradient_of_a_nonlinear_chain():
     assert gradient @ v == pytest.approx(float(above - below) / (2 * step), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_to_a_machine_without_the_kernels(tmp_path, monkeypatch):
     y, file = walk(), tmp_path / "run.npz"
     problem = Composite(lambda r: r @ r, lambda x: x[1:] * x[:-1] - y[1:])

@@ -79,6 +79,7 @@ def test_a_regularisation_path_is_a_scan():
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [None, RCS(3, average=True), CoordinateADMM(2)])
 def test_resuming_equals_the_unbroken_run(method):
     def run(epochs, **options):
@@ -100,6 +101,7 @@ def test_a_converged_state_is_not_trusted_on_other_data():
         )
 
 
+@pytest.mark.slow
 def test_new_numbers_compile_nothing_and_leak_nothing(compilations):
     def run(seed):
         A, b = oracles.regression_data(seed=seed)
@@ -118,6 +120,7 @@ def test_new_numbers_compile_nothing_and_leak_nothing(compilations):
     assert not compilations and len(jax.live_arrays()) <= arrays
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_many_shapes_do_not_use_up_the_memory_mappings(transform, monkeypatch, compilations):
@@ -160,6 +163,7 @@ def test_a_closure_is_read_afresh_at_each_solve():
     assert solve(problem, X0).value == pytest.approx(3 * float(before), rel=2e-6)
 
 
+@pytest.mark.slow
 def test_a_permutation_test_from_a_warm_start():
     rng = np.random.default_rng(0)
     labels = np.sign(b)
@@ -206,6 +210,7 @@ def test_a_model_is_traced_once_and_a_users_loss_is_read_afresh(monkeypatch):
         assert len(traced) == traces
 
 
+@pytest.mark.slow
 def test_a_guess_from_the_last_solve_is_checked():
     """One structure, whose convexity and whose need for scaled rows change from call to call."""
 
