@@ -51,7 +51,7 @@ def markdown(results: Record) -> str:
         f"Hardware: {results['hardware']}.\nIn float64: {pythons}.\nPeers: {versions}.",
     ]
     costs = []
-    for kind, (title, _) in KINDS.items():
+    for kind, (title, *_) in KINDS.items():
         if rows := [row for row in results["rows"] if row["kind"] == kind]:
             if not any(kind in kinds for kinds in TOGETHER.values()):
                 parts += [f"## {title}", table(_times(kind, rows, list(columns))), _sources(rows)]
@@ -130,7 +130,7 @@ def _mixed_times(rows: list[Record], columns: list[str]) -> Iterator[list[str]]:
     yield ["Work", "To", *peers, *(c for name in columns for c in (name, "certified", "ratio"))]
     ratios = defaultdict(list)
     for row in rows:
-        solvers, (title, (goal,)) = row["solvers"], KINDS[row["kind"]]
+        solvers, (title, (goal,), _) = row["solvers"], KINDS[row["kind"]]
         cells = [
             timing_text(solvers[name]["loosest"][str(goal)]) if name in solvers else "–"
             for name in peers
