@@ -126,7 +126,7 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     limited = best.gap <= rounding_gap(best)
     # The gap must be small beside the part of f that x decides, as far as rounding can show.
     settled = idle >= _BRIEF_PATIENCE
-    further = (best.size < _SWAMPED * abs(best.value)) & ~settled
+    further = (best.size < _SWAMPED * abs(best.value)) & (idle < _BRIEF_PATIENCE)
     small = best.gap <= tol * jnp.where(further, yardstick(best), best.size)
     sharp = (best.gap <= _COARSEST * best.size) | (best.size == 0)
     least = best.gap <= _LEAST_GAP * best.floor
