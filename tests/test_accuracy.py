@@ -60,6 +60,7 @@ def test_m_estimator(n, d, nonzeros, p):
         assert (solution.x == 0).sum() >= 0.95 * (x == 0).sum()
 
 
+@pytest.mark.slow
 def test_mcp_recovers_the_planted_coefficients():
     errors = []
     for seed in range(10):
@@ -70,6 +71,7 @@ def test_mcp_recovers_the_planted_coefficients():
     assert sorted(errors)[8] < 1e-6
 
 
+@pytest.mark.slow
 def test_phase_retrieval_recovers_the_signal():
     errors = []
     for seed in range(10):
@@ -80,6 +82,7 @@ def test_phase_retrieval_recovers_the_signal():
     assert sorted(errors)[8] < 1e-6
 
 
+@pytest.mark.slow
 def test_phase_retrieval_converges_in_float32():
     x = _data.photograph(128).ravel().astype("float32")
     A = operators.Hadamard.random(jax.random.key(0), 6, x.size)
@@ -88,6 +91,7 @@ def test_phase_retrieval_converges_in_float32():
     assert _data.distance_up_to_sign(solution.x, x) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_local_maximum_is_left_behind():
     A, _ = oracles.regression_data(80, 4)
     intensities = (A @ np.ones(4)) ** 2
@@ -151,7 +155,7 @@ def test_awkward_data_in_float32(name):
     assert value == pytest.approx(oracles.lad(A.astype(float), b.astype(float))[0], rel=1e-4)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(100, 10), (10_000, 10), (50, 1), (20, 300)])
 def test_shapes(n, d):
     A, b = oracles.regression_data(n, d)
@@ -246,7 +250,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_gap_and_status_are_true_on_random_problems(name):
     """Fifty problems a family, with random scales, penalties and bounds, at five budgets."""

@@ -43,6 +43,7 @@ def test_a_tenth_of_the_targets_may_be_wild(count):
         np.testing.assert_allclose([fit.intercept_, *fit.coef_], x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_wild_rows_under_sweeps():
     A, b, x = contaminated(20)
     solution = solve(models.robust_regression(A, b), method=CoordinateADMM(2))
@@ -66,6 +67,7 @@ def test_times_that_are_missing_as_zeros():
     np.testing.assert_allclose(solution.x - np.array([1e9 - 1, 0, 0, 0]), x, atol=1e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("link", [lambda t: t, jnp.sinh], ids=["linear", "nonlinear"])
 def test_an_offset_that_rounds_the_misfit_away_is_no_exact_fit(link):
     rng = np.random.default_rng(0)
@@ -102,6 +104,7 @@ def test_a_constant_does_not_loosen_tol():
     np.testing.assert_allclose(solution.x, x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_exact_fit_with_dependent_columns():
     rng = np.random.default_rng(0)
     levels = np.exp(np.cumsum(0.05 + 0.05 * rng.normal(size=(20, 31)), 0))
@@ -128,6 +131,7 @@ def test_gini_mean_difference_on_the_simplex():
     assert_optimal(solve(problem, np.ones(30) / 30), optimum)
 
 
+@pytest.mark.slow
 def test_rounding_in_a_heavy_term_does_not_pass_for_an_exact_fit():
     A, b, _ = contaminated(0)
     A, b = A.astype("float32"), b.astype("float32")
@@ -193,6 +197,7 @@ def test_random_objectives(family, derivatives):
     assert not derivatives or sum(r.derivatives for r in results) >= 12
 
 
+@pytest.mark.slow
 def test_the_checks_notice_false_claims(monkeypatch):
     def boastful(problem, x0, **options):
         solution = solve(problem, x0, **options | {"max_epochs": 1})

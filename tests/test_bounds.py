@@ -35,6 +35,7 @@ def test_a_separable_problem_is_solved_exactly():
         np.testing.assert_allclose(solution.x, shrunk.clip(*box), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_start_is_projected_past_knots_that_lie_outside_the_bounds():
     targets = np.random.default_rng(0).normal(size=9) * 5
     for (low, high), start in itertools.product(BOXES[1:3], [0.0, 1e3, -1e3]):
@@ -51,6 +52,7 @@ def test_a_start_is_projected_past_knots_that_lie_outside_the_bounds():
         assert_optimal(solve(problem, np.full(9, start)), best)
 
 
+@pytest.mark.slow
 def test_a_start_at_which_most_terms_are_least_costs_no_more_steps():
     targets = np.array([-5.0, -1, -2, 3, 4, -3, -1, -4, -2])
     problem = Composite(

@@ -50,6 +50,7 @@ def test_a_cvar_portfolio():
         assert_multipliers(solution, multipliers, 1e-3)
 
 
+@pytest.mark.slow
 def test_basis_pursuit_recovers_the_signal_and_bears_repeated_rows():
     rng = np.random.default_rng(0)
     M, x = rng.normal(size=(40, 120)), rng.normal(size=120) * (np.arange(120) % 20 == 0)
@@ -61,6 +62,7 @@ def test_basis_pursuit_recovers_the_signal_and_bears_repeated_rows():
         np.testing.assert_allclose(solution.x, x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_quantiles_that_do_not_cross():
     levels = np.array([[0.3, 0.4, 0.5, 0.6]])
 
@@ -83,6 +85,7 @@ def test_quantiles_that_do_not_cross():
     assert solution.multipliers.shape == (60, 3) and solution.violation < 1e-8
 
 
+@pytest.mark.slow
 def test_monotone_median_regression():
     y = np.linspace(0, 3, 300) ** 2 + np.random.default_rng(0).standard_t(2, 300)
     optimum, _ = clarabel(lambda u: cp.norm1(u - y), 300, lambda u: [cp.diff(u) >= 0])
@@ -123,6 +126,7 @@ def test_rows_of_any_scale_from_a_sparse_matrix():
         np.testing.assert_allclose(solution.multipliers * scales, multipliers, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_bounds_hold_exactly_however_they_are_spelt():
     upper = np.array([np.inf, 0.1, 0.1, 0.1, np.inf, 0.1])
 
@@ -149,7 +153,7 @@ def test_a_batch_is_feasible_or_not_by_problem():
     assert np.isinf(batch.gap[2:]).all() and np.isnan(batch.multipliers[0][2:]).all()
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [lambda x: (x >= 1, x[2] <= 0), lambda x: A @ x == B],
@@ -161,7 +165,7 @@ def test_infeasible(constraints):
     assert solution.violation > 0.1 and "misses a constraint" in solution.message
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [

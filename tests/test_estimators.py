@@ -59,6 +59,7 @@ def hinge_objective(X, inside, w, c, costs):
     return (costs * np.maximum(0, 1 - np.where(inside, 1, -1) * (X @ w + c))).sum() + w @ w / 2
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", [QuantileRegressor, LinearSVC, RobustRegressor])
 def test_check_estimator(kind):
     results = check_estimator(kind(), on_skip=None)
@@ -177,6 +178,7 @@ def test_a_grid_search_compiles_nothing_new(model, data, grid, compilations):
     assert search.best_score_ > 0.4
 
 
+@pytest.mark.slow
 def test_sparse_folds_compile_nothing_new(compilations):
     X, y = np.maximum(WINE[0], 0), WINE[1]
     LinearSVC().fit(scipy.sparse.csr_array(X), y)
@@ -272,6 +274,7 @@ def test_nonconvex_terms_find_the_support_without_bias():
     np.testing.assert_allclose(np.r_[model.coef_, model.intercept_], np.r_[w, -7], atol=0.02)
 
 
+@pytest.mark.slow
 def test_own_loss_with_bounds_on_all_but_the_intercept():
     X, y, _ = planted(outliers=0)
     lower = np.r_[0, -1, np.zeros(6)]

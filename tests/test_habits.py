@@ -93,6 +93,7 @@ def test_a_module_of_numbers_is_all_unknowns():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_integers_in_a_module_are_a_start_unless_they_index():
     start = Record(jnp.zeros(2), jnp.array([1, 0]))
     as_start = solve(lambda p: jnp.abs(p.slope - 2).sum() + jnp.abs(p.level - 3).sum(), start)
@@ -112,6 +113,7 @@ def test_losses_and_penalties_take_the_modulus():
         losses.hinge(z)
 
 
+@pytest.mark.slow
 def test_a_complex_sparse_fit_matches_clarabel():
     C, y, z = complex_normal(0, 20, 6), complex_normal(1, 20), cp.Variable(6, complex=True)
     twin = cp.Problem(cp.Minimize(cp.norm1(C @ z - y) + 4 * cp.norm1(z) + cp.sum_squares(z) / 2))

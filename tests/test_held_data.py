@@ -60,6 +60,7 @@ def test_missing_values_and_text_are_located():
         models.robust_regression(frame.assign(colour="red"), b)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("penalty", [penalties.l1, lambda w: penalties.elastic_net(w, 1.0)])
 def test_an_infinite_weight_holds_its_entry_at_zero(penalty):
     weights = np.array([np.inf, 0.1, 0.1, 0.1, 0.1])

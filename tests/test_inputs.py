@@ -136,7 +136,7 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has starte
     )
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, CoordinateADMM(2)])
 @pytest.mark.parametrize("loss", [losses.huber, losses.mcp, jnp.cosh])
 @pytest.mark.parametrize("shape", [(30, 4), (8, 300), (2000, 2000)])

@@ -177,7 +177,7 @@ def test_smooth_terms_that_are_not_convex_are_not_called_so(h):
     assert read(of_residuals(h)) == (set(), False)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("h", "used"),
     [(lambda r: 0.0, set()), (jnp.max, {"Largest"}), (jnp.linalg.norm, {"Norms"})],

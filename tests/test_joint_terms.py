@@ -26,6 +26,7 @@ def assert_proved(solution, optimum, rtol=1e-6):
     assert solution.value - optimum - 1e-9 * abs(optimum) <= solution.gap < np.inf
 
 
+@pytest.mark.slow
 def test_a_minimax_polynomial_in_monomials():
     u = np.linspace(0, 1, 200)
     V, y = np.vander(u, 6), np.sqrt(u + 0.1)
@@ -49,7 +50,7 @@ def test_the_mean_of_the_worst_losses():
     assert_proved(solve(problem, np.ones(20) / 20), optimum)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "l1"),
     [
@@ -96,6 +97,7 @@ def test_robust_pca_has_exactly_low_rank_and_no_derivative():
         jax.eval_shape(jax.grad(lambda weight: fit(weight).value), 0.2)
 
 
+@pytest.mark.slow
 def test_the_square_root_lasso_also_where_it_interpolates():
     A, b = oracles.regression_data(30, 50)
     for weight in (1.5, 0.01):
@@ -112,6 +114,7 @@ def geometric_median(points):
     return Composite(lambda d: jnp.linalg.norm(d, axis=1).sum(), lambda x: points - x[None])
 
 
+@pytest.mark.slow
 def test_the_geometric_median_from_anywhere_and_on_a_point():
     repeated = np.where(np.arange(60)[:, None] < 25, A[0], A)
     for points in (A, repeated):
@@ -131,6 +134,7 @@ def test_wild_points_do_not_loosen_the_geometric_median():
     np.testing.assert_allclose(solution.x, x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_crammer_singer_on_unscaled_wine():
     X, labels = load_wine(return_X_y=True)
     Y = np.eye(3)[labels]
@@ -169,6 +173,7 @@ def test_isotropic_total_variation_of_a_photograph(loss, twin):
     assert_optimal(solve(problem, 0 * image), clarabel(objective, 64**2, tol=1e-8)[0])
 
 
+@pytest.mark.slow
 def test_a_filter_by_the_modulus_of_its_error():
     frequencies = np.r_[np.linspace(0, 1, 40), np.linspace(1.5, np.pi, 60)]
     F = np.exp(-1j * np.outer(frequencies, np.arange(12)))

@@ -80,6 +80,7 @@ def test_sigkill_in_the_middle_of_a_save(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_admm_resumes_from_a_file(tmp_path):
     solve(PROBLEM, max_epochs=3, checkpoint=tmp_path / "run")
     assert_same(solve(PROBLEM, checkpoint=tmp_path / "run"), solve(PROBLEM))
@@ -118,6 +119,7 @@ def test_foreign_and_damaged_files_are_refused_and_kept(tmp_path):
         run(tmp_path / "missing" / "run")
 
 
+@pytest.mark.slow
 def test_a_changed_number_inside_a_scan_is_another_problem(tmp_path):
     def run(target):
         def phi(x):
@@ -208,6 +210,7 @@ def test_a_file_of_format_1_is_not_trusted(tmp_path):
     assert not solve(PROBLEM, max_epochs=3, checkpoint=path).converged
 
 
+@pytest.mark.slow
 def test_a_file_may_lack_the_step_that_this_release_takes(tmp_path):
     path = tmp_path / "run.npz"
     solve(PROBLEM, method=CoordinateADMM(2, finish=False), max_epochs=7, checkpoint=path)
@@ -233,7 +236,7 @@ def test_old_pickles_open(pickled):
     np.testing.assert_allclose(estimator.predict(A), A @ estimator.coef_ + estimator.intercept_)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["admm", "converged", "sweeps", "majorised", "rcs", "default-rcs"])
 def test_old_pickled_states_resume(name, pickled):
     (problem, method, final), old = STORED[name], pickled["solutions"][name]

@@ -69,6 +69,7 @@ CAUSES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("cause", CAUSES)
 def test_a_nan_derivative_has_a_cause(cause):
     fit, data = CAUSES[cause][0], jnp.array(CAUSES[cause][1], float)
@@ -77,6 +78,7 @@ def test_a_nan_derivative_has_a_cause(cause):
     assert np.isfinite(slope) == (cause in ("have derivatives", "does not depend"))
 
 
+@pytest.mark.slow
 def test_the_message_can_be_read_under_grad():
     seen = []
     jax.grad(lambda data: seen.append(median(data).message) or data.sum())(jnp.arange(5.0))

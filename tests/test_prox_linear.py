@@ -99,6 +99,7 @@ def test_spellings_of_a_curve_fit(name, least_l1):
     assert_solved(solve(SPELLINGS[name], X0), least_l1[1])
 
 
+@pytest.mark.slow
 def test_starts_and_units(least_l1):
     def fit(x0, units, weight, offset):
         problem = Composite(lambda r: weight * l1(r) + offset, lambda p: residuals(p / units))
@@ -117,12 +118,14 @@ def test_starts_and_units(least_l1):
         np.testing.assert_allclose(solution.x / case[1], least_l1[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_valley_that_leads_to_infinity_is_no_solution():
     """From zero the rate turns negative, and the curve tends to a straight line."""
     solution = solve(Composite(l1, residuals), np.zeros(3))
     assert solution.x[0] < -1e3 and not solution.converged
 
 
+@pytest.mark.slow
 def test_a_wild_row_does_not_loosen_the_fit():
     def fit(size):
         return solve(Composite(l1, lambda p: residuals(p) - size * (np.arange(T.size) == 5)), X0)
@@ -132,6 +135,7 @@ def test_a_wild_row_does_not_loosen_the_fit():
     np.testing.assert_allclose(wild.x, tame.x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32(least_l1):
     t, y = T.astype("float32"), Y.astype("float32")
     problem = Composite(l1, lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y)
@@ -162,7 +166,7 @@ LOSSES = {
 }
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOSSES)
 def test_losses_end_where_a_direct_search_finds_nothing(name):
     problem = Composite(LOSSES[name], residuals)
@@ -200,6 +204,7 @@ def test_a_kink_around_a_smooth_function_of_one_score():
     )
 
 
+@pytest.mark.slow
 def test_softmax_with_l1_has_exact_zeros():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(100, 8))
@@ -256,6 +261,7 @@ def test_no_minimum_is_no_convergence():
     assert unbounded.status == Status.DIVERGED
 
 
+@pytest.mark.slow
 def test_a_kink_inside_phi_voids_the_test_only_where_it_is_active():
     """Right of 0 the first row is flat, and left of it f falls to 0."""
     problem = Composite(
@@ -266,6 +272,7 @@ def test_a_kink_inside_phi_voids_the_test_only_where_it_is_active():
     assert beside.converged and beside.value < 1e-9
 
 
+@pytest.mark.slow
 def test_a_breakpoint_on_a_data_point():
     rng, u = np.random.default_rng(0), np.linspace(7000, 11000, 25)
     y = 0.93 + np.where(u < 9200, 2e-5, 4e-5) * (u - 9200) + 0.002 * rng.normal(size=325)[300:]
@@ -293,7 +300,7 @@ HARD = {
 }
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("group", "name"), [(group, name) for group in HARD for name in HARD[group].split("|")]
 )

@@ -141,6 +141,7 @@ def over_seeds(problem, x0, method, epochs, seeds=64):
     return jax.vmap(lambda key: solve(problem, x0, method, tol=0, max_epochs=epochs, key=key))(keys)
 
 
+@pytest.mark.slow
 def test_the_convex_bound_holds_over_seeds():
     """With subgradients bounded by L, `E f(x̃) − f* ≤ (N dist² + L² Σα²) / (2 Σα)`."""
     problem, blocks = Composite(*APPLICATIONS["m-estimator"][:2]), 7

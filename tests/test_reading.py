@@ -25,6 +25,7 @@ def absolutes(r):
     return jnp.abs(r).sum()
 
 
+@pytest.mark.slow
 def test_a_complex_sparse_matrix():
     C = A + 1j * A[::-1]
     S, b = sparse.BCOO.fromdense(C), C @ np.arange(3.0) + B
@@ -191,6 +192,7 @@ def test_a_fault_in_a_rewrite_is_caught(monkeypatch, unshared):
     assert_withdrawn(problem, solve(problem, np.zeros(3)), "differ from the terms")
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_knots_is_caught(monkeypatch, unshared):
     monkeypatch.setitem(curves._RULES, "max", curves._RULES["min"])
     problem = Composite(
@@ -199,6 +201,7 @@ def test_a_fault_in_the_knots_is_caught(monkeypatch, unshared):
     assert_withdrawn(problem, solve(problem, np.zeros(3)), "differ from the terms")
 
 
+@pytest.mark.slow
 def test_a_wrong_custom_slope_is_caught():
     @jax.custom_jvp
     def soft(t):
@@ -214,6 +217,7 @@ def test_a_false_declaration_is_caught():
     assert_withdrawn(problem, solve(problem, np.zeros(3), RCS()), "not convex")
 
 
+@pytest.mark.slow
 def test_rounding_inside_a_term_raises_no_doubt():
     def soft(r):
         return (1e6 * (jnp.sqrt(1 + (r / 1e3) ** 2) - 1)).sum()

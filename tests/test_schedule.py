@@ -98,6 +98,7 @@ def test_plain_functions_with_a_free_intercept(form):
     assert_swept(solution)
 
 
+@pytest.mark.slow
 def test_the_classifier_sweeps_rows(monkeypatch):
     (A, y), seen = classes(), []
     monkeypatch.setattr(_base, "solve", lambda *a, **k: seen.append(solve(*a, **k)) or seen[-1])
@@ -107,6 +108,7 @@ def test_the_classifier_sweeps_rows(monkeypatch):
     assert_swept(seen[0])
 
 
+@pytest.mark.slow
 def test_other_terms_and_penalties_that_rows_cannot_sweep():
     """One structure: strongly convex with kinks, barely, not at all, and but for two entries."""
     A, y = classes()
@@ -150,6 +152,7 @@ def test_the_derivative_of_a_minimiser_that_rows_were_swept_for(form):
     np.testing.assert_allclose(slope, (above - below) / (2 * step), rtol=1e-2)
 
 
+@pytest.mark.slow
 @compiled
 def test_an_exported_solve_runs_the_twins():
     A, y = classes()
@@ -168,6 +171,7 @@ def test_a_run_that_is_cut_at_every_epoch_is_the_same(tmp_path):
     oracles.assert_optimal(saved, oracles.svm(*classes(), 1e-7)[0])
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_run_that_was_queued_ahead():
     problem = models.svm(*classes(), 0.02)
     solve(problem, tol=0, max_epochs=200)
@@ -213,7 +217,7 @@ def quantile_optimum(A, b, q):
 KINDS = "sorted", "growing noise", "rare dummies", "rare baseline", "heavy tails", "exact fit"
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_working_set_of_rows(kind):
     A, b = tall(kind)
@@ -246,6 +250,7 @@ def test_a_working_set_of_columns(form):
         assert_no_full_step(solution)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype, far, tol", [("f4", 1e6, 1e-4), ("f8", 1e12, 1e-6)])
 def test_the_scales_of_a_far_start_do_not_end_a_row_sweep(dtype, far, tol):
     rng = np.random.default_rng(0)

@@ -13,6 +13,7 @@ TARGETS = np.array([0.3, -0.2, 1.3, 0.2, -1.1, 0.7, 2.6, 1.9])
 STARTS = np.zeros(8), np.linspace(-2, 2, 8), np.full(8, 1e3)
 
 
+@pytest.mark.slow
 def test_a_separable_term_with_no_closed_form_converges():
     """Where `4 r³` balances the ℓ1 penalty."""
     for scale, start in itertools.product([1, 100], STARTS):
@@ -26,6 +27,7 @@ def test_a_separable_term_with_no_closed_form_converges():
         np.testing.assert_allclose(solution.x, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_separable_term_that_bends_down_converges():
     problem = Composite(
         lambda r: jnp.log1p(r**2).sum(), lambda x: x - TARGETS, penalty=penalties.l1(0.3)
@@ -37,6 +39,7 @@ def test_a_separable_term_that_bends_down_converges():
         np.testing.assert_allclose(solution.x, TARGETS - np.sign(TARGETS) * shift, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_slack_constraint_neither_stalls_a_run_nor_ends_it_early():
     problem = Composite(
         lambda r: (abs(r) ** 1.5).sum(),

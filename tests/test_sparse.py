@@ -52,7 +52,7 @@ def test_trend_filters(n, order, weight):
     check(trend(y, order, weight), y, best_trend(y, order, weight)[0])
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("store", [as_operator, BCOO.from_scipy_sparse, BCSR.from_scipy_sparse])
 def test_differences_held_in_a_matrix(store):
     y, D = walk(), store(sp.diags([1.0, -2, 1], [0, 1, 2], (N - 2, N), "csr"))
@@ -70,6 +70,7 @@ def test_small_and_filled_systems_stay_dense(monkeypatch):
     assert 0 < max(ordered) < 3 * i.size  # the graph of its edges would have 80 entries for each
 
 
+@pytest.mark.slow
 def test_monotone_median_with_a_budget():
     y = np.linspace(0, 2, N) + np.random.default_rng(0).standard_t(2, N)
 
@@ -80,6 +81,7 @@ def test_monotone_median_with_a_budget():
     check(problem, y, clarabel(lambda x: cp.norm1(x - y), N, rules(cp))[0])
 
 
+@pytest.mark.slow
 def test_fixed_effects_with_an_intercept():
     """The columns are dependent, and one is dense and far from the others in scale."""
     rng = np.random.default_rng(0)
@@ -122,6 +124,7 @@ def test_a_maximum_and_groups_of_entries():
     check(Composite(f), np.zeros(N), clarabel(oracle, N, tol=1e-9)[0])
 
 
+@pytest.mark.slow
 def test_a_transport_plan_has_more_columns_than_rows():
     rng = np.random.default_rng(0)
     cost, supply, demand = rng.random((60, 70)), rng.uniform(1, 2, 60), rng.uniform(1, 2, 70)

@@ -39,6 +39,7 @@ def lasso(A, b, weight):
     )
 
 
+@pytest.mark.slow
 def test_a_batch_has_a_status_for_each_problem(compilations):
     targets = np.stack([b, b * np.nan, 2 * b, b])
     weights = np.array([0.1, 0.1, 0.3, -1.0])
@@ -66,6 +67,7 @@ def test_vmap_over_starts_keys_and_step_sizes():
     np.testing.assert_allclose(jax.vmap(run)(*inputs), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_regularisation_path_is_a_scan():
     def step(state, weight):
         solution = solve(lasso(A, b, weight), X0, state=state)
