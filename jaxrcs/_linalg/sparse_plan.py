@@ -1,5 +1,7 @@
 """From a pattern to a `SparseFactor`: the layout of its system, and its indices. On the host."""
 
+import functools
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -16,20 +18,24 @@ _REFINEMENTS = 2  # where a column goes before its rows, large terms cancel in t
 
 def plan_factor(pattern: Pattern, most_work: float) -> Elimination | None:
     """The elimination of the system for this pattern, in the layout of `SparseFactor.factor`."""
+    groups = _leaders(pattern).size
+    return eliminate(_numbered(pattern, groups), groups, most_work)
+
+
+def _numbered(pattern: Pattern, groups: int) -> sp.csr_array:
+    """The system's matrix. It has 32 bits, since a large run's memory peaks while it is planned."""
     M, (of_rows, of_entries) = pattern.matrix, pattern.groups
     (n, d), eased, tied = M.shape, np.flatnonzero(of_entries >= 0), np.flatnonzero(of_rows >= 0)
-    groups, own = _leaders(pattern).size, n + np.arange(eased.size)
-    first = d + groups + n + eased.size + 1
-    after = first + padded_size(M.nnz)
+    own, first = n + np.arange(eased.size), d + groups + n + eased.size + 1
+    after, count = first + padded_size(M.nnz), functools.partial(np.arange, dtype=np.int32)
     blocks = [
-        (first + np.arange(M.nnz), np.repeat(np.arange(n), np.diff(M.indptr)), M.indices),
+        (first + count(M.nnz), np.repeat(count(n), np.diff(M.indptr)), M.indices),
         (after + own - n, own, eased),
         (after + own - n + eased.size, own, d + of_entries[eased]),
         (after + 2 * eased.size + tied, tied, d + of_rows[tied]),
     ]
-    sources, rows, columns = map(np.concatenate, zip(*blocks, strict=True))
-    A = sp.csr_array((sources, (rows, columns)), (n + eased.size, d + groups))
-    return eliminate(A, groups, most_work)
+    sources, rows, columns = (np.concatenate(a, dtype=np.int32) for a in zip(*blocks, strict=True))
+    return sp.csr_array((sources, (rows, columns)), (n + eased.size, d + groups))
 
 
 def sparse_factor(
