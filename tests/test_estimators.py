@@ -67,6 +67,18 @@ def test_check_estimator(kind):
     assert others <= {"check_array_api_input"}  # which runs only with SCIPY_ARRAY_API set
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_classifier_that_can_only_name_the_majority_converges():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        common = rng.uniform(size=(30, 3)) * (rng.random((30, 3)) < 0.4)
+        rare = common[rng.choice(30, 10, replace=False)]  # with twins, so that no plane helps
+        X, inside = np.vstack([common, rare]), np.arange(40) >= 30
+        fit = LinearSVC().fit(X, inside)
+        value = hinge_objective(X, inside, fit.coef_[0], fit.intercept_[0], 1)
+        assert value == pytest.approx(2 * len(rare), rel=1e-9)  # each pair of twins costs 2
+
+
 @formats
 @pytest.mark.parametrize(
     ("quantile", "alpha", "fit_intercept"), [(0.5, 1, True), (0.9, 0, True), (0.1, 0.03, False)]

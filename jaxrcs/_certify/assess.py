@@ -25,8 +25,11 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
     effects = Effects.of(model, point, error)
     noise = rounding.of_value(model, point, effects)
     # From here on, caution would let a term or a gap that is not rounding pass for it.
-    modest = effects._replace(rows=effects.rows * ratio(likely, error))
-    size, reach = scales.measure(model, x, s, modest)
+    modest = effects.rows * ratio(likely, error)
+    if not model.is_constrained:  # or the multipliers may grow without bound
+        # Just on the flat side of a kink a row has no slope, but its multiplier shows that it acts.
+        modest = jnp.where(modest == 0, abs(y) * likely, modest)
+    size, reach = scales.measure(model, x, s, effects._replace(rows=modest))
     floor = Effects.of(model, point, likely, net=True).at_worst() + SUM_ERROR * model.eps * size
     found = Evidence.of(x, y, model.value(x, s), noise=noise, size=size, floor=floor)
     if not model.is_constrained:
