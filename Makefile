@@ -7,7 +7,7 @@ NATIVE = $(wildcard jaxrcs/_kernels/native/*)
 SITE = $$($(RUN) -c "import sysconfig; print(sysconfig.get_path('purelib'))")
 HEADERS = -isystem $(SITE)/jaxlib/include -isystem $(SITE)/cmeel.prefix/include/eigen3
 
-.PHONY: demo test test-slow test-all test-examples test-sanitised lint truth bench bench-quick
+.PHONY: demo test test-slow test-all test-examples test-sanitised lint truth bench bench-quick gpu
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-gallery
@@ -43,6 +43,10 @@ lint: $(VENV)/.has-lint
 
 truth: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.truth
+
+# It installs nothing, since a machine with a GPU has a JAX of its own, and may have no network.
+gpu:
+	$(PYTHON) -m benchmarks.gpu
 
 # Each part writes its rows to out/bench/PART.txt. With pipefail, a part that fails stops the run.
 bench bench-quick: SHELL = bash -o pipefail
