@@ -184,8 +184,14 @@ def _bounds(x: Array, lower: Array, upper: Array) -> Array:
 
 
 def _penalty(function: Callable[..., Array], *parameters: PyTree) -> Penalty:
-    floats = jax.tree.map(lambda v: float(v) if isinstance(v, int) else v, parameters)
-    return unchecked(Penalty, (function,), (floats,))
+    return unchecked(Penalty, (function,), (jax.tree.map(_as_float, parameters),))
+
+
+def _as_float(value: Any) -> Any:
+    """Without `jax_enable_x64`, JAX would wrap a large integer round."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu":
+        return value.astype(float)
+    return float(value) if isinstance(value, int) else value
 
 
 def _weighted(function: Callable[..., Array], weight: PyTree, *others: PyTree) -> Penalty:

@@ -6,12 +6,13 @@ import os
 import jax
 import pytest
 
-from jaxrcs._run import compile as _compile
+from jaxrcs._execute import staged
+from jaxrcs._run import plan
 from problems import _data
 
 # The suite's time goes into compiling small programs, so have XLA skip its optimisations.
 FLAGS = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-FLAGS += "".join(f" --{k}={v}".replace("False", "false") for k, v in _compile._OPTIONS.items())
+FLAGS += "".join(f" --{k}={v}".replace("False", "false") for k, v in staged.OPTIONS.items())
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for the processes that tests start, too
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -39,6 +40,12 @@ def real_data():
 
 
 @pytest.fixture
+def as_if_large(monkeypatch):
+    """Every problem keeps its own dtype, as one with a large matrix does."""
+    monkeypatch.setattr(plan, "_MOST_WIDENED", 0)
+
+
+@pytest.fixture
 def compilations():
     """A list that grows by one for each program that XLA compiles."""
     jax.clear_caches()  # now, so that they are not cleared for want of room during the test
@@ -51,3 +58,11 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def builds(compilations, monkeypatch):
+    """The same, and by one for each of the solver's programs that is traced."""
+    trace = staged.Staged.__init__
+    monkeypatch.setattr(staged.Staged, "__init__", lambda *a: compilations.append(a) or trace(*a))
+    return compilations

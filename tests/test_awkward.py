@@ -188,7 +188,7 @@ def family(seed, derivatives, **choices):
 )
 def test_random_objectives(family, derivatives):
     """`python -m benchmarks.truth` runs many more."""
-    results = [checks.run(family, index, derivatives) for index in range(12)]
+    results = [checks.run(family, index, derivatives, family.seed == 1001) for index in range(12)]
     assert not [(r.index, r.faults) for r in results if r.faults]
     assert sum(r.judged for r in results) >= 10
     assert family.dtype == "float32" or all(

@@ -7,7 +7,7 @@ import scipy.optimize
 import scipy.sparse
 
 from jaxrcs import RCS, Composite, losses, models, operators, penalties, solve
-from jaxrcs._derivatives.tangents import Optimum, tangents
+from jaxrcs._derivatives.tangents import Optimum, linearise
 from jaxrcs._linalg import choose_solver
 from jaxrcs._model import Model
 from jaxrcs._structure.objective import trace
@@ -73,7 +73,7 @@ def test_matches_central_differences_in_both_modes(name):
         solution = solve(declare(p), np.zeros(4))
         return jnp.append(solution.x, solution.value)
 
-    forward = jax.jit(jax.vmap(lambda t: jax.jvp(result, (data,), (t,))[1]))(seeds)
+    forward = jax.vmap(lambda t: jax.jvp(result, (data,), (t,))[1])(seeds)
     jacobian = jax.jacrev(result)(data)
     for i in range(len(DATA)):
         step = {key: value[i] for key, value in seeds.items()}
@@ -273,7 +273,7 @@ def test_a_point_that_is_not_optimal_gets_nan():
     y = np.r_[np.zeros(4), np.sign(A @ x - B)[4:]]
     moving = {i: jnp.ones(40) for i, a in enumerate(objective.data) if a.shape == (40,)}
     optimum = Optimum(model, x, y, size=abs(A @ x - B).sum(), solved=True)
-    (dx, d_value, _), _ = tangents(objective, optimum, moving, np.zeros(4))
+    dx, d_value = jax.jit(lambda: linearise(objective, optimum, list(moving))[0](moving, 1.0))()
     assert jnp.isnan(d_value) and jnp.isnan(dx).all()
 
 

@@ -50,7 +50,7 @@ def test_a_plain_function_on_a_mesh_with_explicit_axes():
     problem = Composite(lambda y: jnp.abs(y).mean(), lambda x: A_sharded @ x - b_sharded)
     solution = solve(problem, np.zeros(D))
     oracles.assert_optimal(solution, oracles.lad(A, b)[0])
-    assert solution.state.method.point.s.sharding.shard_shape((N,)) == (N // 4,)
+    assert solution.state.arrays["point.s"].sharding.shard_shape((N,)) == (N // 4,)
 
 
 WORKER = """

@@ -176,27 +176,27 @@ def test_a_class_of_no_weight_is_left_out():
         (RobustRegressor(), DIABETES, {"alpha": [10, 0.001], "penalty": ["l1", "l2"]}),
     ],
 )
-def test_a_grid_search_compiles_nothing_new(model, data, grid, compilations):
+def test_a_grid_search_compiles_nothing_new(model, data, grid, builds):
     X, y = data
     pipeline = make_pipeline(StandardScaler(), model)
     clone(pipeline).fit(X[:100, :5], y[:100])
-    compilations.clear()
+    builds.clear()
     step = pipeline.steps[-1][0]
     grid = {f"{step}__{name}": values for name, values in grid.items()}
     search = GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(X, y)
-    assert not compilations
+    assert not builds
     strength = next(iter(grid))
     assert search.best_params_[strength] == grid[strength][1]
     assert search.best_score_ > 0.4
 
 
 @pytest.mark.slow
-def test_sparse_folds_compile_nothing_new(compilations):
+def test_sparse_folds_compile_nothing_new(builds):
     X, y = np.maximum(WINE[0], 0), WINE[1]
     LinearSVC().fit(scipy.sparse.csr_array(X), y)
-    compilations.clear()
+    builds.clear()
     LinearSVC().fit(scipy.sparse.coo_matrix(X[::2]), y[::2])
-    assert not compilations
+    assert not builds
 
 
 @each

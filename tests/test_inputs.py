@@ -140,7 +140,7 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has starte
 @pytest.mark.parametrize("method", [None, CoordinateADMM(2)])
 @pytest.mark.parametrize("loss", [losses.huber, losses.mcp, jnp.cosh])
 @pytest.mark.parametrize("shape", [(30, 4), (8, 300), (2000, 2000)])
-def test_no_float64_creeps_into_a_float32_solve(shape, loss, method):
+def test_no_float64_creeps_into_a_large_float32_solve(shape, loss, method, as_if_large):
     A = scipy.sparse.eye(*shape, dtype="float32")
 
     def run(b):

@@ -69,7 +69,7 @@ def test_in_the_data_and_in_a_bound(name):
         value = problem.solve(solver="SCS", eps_abs=1e-12, eps_rel=1e-12)
         return np.append(x.value, value)
 
-    by_data, by_bound = jax.jit(jax.jacrev(fit, (0, 1)))(data, bound)
+    by_data, by_bound = jax.jacrev(fit, (0, 1))(data, bound)
     change, step = np.random.default_rng(1).normal(size=data.shape), 1e-5
     for got, (d, b) in (((by_data * change[None]).sum((1, 2)), (change, 0)), (by_bound, (0, 1))):
         ahead, behind = (oracle(data + h * d, bound + h * b) for h in (step, -step))
@@ -116,5 +116,5 @@ def test_weights_of_zero_have_their_one_sided_derivatives():
 
     data = 1.0, 1.0 * (np.arange(40) > 2)
     for i in range(2):
-        got, x = jax.jit(jax.grad(fit, i, has_aux=True))(*data)
+        got, x = jax.grad(fit, i, has_aux=True)(*data)
         np.testing.assert_allclose(got, jax.grad(f, i + 1)(x, *data), rtol=1e-4)

@@ -98,9 +98,9 @@ def test_derivatives(name):
 
     expected = (theirs(data + step * way) - theirs(data - step * way)) / (2 * step)
     if name == "huber ode":
-        found = jax.jit(lambda data: jax.jvp(ours, (data,), (way,))[1])(data)
+        found = jax.jvp(ours, (data,), (way,))[1]
     else:
-        found = jnp.tensordot(jax.jit(jax.jacrev(ours))(data), way, way.ndim)
+        found = jnp.tensordot(jax.jacrev(ours)(data), way, way.ndim)
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5 * abs(expected).max())
 
 

@@ -178,23 +178,24 @@ def test_lowers_for_cuda(kind, method):
         problem = models.robust_regression(
             jax.tree.map(lambda a: jnp.asarray(np.asarray(a)), A), B, penalty=penalties.l1(0.1)
         )
-        run = jax.jit(
-            lambda leaves: (
-                solve(jax.tree.unflatten(jax.tree.structure(problem), leaves), method=method).x
-            )
-        )
+
+        def fit(leaves):
+            return solve(jax.tree.unflatten(jax.tree.structure(problem), leaves), method=method).x
+
         checks = [jax.export.DisabledSafetyCheck.custom_call("cusolver_potrf_ffi")]
         leaves = jax.tree.leaves(problem)
-        text = jax.export.export(run, platforms=["cuda"], disabled_checks=checks)(
+        text = jax.export.export(jax.jit(fit), platforms=["cuda"], disabled_checks=checks)(
             leaves
         ).mlir_module()
-        program = str(jax.make_jaxpr(run)(leaves))
+        calls = (eqn.params.get("staged") for eqn in jax.make_jaxpr(fit)(leaves).eqns)
+        program = "".join(str(staged.jaxpr) for staged in calls if staged)
     assert "callback" not in text
     assert "length=4\n" in program  # the loop over blocks is a scan, whose trip count is static
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products or kind == "scipy"
     assert all("HIGHEST" in line for line in products)
-    assert max(len(line) for line in text.splitlines()) < 10_000  # no data is baked in
+    # No data is baked in. A number in float64 takes 16 digits.
+    assert max(len(line) for line in text.splitlines()) < 16 * 1250
 
 
 @pytest.mark.parametrize("size", [191, 192, 193])

@@ -36,8 +36,8 @@ compiled = pytest.mark.skipif(not is_available(), reason="the kernels are off")
 
 
 def last_step(solution):
-    turn = solution.state.method.turn
-    return "handing over" if turn.arriving else Rank(int(turn.rank))
+    arrays = solution.state.arrays
+    return "handing over" if arrays["turn.arriving"] else Rank(int(arrays["turn.rank"]))
 
 
 def assert_swept(solution):
@@ -136,7 +136,7 @@ def test_each_problem_of_a_batch_takes_its_own_steps_and_has_a_derivative():
 
     slopes, solutions = jax.jit(jax.vmap(jax.grad(fit, has_aux=True)))(l2)
     optima, minimisers = zip(*(oracles.svm(A, y, each) for each in l2), strict=True)
-    assert solutions.state.method.turn.rank.tolist() == [Rank.ROW_SWEEP, Rank.FINISH]
+    assert solutions.state.arrays["turn.rank"].tolist() == [Rank.ROW_SWEEP, Rank.FINISH]
     np.testing.assert_allclose(solutions.value, optima, rtol=1e-6)
     np.testing.assert_allclose(slopes, [x @ x / 2 for x in minimisers], rtol=1e-3)
 
@@ -167,12 +167,12 @@ def test_a_run_that_is_cut_at_every_epoch_is_the_same(tmp_path):
     for epochs in range(1, whole.epochs + 1):
         state = solve(problem, state=state, max_epochs=1).state
         saved = solve(problem, max_epochs=epochs, checkpoint=tmp_path / "run.npz")
-    np.testing.assert_array_equal(state.best.x, whole.x)
+    np.testing.assert_array_equal(state.arrays["best.x"], whole.x)
     oracles.assert_optimal(saved, oracles.svm(*classes(), 1e-7)[0])
 
 
 @pytest.mark.slow
-def test_ctrl_c_stops_a_run_that_was_queued_ahead():
+def test_ctrl_c_stops_a_run_on_numpy():
     problem = models.svm(*classes(), 0.02)
     solve(problem, tol=0, max_epochs=200)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,5 +1,6 @@
 """`solve` as a JAX function: jit, vmap, scan, resuming, and what gets compiled."""
 
+import dataclasses
 import gc
 import sys
 
@@ -19,8 +20,7 @@ from jaxrcs import (
     schedules,
     solve,
 )
-from jaxrcs._run import compile as _compile
-from jaxrcs._run import mappings
+from jaxrcs._execute import mappings
 from jaxrcs._structure import objective
 from jaxrcs._structure.fingerprint import checksum
 from jaxrcs._structure.objective import trace
@@ -104,7 +104,7 @@ def test_a_converged_state_is_not_trusted_on_other_data():
 
 
 @pytest.mark.slow
-def test_new_numbers_compile_nothing_and_leak_nothing(compilations):
+def test_new_numbers_compile_nothing_and_leak_nothing(builds):
     def run(seed):
         A, b = oracles.regression_data(seed=seed)
         options = {"key": jax.random.key(seed), "max_epochs": 100 + seed, "tol": 1e-6 / (1 + seed)}
@@ -115,11 +115,11 @@ def test_new_numbers_compile_nothing_and_leak_nothing(compilations):
 
     run(0)
     gc.collect()
-    compilations.clear()
+    builds.clear()
     arrays = len(jax.live_arrays())
     assert len({run(seed) for seed in range(1, 51)}) == 50
     gc.collect()
-    assert not compilations and len(jax.live_arrays()) <= arrays
+    assert not builds and len(jax.live_arrays()) <= arrays
 
 
 @pytest.mark.slow
@@ -137,9 +137,7 @@ def test_many_shapes_do_not_use_up_the_memory_mappings(transform, monkeypatch, c
     room = 4 * (mappings.in_use() - empty)
     if room < 200:
         pytest.skip("this XLA takes few mappings")
-    guard = mappings.Mappings()
-    monkeypatch.setattr(guard, "_held", empty)
-    monkeypatch.setattr(_compile, "_MAPPINGS", guard)
+    monkeypatch.setattr(mappings.MAPPINGS, "_held", empty)
     monkeypatch.setattr(mappings, "allowed", lambda: empty + room)
     for rows in range(11, 17):
         fit(A[:rows], b[:rows])
@@ -173,7 +171,7 @@ def test_a_permutation_test_from_a_warm_start():
     for _ in range(100):
         problem = models.svm(A, rng.permutation(labels), 0.01)
         warm = solve(problem, state=first.state)
-        assert warm.state.checksum != first.state.checksum
+        assert warm.state.arrays["run.checksum"] != first.state.arrays["run.checksum"]
         oracles.assert_optimal(warm, float(solve(problem).value), 2e-6)
 
 
@@ -190,7 +188,8 @@ def test_the_checksum_sees_parameters_and_nested_functions():
 
 def test_a_matching_checksum_is_confirmed():
     def forged(state, problem):
-        return state._replace(checksum=solve(problem, X0, max_epochs=0).state.checksum)
+        own = solve(problem, X0, max_epochs=0).state.arrays["run.checksum"]
+        return dataclasses.replace(state, arrays=state.arrays | {"run.checksum": own})
 
     # The solution is zero, where the value does not depend on the weight: only the bound is false.
     first = solve(lasso(A, b, 5.0), X0)
@@ -213,7 +212,7 @@ def test_a_model_is_traced_once_and_a_users_loss_is_read_afresh(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_guess_from_the_last_solve_is_checked():
+def test_what_the_host_reads_in_the_data_is_read_at_each_solve():
     """One structure, whose convexity and whose need for scaled rows change from call to call."""
 
     def problem(bend, size):

@@ -39,7 +39,7 @@ def stop_by_raising(solution):
 
 
 @pytest.mark.parametrize(
-    "callback", [lambda s: s.epochs == 3, lambda s: s.state.epochs >= 3, stop_by_raising]
+    "callback", [lambda s: s.epochs == 3, lambda s: s.history.epoch[-1] >= 3, stop_by_raising]
 )
 def test_a_callback_stops_the_run_and_it_can_go_on(callback):
     stopped = solve(PROBLEM, callback=callback)

@@ -16,7 +16,9 @@ from .cases import Case
 from .family import RULES, Data, Family
 from .oracle import Optimum
 
-CASES_PER_FAMILY = 50  # a family costs seconds to compile, and a case a tenth of one to check
+CASES_PER_FAMILY = (
+    50  # a family costs seconds to trace and compile, and a case a tenth of one to check
+)
 _STEPS = 1e-4, 1e-3, 1e-5, 1e-6, 3e-3  # of the differences; a kink may lie within the longer ones
 _TOL = {"float64": 1e-6, "float32": 1e-4}
 _DERIVATIVE_TOL = {"float64": 1e-3, "float32": 2e-2}
@@ -24,7 +26,8 @@ _ROUNDINGS = 16
 
 
 class Result(NamedTuple):
-    """`faults` holds a sentence for each false claim. A case with no oracle is not `judged`."""
+    """`faults` holds a sentence for each false claim. A case with no oracle is not `judged`, and
+    one whose dtype cannot hold the oracle's answer is not `held`."""
 
     family: Family
     index: int
@@ -32,18 +35,20 @@ class Result(NamedTuple):
     status: str
     epochs: int
     judged: bool
+    held: bool
     derivatives: int  # how many of the two, of x and of the value, were finite
     faults: list[str]
 
 
 def run_family(seed: int, derivatives: bool) -> list[Result]:
     family = Family.draw(seed)
-    results = [run(family, index, derivatives) for index in range(CASES_PER_FAMILY)]
+    results = [run(family, index, derivatives, True) for index in range(CASES_PER_FAMILY)]
     jax.clear_caches()  # or the compiled programs of all families would pile up
     return results
 
 
-def run(family: Family, index: int, derivatives: bool = True) -> Result:
+def run(family: Family, index: int, derivatives: bool = True, jitted: bool = False) -> Result:
+    """The derivatives are `jitted` where many cases share the compilation."""
     case = cases.draw(family, index)
     best = oracle.optimum(family, case.data, case.offset)
     solvable = best is not None and best is not oracle.INFEASIBLE
@@ -56,7 +61,9 @@ def run(family: Family, index: int, derivatives: bool = True) -> Result:
         faults = []
         if derivatives:
             direction = _direction(family, case, index)
-            results["jitted"], (dx, d_value) = _differentiator(family)(case.data, direction, x0)
+            results["differentiated"], (dx, d_value) = _differentiator(family, jitted)(
+                case.data, direction, x0
+            )
             finite = int(np.isfinite(dx).all()) + int(np.isfinite(d_value))
             faults += (
                 _derivative_faults(family, case, best, direction, dx, d_value) if solvable else []
@@ -64,7 +71,25 @@ def run(family: Family, index: int, derivatives: bool = True) -> Result:
         for name, result in results.items():
             faults += [f"{name}: {fault}" for fault in _faults(family, case, best, result)]
     status = Status(solution.status).name
-    return Result(family, index, case.traits, status, solution.epochs, bool(best), finite, faults)
+    held = (
+        family.dtype == "float64"
+        or best is oracle.INFEASIBLE
+        or (solvable and _is_held(family, case, best))
+    )
+    return Result(
+        family, index, case.traits, status, solution.epochs, bool(best), held, finite, faults
+    )
+
+
+def _is_held(family: Family, case: Case, best: Optimum) -> bool:
+    """Whether the oracle's x, rounded to the dtype, is still optimal to the tolerance; and
+    whether the targets, beside their offset, kept their noise of size 1."""
+    if np.spacing(np.asarray(case.offset, family.dtype)) > 1:
+        return False
+    offset = case.offset * (np.arange(family.size) == 0)
+    centred = (best.x + offset).astype(family.dtype) - offset
+    excess = float(oracle.exact_value(family, case.data, centred, case.offset) - best.value)
+    return abs(excess) <= _TOL[family.dtype] * min(best.size, abs(best.value))
 
 
 def _faults(family: Family, case: Case, best: Optimum | None, solution: Solution) -> Iterator[str]:
@@ -132,7 +157,7 @@ def _direction(family: Family, case: Case, index: int) -> Data:
 
 
 @functools.lru_cache(maxsize=1)
-def _differentiator(family: Family) -> Callable[..., Any]:
+def _differentiator(family: Family, jitted: bool) -> Callable[..., Any]:
     def along(data: Data, direction: Data, x0: Any) -> Any:
         def results(data: Data) -> Any:
             solution = solve(family.problem(data), x0)
@@ -141,7 +166,7 @@ def _differentiator(family: Family) -> Callable[..., Any]:
         _, tangents, solution = jax.jvp(results, (data,), (direction,), has_aux=True)
         return solution, tangents
 
-    return jax.jit(along)
+    return jax.jit(along) if jitted else along
 
 
 def _derivative_faults(

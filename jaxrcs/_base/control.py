@@ -67,15 +67,6 @@ def is_traced(tree: PyTree) -> bool:
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
-def known_now(function: Callable[..., Any], *args: Any) -> Any:
-    """The result as numpy arrays, even under the caller's `jit`. No argument may be traced."""
-    found = function(*args)
-    if is_traced(found):
-        with jax.ensure_compile_time_eval():
-            found = function(*args)
-    return jax.device_get(found)
-
-
 def ratio(top: Array | float, bottom: Array, default: Array | float = 0.0) -> Array:
     """`top / bottom`, or `default` where `bottom` is zero, with no NaN in the derivative."""
     zero = bottom == 0

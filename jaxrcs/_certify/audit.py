@@ -65,7 +65,7 @@ def same_value(evidence: Evidence, value: Scalar, eps: float) -> Flag:
 
 
 def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Scalar) -> Array:
-    x, eps = best.x, objective.structure.eps
+    x, eps = best.x, objective.structure.data_eps
     direction = _direction(model, x)
     steps = jnp.asarray(eps**_SCALES, x.dtype)
     if model is not None:

@@ -59,7 +59,7 @@ def duality_gap(model: Model, point: PrimalDual, wanted: Scalar | None) -> tuple
     def project(last: _Attempt) -> Rows:
         """Remove the excess, moving each multiplier in proportion to the room that it has."""
         W = H.leeway(last.y, jnp.minimum(H.room(last.y), abs(last.y).max()))
-        unit, least = model.norms * W.diagonal.max(), model.solver.floor(eps)
+        unit, least = model.norms * W.diagonal.max(), model.regularisation
         D = Weights(unit * jnp.where(last.pinned, least, eps**-2))
         if g.has(Joint):  # a group is pinned only along its multiplier
             z = jnp.where(last.pinned, -model.M._rmv(last.y), 0)

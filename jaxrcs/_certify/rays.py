@@ -9,7 +9,7 @@ from .._base.control import any_in_batch, finite, keep, ratio, when
 from .._base.types import Count, Flag, Point, Rows
 from .._base.weights import Weights
 from .._model import Model, rounding
-from .._model.rounding import SUM_ERROR
+from .._model.rounding import SUM_ERROR, ZERO
 
 # As a power of eps: the proofs hold for a matrix that differs from M by no more than that share.
 _EXACT = 0.75
@@ -34,7 +34,7 @@ def is_infeasible(model: Model, x: Point, y: Rows) -> Flag:
     """
     s, eps, norms = model.rows(x), model.eps, model.constraint_norms
     assert norms is not None
-    errors = eps ** (_APART - 1) * rounding.of_rows(model, x, s).most
+    errors = (eps**_APART + ZERO * model.coarseness) / eps * rounding.of_rows(model, x, s).most
 
     def project(last: _Attempt) -> Rows:
         give = jnp.where(last.excess != 0, model.solver.floor(eps), eps**-2)

@@ -16,7 +16,7 @@ _LEAST_GAP = 2  # rounding errors: a larger gap is not put down to them while it
 # Where x decides so little of f, the value is of no use and only x is wanted. Nearly flat edges
 # leave x far less accurate than the value, so the gap must be smaller still: a step or two more.
 _SWAMPED, _FURTHER = 0.01, 1e-3
-_COARSEST = 0.01  # of the part that x decides: rounding is no excuse for a larger gap
+COARSEST = 0.01  # of the part that x decides: rounding is no excuse for a larger gap
 _BRIEF_PATIENCE = 10  # epochs without progress after which `tol` itself will do
 _RESIDUAL_FLOOR = 100  # in units of eps
 _FAINT = 10  # times tol: the share of the rows' spread that an exact fit may leave unexplained
@@ -56,7 +56,7 @@ def needs_own_scales(evidence: Evidence, tol: Scalar, eps: float) -> Flag:
     """
     allowed = jnp.where(tol > 0, tol, usual_tol(eps)) * abs(evidence.value)
     blurred = evidence.floor + evidence.noise > allowed
-    near = (evidence.gap <= wanted_gap(evidence, tol)) | _is_zero(evidence.gap / 2, evidence)
+    near = (evidence.gap <= wanted_gap(evidence, tol)) | is_zero(evidence.gap / 2, evidence)
     return blurred | near
 
 
@@ -70,7 +70,7 @@ def residual_of_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:
 
 def residual_of_local_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:
     """The same, where f may also vanish because its smooth parts cancel."""
-    vanishes = _is_zero(evidence.value, evidence) & _is_zero(gain / 2, evidence)
+    vanishes = is_zero(evidence.value, evidence) & is_zero(gain / 2, evidence)
     residual = jnp.where(vanishes, 0, residual_of_gain(evidence, gain, share))
     return jnp.where(jnp.isnan(residual), jnp.inf, residual)
 
@@ -84,7 +84,7 @@ def stuck_status(last: Evidence, tol: Scalar, eps: float) -> Array:
 
 def is_exact_fit(evidence: Evidence) -> Flag:
     """Whether f and each of its terms are zero to rounding, so that no gap can be relative."""
-    return _is_zero(evidence.value, evidence) & (evidence.size == 0)
+    return is_zero(evidence.value, evidence) & (evidence.size == 0)
 
 
 def is_false_zero(evidence: Evidence, rows: Rows, error: Rows, eps: float) -> Flag:
@@ -92,17 +92,20 @@ def is_false_zero(evidence: Evidence, rows: Rows, error: Rows, eps: float) -> Fl
     under a large common offset. That shows no exact fit, unless there are no rows to spare."""
     if rows.size <= evidence.x.size:
         return jnp.array(False)
-    spread = abs(rows - rows[0]).mean()
-    swamped = (spread > 0) & (ZERO * error.mean() > _FAINT * usual_tol(eps) * spread)
-    return swamped & _is_zero(evidence.value, evidence)
+    return hides(error.mean(), abs(rows - rows[0]).mean(), eps) & is_zero(evidence.value, evidence)
+
+
+def hides(error: Scalar, spread: Scalar, eps: float) -> Flag:
+    """Whether the rows' rounding `error` is too much of their `spread` for a fit to be exact."""
+    return (spread > 0) & (ZERO * error > _FAINT * usual_tol(eps) * spread)
 
 
 def _is_rounding(gap: Scalar, evidence: Evidence) -> Flag:
     """Where all terms that are not wild fit exactly, a bound has the errors of the value too."""
-    return (gap <= rounding_gap(evidence)) | ((evidence.size == 0) & _is_zero(gap / 2, evidence))
+    return (gap <= rounding_gap(evidence)) | ((evidence.size == 0) & is_zero(gap / 2, evidence))
 
 
-def _is_zero(number: Scalar, evidence: Evidence) -> Flag:
+def is_zero(number: Scalar, evidence: Evidence) -> Flag:
     return abs(number) <= ZERO * (evidence.floor + evidence.noise)
 
 
@@ -128,13 +131,13 @@ def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> 
     settled = idle >= _BRIEF_PATIENCE
     further = (best.size < _SWAMPED * abs(best.value)) & (idle < _BRIEF_PATIENCE)
     small = best.gap <= tol * jnp.where(further, yardstick(best), best.size)
-    sharp = (best.gap <= _COARSEST * best.size) | (best.size == 0)
+    sharp = (best.gap <= COARSEST * best.size) | (best.size == 0)
     least = best.gap <= _LEAST_GAP * best.floor
     rounded = _is_rounding(best.gap, best) & (least | settled | (best.size == 0))
     passed = (best.reported_gap <= allowed) & (small | (rounded & sharp))
-    vanishes = _is_zero(best.value, best) & _is_zero(best.gap / 2, best)
+    vanishes = is_zero(best.value, best) & is_zero(best.gap / 2, best)
     if best.shortfall is not None:  # a first feasible point need not be as near zero as steps get
-        vanishes &= _is_zero(2 * best.value, best)
+        vanishes &= is_zero(2 * best.value, best)
     passed |= vanishes & (small | (best.size == 0))
     passed = (passed & (best.gap < jnp.inf)) | (best.residual <= tol)
 

@@ -47,6 +47,9 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     tau, margin, allowed = model.tau(x, sigma), eps**_MARGIN * usual, eps**_OPTIMAL * usual
     error, _, of_product = rounding.of_rows(model, x, s)
     blur = _ROUNDINGS * sigma * error
+    # What the last bits of collinear columns leave in Mᵀy neither unbalances nor holds an entry.
+    chance = 0.0 if model.collinearity is None else rounding.of_pull(model, y)
+    imbalance, loose = allowed * roots + chance, margin * roots + chance
     # At a large offset the test would pass anything. Two rows are too few to have a usual distance.
     usual_error = sampling.usual(error)
     resolved = (usual_error <= _RESOLVED * distance) | (s.size <= 2)
@@ -62,7 +65,7 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
         count, x, softer, last = carry
         s, y = model.rows(x), last.rows.multiplier
         rows = Side.of(model.H, s, y, softer * sigma, margin)
-        entries = Side.of(model.g, x, -model.M._rmv(y), softer * tau, margin * roots)
+        entries = Side.of(model.g, x, -model.M._rmv(y), softer * tau, loose)
         change = Change(rows.misfit(s), entries.misfit(x), balance(rows, entries, x))
         dx, dy, dz, _ = factor(model, rows, entries, sigma)(change)
         ds = model.M._mv(dx)
@@ -73,7 +76,7 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
         rows, entries = rows.corrected(model.H, s, dy), entries.corrected(model.g, x, dz)
         optimal = resolved & rows.holds(model.H, s, sigma, allowed + blur)
         optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
-        optimal &= (abs(balance(rows, entries, x)) <= allowed * roots).all()
+        optimal &= (abs(balance(rows, entries, x)) <= imbalance).all()
         new = _Guess(count, x, softer, Settled(rows, entries, sigma, optimal, band))
         return keep(~last.optimal, new, carry)._replace(number=count + 1)
 
@@ -88,7 +91,7 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     # A guess pins a term that the last one pushed too far, even if it needs no holding.
     return found._replace(
         rows=found.rows.released(model.H, margin),
-        entries=found.entries.released(model.g, margin * roots),
+        entries=found.entries.released(model.g, loose),
     )
 
 

@@ -44,6 +44,8 @@ def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[
         sharp = jnp.where(curved > 0, jnp.minimum(sharp, eps**_DROWNING * curved), sharp)
     W, D = rows.stiffness(model.H, sharp), entries.stiffness(model.g, sharp * model.norms)
     D = D.at_least(max(model.solver.floor(eps), eps) * sharp * model.norms)
+    if model.collinearity is not None:
+        D = D.at_least(model.collinearity * sigma * model.norms)
     normal = model.factor(W, D)
     rounds = _REFINEMENTS * (_ALONG_CHAINS if isinstance(model.solver, SparseFactor) else 1)
 

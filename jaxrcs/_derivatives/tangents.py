@@ -1,6 +1,7 @@
 """The tangents of `x` and of the value, or NaN where they cannot be vouched for."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -37,13 +38,12 @@ class Optimum(NamedTuple):
     sparse: SparseFactor | None = None
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
-def tangents(
-    objective: Objective, optimum: Optimum, moving: Data, start: Point
-) -> tuple[tuple[Point, Scalar, Scalar], Array]:
-    """Of `x`, of the value, and a NaN, as the data move by `moving` and x0 by `start`; and the
-    `Flaw`."""
+def linearise(
+    objective: Objective, optimum: Optimum, moving: Sequence[int]
+) -> tuple[Callable[[Data, Scalar], tuple[Point, Scalar]], Array]:
+    """The map from tangents of the data at the places `moving` to those of `x` and of the value;
+    and the `Flaw`. Its second argument is a sum of all tangents, through which NaN can reach each.
+    """
     structure, eps = objective.structure, objective.structure.eps
 
     def versions(chosen: Data, nudges: Data) -> tuple[list[Array], list[Array]]:
@@ -59,10 +59,12 @@ def tangents(
         return Split(model.M, model.c, *structure.smooth_splitting.bind_smooth(nudged, data)[1:])
 
     model: Model = optimum.model or curved_model(objective, *optimum[1:4], *optimum[5:])
-    chosen = {i: objective.data[i] for i in moving}
+    dtypes = [structure.flow.avals[var].dtype for var in structure.flow.program.consts]
+    chosen = {i: objective.data[i].astype(dtypes[i]) for i in moving}
     at = model, optimum.x, optimum.y, optimum.size
-    nudges = find_nudges(functools.partial(bind, chosen), chosen, *at)
-    model = with_terms(model, bind(chosen, nudges))
+    nudged = jax.jit(functools.partial(bind, chosen), inline=True)  # one trace for three calls
+    nudges = find_nudges(nudged, chosen, *at)
+    model = with_terms(model, nudged(nudges))
     rows, entries, sigma, optimal, band = settle(model, optimum.x, optimum.y)
     optimal &= model.H.is_sound() & model.g.is_sound()
     solve = factor(model, rows, entries, sigma)
@@ -129,13 +131,18 @@ def tangents(
         Flaw.TIES: ~exists,
         Flaw.NOT_UNIQUE: ~unique,
     }
-    flaw = jnp.select(list(flaws.values()), list(flaws), Flaw.EDGES).astype(x.dtype)
+    flaw = jnp.select(list(flaws.values()), list(flaws), Flaw.EDGES).astype(jnp.int32)
 
-    change, d_value, _ = linear(moving)
     # Zero where there is a derivative. Elsewhere NaN, which in reverse reaches every input.
-    total = sum((t.sum().real.astype(x.dtype) for t in moving.values()), start.sum())
-    dx = solve(change).dx + total * jnp.where(exists & smooth, 0, jnp.nan)
-    return (dx, d_value + total * jnp.where(exists, 0, jnp.nan), total * jnp.nan), flaw
+    of_x, of_value = (
+        jnp.where(flag, 0, jnp.nan).astype(x.dtype) for flag in (exists & smooth, exists)
+    )
+
+    def push(tangents: Data, total: Scalar) -> tuple[Point, Scalar]:
+        change, d_value, _ = linear({i: t.astype(dtypes[i]) for i, t in tangents.items()})
+        return solve(change).dx + total * of_x, d_value + total * of_value
+
+    return push, flaw
 
 
 def _noise(key: Array, index: int, like: Array) -> Array:

@@ -11,7 +11,7 @@ from .._base.node import static
 from .._kernels.primitive import is_available
 from .._linalg import LinearSolver, choose_solver
 from .._linalg.sparse import SparseFactor
-from .._model import Model, factoring
+from .._model import Model, dependencies, factoring
 from .._structure.objective import Objective
 from .._structure.split import Splitting
 from ..operators._stored import Stored
@@ -56,7 +56,7 @@ class CoordinateADMM(Method):
         whole = splitting.is_stored and objective.devices == 1
         compiled = whole and is_available()
         # In float32, and with groups, the matrix to factor takes a product for each of its columns.
-        plain = objective.layout.dtype.itemsize == 8 and not splitting.readings
+        plain = objective.dtype.itemsize == 8 and not splitting.readings
         sparse_gram = compiled and splitting.is_sparse and plain
         solver = choose_solver((n, d), cost, splitting.is_dense, sparse_gram)
         finish = self.finish and all(each.takes_newton for each in splitting.readings)
@@ -93,7 +93,11 @@ class ADMMRecipe(Recipe):
     def bind(self, objective: Objective) -> ADMMEngine:
         model = Model.bind(objective, self.solver)
         model, steps = schedule(model, self.menu)
-        return ADMMEngine(model, model.eps, steps, bool(objective.structure.comparisons))
+        if model.coarseness and self.solver.is_direct:
+            model = dependencies.restored(model)
+        return ADMMEngine(
+            model, model.eps, model.data_eps, steps, bool(objective.structure.comparisons)
+        )
 
     def describe(self, objective: Objective) -> dict[str, str]:
         splitting = objective.structure.splitting
@@ -111,6 +115,12 @@ class ADMMRecipe(Recipe):
             "epochs": ", then ".join(step.describe(model) for step in engine.steps),
             **factoring.describe(self.refusal),
         }
+
+    def factors(self, objective: Objective) -> bool:
+        return self.menu.finish and self.solver.is_direct
+
+    def has_long_loops(self, objective: Objective) -> bool:
+        return self.menu.finish and not self.solver.is_direct
 
     def epoch_cost(self, objective: Objective) -> float:
         assert isinstance(objective.structure.splitting, Splitting)

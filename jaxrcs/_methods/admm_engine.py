@@ -70,7 +70,7 @@ class ADMMEngine(Engine):
     def can_take(self, state: ADMMState) -> Flag | bool:
         return self.only is None or state.turn is None or state.turn.rank == self.only
 
-    def start(self, x: Point, nearby: ADMMState | None) -> tuple[ADMMState, Finding]:
+    def start(self, x: Point, nearby: dict[str, Array] | None) -> tuple[ADMMState, Finding]:
         model, first, lowest = self.model, self.steps[0], self.model.g.lowest(x)
         point, balanced = self._if_all_can_be_least(model.point(model.g.project(x)), lowest)
         given = point.x
@@ -85,13 +85,16 @@ class ADMMEngine(Engine):
         origin: Any = Origin.COLD
         rank = first_to_suit(self.steps, model, point, sigma)
         if nearby is not None:
-            warm = point._replace(y=nearby.point.y, z=-model.M._rmv(nearby.point.y))
-            most = (1 if first.is_local else _MOST_INHERITED) * nearby.base_sigma
-            inherited = jnp.minimum(nearby.steps[0].sigma, most)
+            y, old_base = nearby["point.y"], nearby["base_sigma"]
+            if y.shape != point.y.shape:
+                raise KeyError("point.y")
+            warm = point._replace(y=y, z=-model.M._rmv(y))
+            most = (1 if first.is_local else _MOST_INHERITED) * old_base
+            inherited = jnp.minimum(nearby.get(f"{first.name}.sigma", old_base), most)
             usable = jnp.isfinite(model.norm(warm.y, warm.z) * inherited)
             point, origin, sigma, base = select(
                 usable,
-                (warm, Origin.WARM, inherited, nearby.base_sigma),
+                (warm, Origin.WARM, inherited, old_base),
                 (point, origin, sigma, base),
             )
         elif probing := [step.rank == rank for step in self.steps if step.can_probe]:
@@ -132,21 +135,28 @@ class ADMMEngine(Engine):
     def parts(self, state: ADMMState) -> Parts:
         steps = {step.name: own for step, own in zip(self.steps, state.steps, strict=True)}
         shared = {"point": state.point, "stage": state.stage, "base_sigma": state.base_sigma}
-        return shared | steps | ({"turn": state.turn} if state.turn else {})
+        return shared | steps | {"turn": state.turn, "outside": state.outside}
 
     def assemble(self, parts: Parts, fresh: ADMMState) -> ADMMState:
         """A step that the file does not have, as another release chose otherwise, starts warm."""
         point, base = parts["point"], parts["base_sigma"]
-        point = point._replace(s=rounding.confirmed_rows(self.model, point))
         states = tuple(
-            step.resume(self.model, parts[step.name])
+            parts[step.name]
             if step.name in parts
             else step.enter(self.model, point, Origin.WARM, base)
             for step in self.steps
         )
         turn = fresh.turn and resumed(self.steps, parts.get("turn"), parts["run"]["epochs"], base)
-        stage = parts["stage"]
-        return fresh._replace(point=point, steps=states, stage=stage, base_sigma=base, turn=turn)
+        return ADMMState(
+            point, states, parts["stage"], base, parts.get("outside", fresh.outside), turn
+        )
+
+    def resume(self, state: ADMMState) -> ADMMState:
+        point = state.point._replace(s=rounding.confirmed_rows(self.model, state.point))
+        pairs = zip(self.steps, state.steps, strict=True)
+        return state._replace(
+            point=point, steps=tuple(step.resume(self.model, own) for step, own in pairs)
+        )
 
     def _take_turn(self, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
         if state.turn is None:

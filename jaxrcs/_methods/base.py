@@ -54,10 +54,11 @@ class Engine(Node):
 
     model: Model | None  # what its evidence is about, if not f itself
     eps: float = static()
+    data_eps: float = static()
 
     @abc.abstractmethod
     def start(self, x: Point, nearby: Any) -> tuple[Any, Finding]:
-        """The state at `x`, helped by the state of a `nearby` problem if that is not None."""
+        """The state at `x`, helped by the named arrays of a `nearby` run if that is not None."""
 
     @abc.abstractmethod
     def epoch(self, state: Any, context: Context) -> tuple[Any, Finding]: ...
@@ -73,6 +74,10 @@ class Engine(Node):
     @abc.abstractmethod
     def assemble(self, parts: Parts, fresh: Any) -> Any:
         """The state from those of its parts that a checkpoint has. KeyError if they are too few."""
+
+    def resume(self, state: Any) -> Any:
+        """The state to go on with, if another release or precision may have left it."""
+        return state
 
     @abc.abstractmethod
     def is_supported(self) -> Flag:
@@ -90,10 +95,16 @@ class Engine(Node):
         """False once the state has left the facts that the engine is specialised to."""
         return True
 
+    def model_at(self, x: Point) -> Model:
+        """The problem around `x`, for a method that makes claims from multipliers."""
+        assert self.model is not None
+        return self.model
+
     def multipliers(self, objective: Objective, best: Evidence) -> list[Array]:
         """One array for each result of `constraints`."""
-        assert self.model is not None and best.y is not None
-        return feasibility.multipliers(objective, self.model, best.x, best.y)
+        assert best.y is not None
+        objective = objective if self.model else objective.smoothed()
+        return feasibility.multipliers(objective, self.model_at(best.x), best.x, best.y)
 
     def lengths(self, state: Any) -> Point | None:
         """About how large each entry of x is, if the engine linearises its rows."""
@@ -120,6 +131,14 @@ class Recipe(Node):
     @abc.abstractmethod
     def epoch_cost(self, objective: Objective) -> float:
         """Roughly the most numbers that one epoch touches."""
+
+    @abc.abstractmethod
+    def factors(self, objective: Objective) -> bool:
+        """Whether its last steps solve linear systems by a factorisation."""
+
+    def has_long_loops(self, objective: Objective) -> bool:
+        """Whether a run takes so many small steps that they are worth compiling at any size."""
+        return not self.factors(objective)
 
 
 class Method(eqx.Module):

@@ -2,8 +2,9 @@
 
 from typing import ClassVar
 
-from .._base.control import is_traced, known_now
+from .._base.control import is_traced
 from .._base.node import static
+from .._execute import known_now
 from .._linalg.sparse import SparseFactor
 from .._model import expansion, factoring
 from .._structure.flow import locate
@@ -87,7 +88,7 @@ def _outlines(objective: Objective) -> tuple[Outline | None, ...]:
     given = [objective.data[i] for i in splitting.term_data]
     if is_traced(given):
         return None, None
-    return tuple(map(outline, known_now(splitting.numbers, given)))
+    return tuple(map(outline, known_now(splitting.numbers, given, wide=objective.is_wide)))
 
 
 class ProxLinearRecipe(Recipe):
@@ -96,7 +97,8 @@ class ProxLinearRecipe(Recipe):
     sparse: SparseFactor | None
     refusal: str = static()  # why there is no sparse factorisation, if that was tried
 
-    def is_direct(self, plan: InnerPlan) -> bool:
+    def factors(self, objective: Objective) -> bool:
+        plan = objective.structure.smooth_splitting.inner
         return self.sparse is not None or expansion.is_dense(plan)
 
     def bind(self, objective: Objective) -> Engine:
@@ -106,12 +108,12 @@ class ProxLinearRecipe(Recipe):
         H, g = (terms if known is None else trimmed(terms, known) for terms, known in sides)
         split = split._replace(H=H, g=g)
         curved = not splitting.flow.smooth.isdisjoint(splitting.head.leaves)
-        eps = objective.structure.eps
-        own = ProxLinearEngine(None, eps, split, splitting.kinked, curved, self.sparse)
+        roundings = objective.structure.eps, objective.structure.data_eps
+        own = ProxLinearEngine(None, *roundings, split, splitting.kinked, curved, self.sparse)
         if self.rcs is None:
             return own
-        first = relay.OPENING if self.is_direct(splitting.inner) else relay.SUBGRADIENTS
-        return relay.Relay(None, own.eps, own, self.rcs.bind(objective), first)
+        first = relay.OPENING if self.factors(objective) else relay.SUBGRADIENTS
+        return relay.Relay(None, *roundings, own, self.rcs.bind(objective), first)
 
     def describe(self, objective: Objective) -> dict[str, str]:
         splitting = objective.structure.smooth_splitting
@@ -125,8 +127,8 @@ class ProxLinearRecipe(Recipe):
             solver = f"the {n:,} × {d:,} Jacobian, and {d} × {d} factorisations"
         epochs = f"a linearisation each, by {solver}"
         if self.rcs:
-            epochs += "; RCS if they stall" if self.is_direct(plan) else "; RCS before them"
-        if not self.is_direct(plan):
+            epochs += "; RCS if they stall" if self.factors(objective) else "; RCS before them"
+        if not self.factors(objective):
             epochs += ". They may stall: if modest accuracy will do, method=RCS() is quicker"
         inner_kink = plan.kinks and (
             f"{locate(plan.kinks[-1])} is taken as smooth. If the run stalls, x may lie on it: "

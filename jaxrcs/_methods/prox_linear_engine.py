@@ -14,12 +14,11 @@ from .._certify.assess import measure
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
 from .._linalg.sparse import SparseFactor
-from .._model import PrimalDual, expansion, feasibility
+from .._model import Model, PrimalDual, expansion
 from .._model.linearised import linearised
 from .._model.subproblem import Answer
 from .._steps.base import Context
 from .._steps.predictor import COLD_MARGIN
-from .._structure.objective import Objective
 from .._structure.smooth_split import SmoothSplit
 from .._terms import Constraints
 from . import damping, prices
@@ -81,12 +80,10 @@ class ProxLinearEngine(Engine):
     def assemble(self, parts: Parts, fresh: Any) -> ProxLinearState:
         return parts["prox_linear"]
 
-    def multipliers(self, objective: Objective, best: Evidence) -> list[Array]:
-        assert best.y is not None
-        phi, x = self.split.phi, best.x
-        near = expansion.Expansion(expansion.jacobian(phi, x, self.sparse), jnp.zeros_like(best.y))
-        model = linearised(self.split, x, phi(x), near, self.eps, self.sparse)
-        return feasibility.multipliers(objective.smoothed(), model, x, best.y)
+    def model_at(self, x: Point) -> Model:
+        phi, s = self.split.phi, self.split.phi(x)
+        near = expansion.Expansion(expansion.jacobian(phi, x, self.sparse), jnp.zeros_like(s))
+        return linearised(self.split, x, s, near, self.eps, self.sparse)
 
     def lengths(self, state: ProxLinearState) -> Point:
         return state.scales.lengths(state.point.x)

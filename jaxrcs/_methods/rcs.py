@@ -115,7 +115,9 @@ class RCSRecipe(Recipe):
         cached = structure.cut.bind(data)
         declared, given = objective.is_declared_convex(), structure.loss_slope != structure.loss
         convex = jnp.array(False) if declared is None else declared
-        return RCSEngine(None, structure.eps, self, cached, g, constant, convex, given)
+        return RCSEngine(
+            None, structure.eps, structure.data_eps, self, cached, g, constant, convex, given
+        )
 
     def describe(self, objective: Objective) -> dict[str, str]:
         structure, width = objective.structure, self.partition.width
@@ -139,6 +141,9 @@ class RCSRecipe(Recipe):
             prox = structure.separable_penalty and not self.optimizer
             lines["penalty"] = "prox step, so zeros and bounds are exact" if prox else _NO_PROX
         return lines
+
+    def factors(self, objective: Objective) -> bool:
+        return False
 
     def epoch_cost(self, objective: Objective) -> float:
         cut = objective.structure.cut

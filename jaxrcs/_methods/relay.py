@@ -16,8 +16,8 @@ from .._base.types import Count, Flag, Point, Scalar
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
 from .._linalg.sparse import SparseFactor
+from .._model import Model
 from .._steps.base import Context
-from .._structure.objective import Objective
 from .base import Engine, Finding, Parts
 from .prox_linear_engine import ProxLinearEngine, ProxLinearState
 from .rcs_engine import RCSEngine, RCSState
@@ -100,8 +100,8 @@ class Relay(Engine):
     def is_supported(self) -> Flag:
         return self.own.is_supported()
 
-    def multipliers(self, objective: Objective, best: Evidence) -> list[Array]:
-        return self.own.multipliers(objective, best)
+    def model_at(self, x: Point) -> Model:
+        return self.own.model_at(x)
 
     def lengths(self, state: RelayState) -> Point:
         return self.own.lengths(state.own)

@@ -12,7 +12,7 @@ from .._structure.reading import Reading
 from .._structure.split import Splitting
 from .._terms import Constraints
 from .model import Model, PrimalDual
-from .rounding import ZERO
+from .rounding import DATA_ERROR, ZERO
 
 # Of `tol`: the violation that is allowed a row, and the fall in f that violations may buy.
 _OF_ROW, _OF_VALUE = 0.01, 0.1
@@ -25,14 +25,17 @@ def shortfall(model: Model, point: PrimalDual, error: Rows, reaches: Array, size
 
     A row is held to the size of its terms, but not to an offset that dwarfs the usual distance.
     """
-    excess = jnp.maximum(model.H.violation(point.s) - ZERO * error, 0)
     own, (reach, of_x) = error / model.eps, reaches
+    excused = ZERO * model.eps + DATA_ERROR * model.coarseness  # rounded totals need not agree
+    excess = jnp.maximum(model.H.violation(point.s) - excused * own, 0)
     # Where most rows are constraints with no offset, as in dynamics, their distance is their miss.
     plain = model.of_constraints(jnp.ones_like(own)) * (model.c == 0) != 0
     varying = usual(own) * ratio(of_x, usual(abs(point.x))).clip(max=1)
     reach = jnp.where(2 * plain.sum() >= plain.size, jnp.maximum(reach, varying), reach)
     least = jnp.where(model.c != 0, 0, _LEAST_SCALE * reach)
     scale = jnp.where(reach > 0, own.clip(least, reach), own)
+    # At a sparse solution most rows vanish, and the usual distance with them.
+    scale = jnp.maximum(scale, plain * model.eps**0.5 * (plain * own).max())
     bought = ratio(abs(point.y) @ excess, size)
     return jnp.maximum(ratio(excess, scale).max() / _OF_ROW, bought / _OF_VALUE)
 

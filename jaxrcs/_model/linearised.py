@@ -19,4 +19,5 @@ def linearised(
     plan = split.phi.plan
     solver = ByColumns(x.size, x.size) if is_dense(plan) else ConjugateGradients(2 * CG_STEPS)
     affine = Split(near.J, s - near.J._mv(x), *split[1:])
-    return dataclasses.replace(Model.of(affine, None, None, sparse or solver, eps), blur=near.error)
+    model = Model.of(affine, None, None, sparse or solver, eps, max(eps, plan.flow.data_eps))
+    return dataclasses.replace(model, blur=near.error)

@@ -53,10 +53,12 @@ class Model(Node):
     known_convex: bool | None = static()  # `convex`, where the host has seen it
     picked_rows: Placement | None = static()  # those of joint terms that each read one entry of x
     solver: LinearSolver
-    eps: float = static()
+    eps: float = static()  # the rounding of the arithmetic
+    data_eps: float = static()  # and of the user's numbers, which may be coarser
     # Where the rows are a linearisation: the curvature that it leaves out, and their rounding.
     bend: Bend | None = None
     blur: Rows | None = None
+    collinearity: Scalar | None = None  # where the data are coarser than the arithmetic
 
     @classmethod
     def bind(cls, objective: Objective, solver: LinearSolver) -> "Model":
@@ -66,16 +68,27 @@ class Model(Node):
 
         def form(M: Operator) -> Operator:
             assert isinstance(solver, SparseFactor)
-            return solver.colouring.matrix(M._mv, M._rmv, objective.layout.dtype)
+            return solver.colouring.matrix(M._mv, M._rmv, objective.dtype)
 
         own = form if isinstance(solver, SparseFactor) else None
         split = splitting.bind(objective.data, objective.presumed_even, form=own)
-        statics = splitting.picked_rows, solver, objective.structure.eps
+        statics = (
+            splitting.picked_rows,
+            solver,
+            objective.structure.eps,
+            objective.structure.data_eps,
+        )
         return cls.of(split, objective.is_declared_convex(), *statics)
 
     @classmethod
     def of(
-        cls, split: Split, declared: Flag | None, picked_rows: Any, solver: LinearSolver, eps: float
+        cls,
+        split: Split,
+        declared: Flag | None,
+        picked_rows: Any,
+        solver: LinearSolver,
+        eps: float,
+        data_eps: float,
     ) -> "Model":
         M, c, H, g, constant = split
         norms = M._squared_norms(jnp.ones_like(c))
@@ -86,7 +99,7 @@ class Model(Node):
         for _, rows in H.find(Constraints):
             of_constraints = M._squared_norms(rows.scatter(jnp.ones(rows.size, c.dtype)))
         convex = H.is_convex(declared) & g.is_convex(declared)
-        statics = None, picked_rows, solver, eps
+        statics = None, picked_rows, solver, eps, data_eps
         return cls(
             M, c, H, g, constant, norms, empty, of_constraints, convex, jnp.array(False), *statics
         )
@@ -109,6 +122,18 @@ class Model(Node):
             return self
         H, g = self.H.relaxed(flag), self.g.relaxed(flag)
         return dataclasses.replace(self, H=H, g=g, is_relaxed=flag)
+
+    @property
+    def regularisation(self) -> Scalar | float:
+        """The least D, relative to `diag(MᵀWM)`. With the collinearity for it, a step along those
+        columns is no larger than x."""
+        floor = self.solver.floor(self.eps)
+        return floor if self.collinearity is None else jnp.maximum(floor, self.collinearity)
+
+    @property
+    def coarseness(self) -> float:
+        """The rounding of the data, where that is more than the arithmetic's; or 0."""
+        return self.data_eps if self.data_eps > self.eps else 0.0
 
     @property
     def is_piecewise(self) -> bool:

@@ -13,6 +13,7 @@ from .model import Model, PrimalDual
 _DEVIATIONS = 4  # how many times their root sum of squares independent errors may add up to
 _USUAL, _UNLUCKY = 2, 30  # times smaller than its terms: a sum with random signs often is; seldom
 SUM_ERROR = 4  # of a sum, in roundings of its terms
+DATA_ERROR = 2  # of a number that the user made from others, in roundings
 ZERO = 12  # a value within so many roundings is zero: a row adds up those of several operations
 
 
@@ -55,8 +56,15 @@ def confirmed_rows(model: Model, point: PrimalDual) -> Rows:
 
 
 def of_pull(model: Model, y: Rows) -> Point:
-    """The error of each entry of `Mᵀy`."""
-    return SUM_ERROR * model.eps * jnp.sqrt(model.norms * (y**2).sum())
+    """The error of each entry of `Mᵀy`.
+
+    The rounding of collinear columns counts as far as it meets `y` by chance. Last bits that do
+    explain the targets, as those of dates may, show above that.
+    """
+    share: Scalar | float = SUM_ERROR * model.eps
+    if model.collinearity is not None:
+        share += _DEVIATIONS * model.collinearity / y.size**0.5
+    return share * jnp.sqrt(model.norms * (y**2).sum())
 
 
 class Effects(NamedTuple):

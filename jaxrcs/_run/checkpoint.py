@@ -10,13 +10,15 @@ import jax
 import numpy as np
 
 from .._base.version import __version__
+from .._execute import Execution
 from .._kernels.primitive import is_available
 from .._methods.base import Engine
 from .._structure.fingerprint import probes
 from .._structure.objective import Objective
-from .driver import State, restore
+from .driver import restore
 from .formats import FORMAT, Arrays, upgrade
-from .parts import from_arrays, named, to_arrays
+from .parts import Run, named, to_arrays
+from .plan import Plan
 from .solution import History
 
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -46,50 +48,55 @@ class Checkpoint:
     def open(
         self,
         objective: Objective,
+        plan: Plan,
         engine: Engine,
-        method: str,
         picked: bool,
-        fresh: State,
+        fresh: Run,
         tol: float,
-    ) -> tuple[State, list[History]]:
-        """The saved run if there is one, and else `fresh`."""
+    ) -> tuple[Run, list[History]]:
+        """The saved run if there is one, and else `fresh`. `objective` is as the user wrote it."""
+        method = type(plan.method).__name__
         loops = ", compiled loops" if is_available() else ""
         self._header = header = {
             "format": np.array(FORMAT),
             "method": np.array(method),
             "picked": np.array(picked or self.picked_method == method),
             "writer": np.array(f"jaxrcs {__version__}, jax {jax.__version__}{loops}"),
-            "probes": np.asarray(probes(objective)),
+            "probes": np.asarray(Execution(load=plan.ends.load).now(probes, objective)),
         }
         saved, self._saved = self._saved, None
         if saved is None:
             return fresh, []
         foreign = self._refusal("is from another problem, method or dtype")
         # The checksum depends on how JAX traces; across versions the objective's values decide.
-        verbatim, rtol = bool(saved["writer"] == header["writer"]), _PROBE_ROUNDINGS * engine.eps
+        verbatim, rtol = (
+            bool(saved["writer"] == header["writer"]),
+            _PROBE_ROUNDINGS * engine.data_eps,
+        )
         if (
             saved["method"] != header["method"]
+            or saved["history.value"].dtype != objective.layout.dtype
             or (verbatim and saved.get("run.checksum") != np.asarray(fresh.checksum))
             or not np.allclose(saved["probes"], header["probes"], rtol, 0, equal_nan=True)
         ):
             raise foreign
+        arrays = {name: a for name, a in saved.items() if name not in (*_HEADER, "picked")}
         try:
-            state = from_arrays(engine, saved, fresh)
+            same, run = plan.epochs.now(restore, engine, arrays, fresh, tol, verbatim=verbatim)
         except KeyError:
             raise foreign from None
-        same, state = restore(engine, state, tol, verbatim)
         if not same:
             raise foreign
-        return state, [History(*(saved[f"history.{name}"] for name in History._fields))]
+        return run, [History(*(saved[f"history.{name}"] for name in History._fields))]
 
     @property
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def save(self, engine: Engine, state: State, history: History) -> None:
+    def save(self, engine: Engine, run: Run, history: History) -> None:
         """Write beside the file and rename, so that a kill leaves the old file or the new one."""
         began = time.monotonic()
-        arrays = self._header | to_arrays(engine, state) | named("history", history)
+        arrays = self._header | to_arrays(engine, run) | named("history", history)
         partial = self.path.with_name(self.path.name + ".partial")
         with partial.open("wb") as file:
             np.savez(file, allow_pickle=False, **arrays)

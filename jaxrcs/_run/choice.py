@@ -1,14 +1,10 @@
 """Which method a problem gets, and why."""
 
-from typing import Any
-
 from .._methods import admm, prox_linear
 from .._methods.admm import CoordinateADMM
-from .._methods.admm_engine import ADMMState
 from .._methods.base import NO_CONSTRAINTS, Method
 from .._methods.prox_linear import ProxLinear
 from .._methods.rcs import RCS
-from .._methods.rcs_engine import RCSState
 from .._structure.objective import Objective
 from .._structure.split import Splitting
 
@@ -31,12 +27,6 @@ def choose(
         return RCS(), _SAVED
     splits = isinstance(picked, ProxLinear) and isinstance(objective.splitting(), Splitting)
     return (_ADMM, _SAVED) if splits and saved == CoordinateADMM.__name__ else (picked, reason)
-
-
-def method_of(state: Any) -> str | None:
-    """The name of the method that left a `solution.state`, if `ProxLinear` might now be picked."""
-    names: dict[type, str] = {RCSState: RCS.__name__, ADMMState: CoordinateADMM.__name__}
-    return names.get(type(getattr(state, "method", None)))
 
 
 def _pick(objective: Objective) -> tuple[Method, str]:

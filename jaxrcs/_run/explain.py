@@ -10,7 +10,7 @@ from .._methods.rcs import RCS
 from .._structure.cache import Cut
 from .._structure.flow import locate
 from .._structure.objective import Objective, trace
-from .choice import choose
+from .plan import Plan, make_plan
 from .posing import Problem, pose
 from .solution import html_table
 
@@ -40,16 +40,20 @@ def explain(
     Whatever blocks a better path is named with its source line and a cure. The wording may change.
     """
     objective = trace(*pose(problem, x0, method)[:2], shared=False)
-    chosen, reason = choose(objective, method)
+    plan = make_plan(objective, method)
+    chosen = plan.method
+    with plan.ends.context():
+        described = plan.recipe.describe(plan.objective)
     lines = {
-        "x": _unknowns(objective),
-        "method": f"{type(chosen).__name__}: {reason}",
+        "x": _unknowns(plan.objective),
+        "method": f"{type(chosen).__name__}: {plan.reason}",
         "cached": _cached(objective.structure.cut),
-        **chosen._recipe(objective).describe(objective),
+        **described,
     }
     if not isinstance(chosen, RCS) and not objective.structure.comparisons:
         single = RCS(blocks=objective.layout.size)._recipe(objective)
         lines["an RCS step"] = single.describe(objective)["block step"]
+    lines["runs on"] = _runs_on(plan)
     lines["loops"] = _loops(objective.devices)
     lines["next"] = next(text for kind, text in _NEXT.items() if isinstance(chosen, kind))
     return Explanation("\n".join(f"{name + ':':<13}{text}" for name, text in lines.items()))
@@ -62,8 +66,16 @@ def _unknowns(objective: Objective) -> str:
         text += ", two for each complex one"
     elif any(aval.dtype in (np.complex64, np.complex128) for aval in avals):
         text += "; real, though f has complex values: for a complex x, give a complex x0"
+    if objective.is_wide:
+        return f"{text}; solved in float64, and then rounded"
     more = "; for over four digits, turn on jax_enable_x64 and give a float64 x0"
     return text + more * (layout.dtype.itemsize < 8)
+
+
+def _runs_on(plan: Plan) -> str:
+    if plan.epochs.is_evaluated:
+        return "NumPy, with nothing to compile. For many solves of one shape, jax.jit is quicker"
+    return "XLA, which compiles at the first solve of each shape"
 
 
 def _loops(devices: int) -> str:

@@ -81,7 +81,10 @@ def _out_of_epochs(end: Ending) -> str:
 def _at_precision(end: Ending) -> str:
     cures = "Loosen tol, or centre data that has a large offset."
     if end.is_single:
-        cures = "Use float64 (jax_enable_x64), loosen tol, or centre data that has a large offset."
+        cures = (
+            "It has too few digits for x or for the data. Use float64 (jax_enable_x64), loosen "
+            "tol, or centre data that has a large offset, such as dates."
+        )
     return (
         f"Stopped after {end.epochs} epochs: tol is beyond what float{32 if end.is_single else 64} "
         f"can resolve here.{_proved(end)} {cures}"

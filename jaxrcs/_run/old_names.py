@@ -6,7 +6,7 @@ from types import ModuleType
 from .._base.problem import Composite
 from .._certify.status import Status
 from .explain import Explanation
-from .old_state import OldIterate, OldReport, OldState
+from .old_state import OldIterate, OldReport, OldState, TupleState
 from .solution import History, Solution
 
 _RELEASE_0_1: dict[str, dict[str, type]] = {
@@ -18,8 +18,9 @@ _RELEASE_0_1: dict[str, dict[str, type]] = {
     "jaxrcs._solution": {"History": History, "Solution": Solution},
     "jaxrcs._status": {"Status": Status},
 }
+_RELEASE_0_2: dict[str, dict[str, type]] = {"jaxrcs._run.driver": {"State": TupleState}}
 
 
 def register() -> None:
-    for name, classes in _RELEASE_0_1.items():
+    for name, classes in (_RELEASE_0_1 | _RELEASE_0_2).items():
         vars(sys.modules.setdefault(name, ModuleType(name))).update(classes)

@@ -1,20 +1,15 @@
-"""`solution.state` as release 0.1 pickled it. Its arrays are those of checkpoint format 1."""
+"""`solution.state` as earlier releases pickled it: tuples of the solver's own classes."""
 
 from collections import namedtuple
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.control import is_traced
-from .._base.types import PyTree
-from .._methods.admm import CoordinateADMM
-from .._methods.base import Recipe
-from .._methods.rcs import RCS
-from .._structure.objective import Objective
-from . import driver
+from .._methods.base import Parts
 from .formats import upgrade
-from .parts import from_arrays, named
+from .parts import flattened, named
+from .state import State
 
 OldReport = namedtuple("OldReport", "x value lower noise residual halt")
 OldIterate = namedtuple(
@@ -22,8 +17,16 @@ OldIterate = namedtuple(
     "x s y z sigma base_sigma damping steps anchor relaxed touch age idle inside margin",
 )
 
+_RUN_FIELDS = "halt", "idle", "last", "last_value", "first_value", "epochs", "key", "checksum"
+_STEP_NAMES = {
+    **{"RowSweepState": "row_sweep", "SweepState": "sweep", "WorkingSetState": "working_set"},
+    **{"InteriorState": "interior", "NewtonState": "newton"},
+}
+
 
 class OldState(NamedTuple):
+    """Of release 0.1. Its arrays are those of checkpoint format 1."""
+
     method: Any
     best: OldReport
     last: Any
@@ -33,23 +36,41 @@ class OldState(NamedTuple):
     key: Any
     checksum: Any
 
-    @property
-    def method_name(self) -> str:
-        return (CoordinateADMM if isinstance(self.method, OldIterate) else RCS).__name__
-
-    def upgraded(self, objective: Objective, recipe: Recipe, x0: PyTree, tol: Any) -> driver.State:
-        """Today's state. Its checksum says "this problem" if the stored value is this problem's."""
+    def upgraded(self) -> State:
+        """Its checksum means nothing today, so the stored value must tell whose state it is."""
         if is_traced(self):
             raise TypeError(
                 "state is from jaxrcs 0.1, and cannot be an argument of a transformed function. "
                 "Renew it outside: state = solve(problem, x0, state=state, max_epochs=0).state."
             )
-        arrays = named("state", self) | {"format": np.array(1), "method": self.method_name}
+        method = "CoordinateADMM" if isinstance(self.method, OldIterate) else "RCS"
+        arrays = named("state", self) | {"format": 1, "method": method}
         saved = upgrade({name: np.asarray(array) for name, array in arrays.items()})
-        engine, fresh, _ = driver.begin(objective, recipe, x0, None, None)
-        try:
-            state = from_arrays(engine, saved, fresh)
-        except KeyError:
-            raise ValueError(driver.STATE_MISMATCH) from None
-        same, state = driver.restore(engine, state, tol, False)
-        return state._replace(checksum=jnp.where(same, fresh.checksum, ~fresh.checksum))
+        left_out = "format", "method", "picked", "run.checksum"
+        return State.of(method, {k: a for k, a in saved.items() if k not in left_out})
+
+
+class TupleState:
+    """Of release 0.2. It opens as a `State`, whose arrays it only has to name."""
+
+    def __new__(cls, method: Any, best: Any, *run: Any) -> Any:
+        name, parts = _parts_of(method)
+        parts |= {"run": dict(zip(_RUN_FIELDS, run, strict=True)), "best": best}
+        return State.of(name, flattened(parts))
+
+
+def _parts_of(state: Any) -> tuple[str, Parts]:
+    """And the name of its method."""
+    kind = type(state).__name__
+    if kind == "ProxLinearState":
+        return "ProxLinear", {"prox_linear": state}
+    if kind == "RelayState":
+        return "ProxLinear", {"leg": state.leg, "prox_linear": state.own, **_parts_of(state.rcs)[1]}
+    if kind == "RCSState":
+        kept = {"rule": state.rule, "optimizer": (state.optimizer,), "average": state.mean}
+        return "RCS", {"iterate": {"x": state.x, "value": state.value}, "use": state.use, **kept}
+    parts = {name: part for name, part in state._asdict().items() if name != "steps"}
+    for step in state.steps[::-1]:
+        name = _STEP_NAMES[type(step).__name__]
+        parts["narrow_set" if name in parts else name] = step
+    return "CoordinateADMM", parts

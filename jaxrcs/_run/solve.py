@@ -1,6 +1,6 @@
 """`solve`: check the arguments, pick a method, and run the driver."""
 
-import functools
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -14,32 +14,29 @@ from .._base.checks import require_count, require_range
 from .._base.control import is_traced
 from .._base.node import unchecked
 from .._base.problem import Composite
-from .._base.types import PyTree, Scalar
-from .._certify import stopping
-from .._certify.audit import Doubt
+from .._base.types import PyTree
+from .._certify import narrowing, stopping
 from .._certify.status import Status
-from .._derivatives import Flaw, Optimum, differentiable
+from .._derivatives import Flaw
+from .._execute import is_inside_jit
 from .._methods.admm import CoordinateADMM
 from .._methods.base import Engine
 from .._methods.prox_linear import ProxLinear
 from .._methods.rcs import RCS
 from .._structure.flow import locate
 from .._structure.objective import trace
-from .._terms import Nuclear
 from . import driver
-from .ahead import begin_on_host
 from .checkpoint import Checkpoint
-from .choice import choose, method_of
-from .compile import is_inside_jit
-from .host_loop import first_count, run_on_host
+from .differentiate import with_derivatives
+from .host_loop import run_on_host
 from .old_state import OldState
+from .outcome import Outcome, conclude
+from .parts import Run, to_arrays
+from .plan import Plan, make_plan
 from .posing import Posed, Problem, pose
 from .solution import History, Solution
+from .state import State
 from .watch import Watch
-
-_SHARPENING_EPOCHS = 1000
-_WITHOUT_DERIVATIVE = "last", "average", "gap", "multipliers", "violation"
-_DRIFT = 100  # times tol, by which sharpening may change the value of a nonconvex solution
 
 
 def solve(
@@ -88,98 +85,94 @@ def solve(
     for_host = _host_options(checkpoint, callback, max_seconds)
     objective = trace(problem, x0)
     file = None if checkpoint is None else Checkpoint(checkpoint)
-    old = state if isinstance(state, OldState) else None
-    saved = file.picked_method if file else old.method_name if old else method_of(state)
-    chosen, reason = choose(objective, method, saved)
-    recipe = type(chosen)._recipe(chosen, objective)  # binding a method of a module takes 0.1 ms
-    usual_tol = stopping.usual_tol(objective.structure.eps)
-    tol = require_range("tol", usual_tol if tol is None else tol, 0)
-    tol = tol if is_traced(tol) else float(tol)
-    budget = chosen._default_epochs if max_epochs is None else max_epochs
+    state = _as_state(state)
+    plan = make_plan(objective, method, file.picked_method if file else state and state.method)
+    tol = stopping.usual_tol(objective.structure.data_eps) if tol is None else tol
+    tol = require_range("tol", tol, 0) if is_traced(tol) else float(require_range("tol", tol, 0))
+    budget = plan.method._default_epochs if max_epochs is None else max_epochs
     budget = min(require_count("max_epochs", budget, 0), 2**31 - 1)
-    if state is not None and not isinstance(state, driver.State | OldState):
-        raise TypeError(f"state must be a solution.state, got {type(state).__name__}.")
+    if isinstance(key, int | np.integer):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key({key}).")
 
     # The iterations are never differentiated: derivatives are attached to their result.
-    inputs: tuple[Any, ...] = objective, recipe, x0, _key_data(key), state, tol
+    moving = plan.objective, objective.layout.as_floats(x0)
+    inputs: tuple[Any, ...] = *moving, plan.recipe, key, state and state.arrays, tol
     transformed = is_traced(inputs)
-    fixed, recipe, start, key, state, tol = jax.lax.stop_gradient(inputs) if transformed else inputs
-    if old:
-        state = old.upgraded(fixed, recipe, start, tol)
-    on_host = not (transformed or is_inside_jit())
-    count, ahead = first_count(recipe.epoch_cost(objective)), None
-    if on_host:
-        early = 0 if for_host or progress else min(count, budget)
-        engine, state, valid, ahead = begin_on_host(fixed, recipe, (start, key, state), tol, early)
-    else:
-        engine, state, valid = driver.begin(fixed, recipe, start, key, state)
-    name = type(chosen).__name__
+    inputs = jax.lax.stop_gradient(inputs) if transformed else inputs
+    fixed, start, recipe, key, previous, tol = inputs
+    plan = plan._replace(objective=fixed, recipe=recipe)
+    aim = tol * narrowing.HEADROOM if fixed.is_wide else tol
 
-    def report(state: driver.State, history: History, status: Status) -> Solution:
-        code: Any = np.int32(status)
-        outcome = driver.conclude(fixed, engine, state, code)
-        return _solution(posed, outcome, state, history, name, reason)
+    def finish(run: Run, status: Any) -> Outcome:
+        return plan.ends.run(conclude, fixed, engine, run, status, tol)
+
+    def report(run: Run, history: History, status: Status) -> Solution:
+        return _solution(posed, plan, engine, run, history, finish(run, np.int32(status)))
 
     status: Any
-    if not on_host and is_traced((engine, state, tol)):
+    flaw: Any
+    if is_traced(inputs) or is_inside_jit():
         if for_host:
             raise ValueError(
                 f"{for_host[0]}= needs the host between epochs, so it cannot run under jit or "
-                "vmap. Call solve outside them, since it compiles itself; or solve in parts, with "
-                "max_epochs= and state=."
+                "vmap. Call solve outside them; or solve in parts, with max_epochs= and state=."
             )
-        length = min(budget, driver.HISTORY_LENGTH)
-        state, history, status = driver.advance(engine, state, tol, budget, None, length)
+        engine, run, _ = plan.ends.run(driver.begin, fixed, recipe, start, key, previous, aim)
+        run, history, status = plan.advance_traced(engine, run, aim, budget)
     else:
-        _require_valid(problem, x0, state, valid)
-        tol = float(tol)
-        begun: list[Any] = [(state, [])]
+        aim = float(aim)
+        engine, run, valid = _begin_on_host(plan, start, key, previous, aim)
+        _require_valid(problem, x0, run, valid)
+        begun: list[Any] = [(run, [])]
         if file:
-            begun = [file.open(fixed, engine, name, method is None, state, tol)]
-        del state
+            written = dataclasses.replace(fixed, structure=objective.structure)
+            begun = [file.open(written, plan, engine, method is None, run, aim)]
+        del run
         is_watched = callback is not None or max_seconds is not None
         watch = Watch(max_seconds, callback, report) if is_watched else None
-        state, history, code = run_on_host(
-            engine, begun, tol, budget, count, progress, file, ahead, watch
-        )
+        run, history, code = run_on_host(plan, engine, begun, aim, budget, progress, file, watch)
         status = np.int32(code)
-    if ahead and ahead.advanced[0] is state and status != Status.INTERRUPTED:
-        outcome = ahead.outcome
-    else:
-        outcome = driver.conclude(fixed, engine, state, status)
-    if not transformed:
-        return _solution(posed, outcome, state, history, name, reason)
-    run = engine, state, jnp.where(tol > 0, tol, usual_tol), outcome.doubt
-    flat, value, undefined, flaw = differentiable(
-        objective,
-        objective.layout.flatten(x0),
-        (state.best.x, outcome.value),
-        functools.partial(_sharpen, reason),
-        run,
+    outcome, flaw = finish(run, status), Flaw.UNASKED
+    if transformed:
+        outcome, flaw = with_derivatives(plan, *moving, outcome, (engine, run, tol))
+    return _solution(posed, plan, engine, run, history, outcome, flaw)
+
+
+def _as_state(state: Any) -> State | None:
+    if isinstance(state, OldState):
+        return state.upgraded()
+    if state is not None and not isinstance(state, State):
+        raise TypeError(f"state must be a solution.state, got {type(state).__name__}.")
+    return state
+
+
+def _begin_on_host(plan: Plan, *start: Any) -> tuple[Engine, Run, driver.Validity]:
+    """The usual problem, with no oversized row, gets a leaner program."""
+    even = dataclasses.replace(plan.objective, presumed_even=True)
+    begun = plan.ends.now(driver.begin, even, plan.recipe, *start)
+    return (
+        begun if begun[2].even else plan.ends.now(driver.begin, plan.objective, plan.recipe, *start)
     )
-    rest = {field: getattr(outcome, field) for field in _WITHOUT_DERIVATIVE}
-    rest = jax.tree.map(lambda a: a + undefined.astype(a.dtype), rest)
-    outcome = outcome._replace(x=objective.layout.unflatten(flat), value=value, **rest)
-    return _solution(posed, outcome, state, history, name, reason, flaw.astype(jnp.int32))
 
 
 def _solution(
     posed: Posed,
-    outcome: driver.Outcome,
-    state: driver.State,
+    plan: Plan,
+    engine: Engine,
+    run: Run,
     history: History,
-    method: str,
-    reason: str,
+    outcome: Outcome,
     flaw: Any = Flaw.UNASKED,
 ) -> Solution:
     x, last, average = map(posed.whole, (outcome.x, outcome.last, outcome.average))
-    counts: tuple[Any, ...] = outcome.status, state.epochs, outcome.doubt
+    counts: tuple[Any, ...] = outcome.status, outcome.converged, run.epochs, outcome.doubt
     if not is_traced(outcome.status):
-        counts = Status(int(counts[0])), *map(int, counts[1:])
-    status, epochs, doubt = counts
-    result = x, outcome.value, status, status == Status.CONVERGED, outcome.gap
-    how = epochs, history, state, last, average, method, reason, doubt
-    return unchecked(Solution, *result, *how, outcome.multipliers, outcome.violation, flaw)
+        counts = Status(int(counts[0])), bool(counts[1]), *map(int, counts[2:])
+    status, converged, epochs, doubt = counts
+    name = type(plan.method).__name__
+    result = x, outcome.value, status, converged, outcome.gap
+    how = epochs, history, State.of(name, to_arrays(engine, run)), last, average, name, plan.reason
+    return unchecked(Solution, *result, *how, doubt, outcome.multipliers, outcome.violation, flaw)
 
 
 def _host_options(checkpoint: Any, callback: Any, max_seconds: Any) -> list[str]:
@@ -196,48 +189,8 @@ def _host_options(checkpoint: Any, callback: Any, max_seconds: Any) -> list[str]
     return [name for name, value in given.items() if value is not None]
 
 
-def _sharpen(
-    reason: str, engine: Engine, state: driver.State, tol: Scalar, doubt: Array
-) -> Optimum:
-    """Go on to near rounding: the active set takes more digits than the caller asked for."""
-    model = engine.model
-    if state.best.y is None:
-        raise TypeError(
-            f"This solve ran RCS ({reason}), and differentiating subgradient steps gives wrong "
-            "answers. Write f so that CoordinateADMM or ProxLinear applies (see jaxrcs.explain), "
-            "or put jax.lax.stop_gradient around the data and x0."
-        )
-    if model and any(isinstance(joint, Nuclear) for joint in model.joints):
-        raise TypeError(
-            "A solve with a nuclear norm has no derivative. Take finite differences, or put "
-            "jax.lax.stop_gradient around the data and x0."
-        )
-    before, sharp_tol = state.best, stopping.sharp_tol(engine.eps)
-    solved = (driver.status_of(engine, state, tol) == Status.CONVERGED) & (doubt == Doubt.NONE)
-    facts = None if is_traced(engine) else engine.facts()
-    epochs = _SHARPENING_EPOCHS if is_traced(solved) or solved else 0
-    best = driver.advance(engine, state, sharp_tol, epochs, facts)[0].best
-    # On a nonconvex problem that may lead on to another point, whose derivative is not x's.
-    near = abs(best.value - before.value) <= _DRIFT * (tol * before.size + before.noise)
-    assert best.y is not None
-    solved &= near if model is None else model.convex | near
-    nonlinear = engine.lengths(state.method), engine.sparse_factor()
-    return Optimum(model, best.x, best.y, best.size, solved, *nonlinear)
-
-
-def _key_data(key: Array | None) -> Array | None:
-    if key is None:
-        return None
-    if isinstance(key, int | np.integer):
-        raise TypeError(f"key must be a JAX random key, such as jax.random.key({key}).")
-    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(key)[:2] if typed else key
-
-
-def _require_valid(
-    problem: Composite, x0: PyTree, state: driver.State, valid: driver.Validity
-) -> None:
-    if int(state.halt) != Status.INVALID_INPUT:
+def _require_valid(problem: Composite, x0: PyTree, run: Run, valid: driver.Validity) -> None:
+    if int(run.halt) != Status.INVALID_INPUT:
         return
     if not valid.start:
         raise ValueError("x0 holds NaN or inf. Start from a finite point, such as zeros.")
@@ -257,6 +210,6 @@ def _require_valid(
             "Solve each case with penalties.bounds(...), or use a mixed-integer solver."
         )
     raise ValueError(
-        f"f(x0) is {float(state.best.value)}. Check the data for NaN, inf and overflow, and start "
+        f"f(x0) is {float(run.best.value)}. Check the data for NaN, inf and overflow, and start "
         "where f is finite. Constraints go in constraints=."
     )

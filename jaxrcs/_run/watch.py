@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._certify.status import RUNNING, Status
-from .driver import State
+from .parts import Run
 from .solution import History, Solution
 
 _SHARE = 0.25  # of the time left, that one call may plan to take: epochs can get slower
@@ -20,7 +20,7 @@ class Watch:
         self,
         seconds: float | None,
         callback: Callable[[Solution], Any] | None,
-        report: Callable[[State, History, Status], Solution],
+        report: Callable[[Run, History, Status], Solution],
     ) -> None:
         """`report` makes the solution that the callback sees."""
         self._left = np.inf if seconds is None else float(seconds)
@@ -41,7 +41,7 @@ class Watch:
         self._lap = time.perf_counter()
 
     def after(
-        self, epochs: int, state: State, history: History, status: Status, is_last: bool
+        self, epochs: int, run: Run, history: History, status: Status, is_last: bool
     ) -> Status:
         """The status after a call that ran so many `epochs`, which may be the budget's last."""
         spent = time.perf_counter() - self._lap
@@ -53,7 +53,7 @@ class Watch:
         if self._callback is None or not epochs:
             return status
         final = Status.INTERRUPTED if status == RUNNING and not is_last else status
-        return final if self._asks_to_stop(self._report(state, history, final)) else status
+        return final if self._asks_to_stop(self._report(run, history, final)) else status
 
     def _asks_to_stop(self, solution: Solution) -> bool:
         """Only a boolean counts: a callback may well end in a call that returns something else."""

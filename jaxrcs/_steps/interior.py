@@ -216,7 +216,7 @@ def _direction(
     kinks = ratio(model.norm(*slopes) ** 2, mu)
     soft = ratio(model.norm(*slopes), jnp.linalg.norm(point.s - model.c), sigma)
     soft = jnp.where(soft > 0, jnp.minimum(soft, sigma), sigma)
-    floor = model.solver.floor(model.eps) * soft * model.norms
+    floor = model.regularisation * soft * model.norms
     system = System(
         _stiffnesses(model, sides, inside, sigma, jnp.where(wary, _RIGID * kinks, kinks)),
         lambda W, D: model.solver.factor(model.M, W, D.at_least(floor)),

@@ -62,7 +62,7 @@ class Newton(Step):
         W = model.H.weights(jnp.maximum(P.stiffness, 0), P.u).plus(state.damping * sigma)
         share = _DIAGONAL_SHARE if model.solver.needs_diagonal else 0
         own = jnp.where(model.empty, state.damping, share * state.damping)  # where no row gives any
-        floor = model.solver.floor(eps) + own
+        floor = model.regularisation + own
         D = model.g.weights(jnp.maximum(Q.stiffness, 0), Q.u).at_least(floor * sigma * model.norms)
         gradient = M._rmv(P.y) + Q.y
         dx = model.solver.factor(M, W, D)(-gradient)[0]

@@ -172,7 +172,8 @@ def _restricted(
         g = dataclasses.replace(g, tilt=-pick(model.M._rmv(point.y), columns) - z)
     split = Split(M, s - M._mv(x), model.H.part(rows, weights), g, model.constant)
     solver = choose_solver(M.shape, M._cost, True)
-    return Model.of(split, None, None, solver, model.eps), PrimalDual(x, s, y, z)
+    part = Model.of(split, None, None, solver, model.eps, model.data_eps)
+    return dataclasses.replace(part, collinearity=model.collinearity), PrimalDual(x, s, y, z)
 
 
 class _Iterate(NamedTuple):

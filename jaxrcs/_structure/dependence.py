@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import lax
 
+from .._execute import known_once
 from ..operators._sparse import Sparse
 from .flow import locate
 from .program import Eqn, Program, Var, apply, needed, run, split_inputs
@@ -54,8 +55,7 @@ def dependence(program: Program, known: Mapping[Var, Any]) -> Links:
     """Of its first output on its one argument, given the values of some data."""
     (x,), out = program.args, program.outs[0]
     start = sp.eye_array(program.avals[x].size, dtype=bool, format="csr")
-    with jax.ensure_compile_time_eval():
-        links = _Walk(program, known, start.shape[1]).through({x: start}, [out])[0]
+    links = _Walk(program, known, start.shape[1]).through({x: start}, [out])[0]
     links.sort_indices()
     return links
 
@@ -68,9 +68,7 @@ def value_of(program: Program, known: Mapping[Var, Any], var: Var) -> np.ndarray
         return None
     if not eqns:
         return np.asarray(known[var])
-    evaluate = jax.jit(lambda values: run(eqns, values, [var])[0])
-    with jax.ensure_compile_time_eval():
-        return np.asarray(evaluate({v: known[v] for v in given}))
+    return known_once(lambda values: run(eqns, values, [var])[0], {v: known[v] for v in given})
 
 
 class _Walk:
@@ -180,7 +178,9 @@ class _Walk:
             found = [np.concatenate(values, eqn.params["dimension"])]
         else:
             filled = {"fill_value": 0} if eqn.op == "gather" else {}
-            found = apply(eqn._replace(params={**eqn.params, **filled}), values)
+            found = known_once(
+                functools.partial(apply, eqn._replace(params={**eqn.params, **filled})), values
+            )
         stacked = sp.vstack([empty, *sources], format="csr")
         return [self.take(stacked, np.asarray(each)) for each in found]
 
@@ -191,9 +191,13 @@ class _Walk:
             return self.links[operand]
         shape, size = self.shape(operand), self.avals[operand].size
         how = {name: eqn.params[name] for name in ("dimension_numbers", "mode")}
-        add = functools.partial(lax.scatter_add, jnp.zeros(shape, jnp.int32), self.index(indices))
-        like = jax.ShapeDtypeStruct(self.shape(updates), jnp.int32)
-        (targets,) = jax.linear_transpose(functools.partial(add, **how), like)(_numbered(shape) + 1)
+
+        def targets_of(indices: Any, numbers: Any) -> Any:
+            add = functools.partial(lax.scatter_add, jnp.zeros(shape, jnp.int32), indices, **how)
+            like = jax.ShapeDtypeStruct(self.shape(updates), jnp.int32)
+            return jax.linear_transpose(add, like)(numbers)[0]
+
+        targets = known_once(targets_of, self.index(indices), _numbered(shape) + 1)
         routing = _routing(np.ravel(targets), size + 1)[1:]
         return self.of(operand) + self.mapped(routing, self.links[updates])
 

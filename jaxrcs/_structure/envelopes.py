@@ -78,16 +78,17 @@ class Table(Node):
         (curve,) = function.curves(curves.identity(dtype))
         if curve.degree > 1:
             raise curves.NotPiecewise
+        eps = function.formula.flow.data_eps
         knots, pieces, heights = curves.tabulate(curve, len(curve.knots), dtype)
         convex, concave = (
-            Piecewise.build((), knots, [sign * p for p in pieces], sign * heights).convex
+            Piecewise.build((), knots, [sign * p for p in pieces], sign * heights, eps).convex
             for sign in (1, -1)
         )
         zero = jnp.zeros((1, knots.shape[1]), dtype)
         a, b, _ = jnp.broadcast_arrays(pieces[0], pieces[1] if len(pieces) > 1 else zero, zero)
         repeats = jnp.pad((a[1:] == a[:-1]) & (b[1:] == b[:-1]), ((1, 0), (0, 0)))
         present = ~repeats & ~jnp.isinf(a)
-        error = _ROUNDINGS * jnp.finfo(dtype).eps * abs(a).max(0)
+        error = _ROUNDINGS * eps * abs(a).max(0)
         kinks = present[1:] & (knots < jnp.inf)
         grounded = (~kinks | (abs(heights) <= error[None])).all()
         grounded &= (~kinks.any(0) | (b[0] * b[-1] <= 0)).all()

@@ -23,7 +23,7 @@ _MIXERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)
 def checksum(objective: Objective) -> Array:
     """Of the program and of every bit of its data. It depends on how JAX traces."""
     flow = objective.structure.flow
-    total = jnp.uint32(zlib.crc32(repr(_outline(flow.program)).encode()))
+    total = jnp.uint32(zlib.crc32(repr(_outline(flow.program.original or flow.program)).encode()))
     on_disk = [
         apply(eqn, [jnp.sin(jnp.arange(1, aval.size + 1, dtype=aval.dtype))])[0]
         for eqn in flow.eqns
@@ -37,7 +37,6 @@ def checksum(objective: Objective) -> Array:
     return total
 
 
-@jax.jit
 def probes(objective: Objective) -> Array:
     """The loss and the penalty at four fixed points, which no version of JAX changes.
 

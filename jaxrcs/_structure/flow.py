@@ -26,6 +26,7 @@ class Flow:
     """One pass over the equations.
 
     Attributes:
+        data_eps: the rounding of the user's numbers, which may be narrower than `dtype`.
         varying: the values that depend on `x`.
         affine: those that are affine in it.
         root: for a value that is an elementwise function of one affine value, the first such value.
@@ -40,6 +41,7 @@ class Flow:
         self.program, self.avals, self.eqns = program, program.avals, program.eqns
         self.x = program.args[0]
         self.size, self.dtype = self.avals[self.x].size, self.avals[self.x].dtype
+        self.data_eps = float(jnp.finfo((program.original or program).avals[self.x].dtype).eps)
         self.producer = {var: eqn for eqn in self.eqns for var in eqn.outs}
         self.varying, self.affine, self.views = {self.x}, {self.x}, {self.x}
         self.picks = {self.x}
@@ -80,8 +82,7 @@ class Flow:
     def evaluate(
         self, data: Sequence[Any], wanted: Sequence[Var], known: Mapping[Var, Any] | None = None
     ) -> list[Any]:
-        inputs = dict(zip(self.program.consts, data, strict=True))
-        return run(self.eqns, {**inputs, **(known or {})}, wanted)
+        return run(self.eqns, {**self.program.given(data, wanted), **(known or {})}, wanted)
 
     def shapes(self, variables: Iterable[Var]) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(*self.avals[var]) for var in variables]

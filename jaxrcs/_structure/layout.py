@@ -36,6 +36,14 @@ class Layout:
     def dtype(self) -> Any:
         return np.finfo(np.result_type(*self.dtypes)).dtype
 
+    def as_floats(self, x: PyTree) -> PyTree:
+        """With NumPy's leaves in their dtypes here: JAX would wrap large integers round."""
+        pairs = zip(jax.tree.leaves(x), self.dtypes, strict=True)
+        with np.errstate(over="ignore"):  # the solve reports the inf
+            return self.tree.unflatten(
+                a if isinstance(a, jax.Array) else np.asarray(a, t) for a, t in pairs
+            )
+
     def flatten(self, x: PyTree) -> Point:
         parts = []
         for leaf, dtype in zip(jax.tree.leaves(x), self.dtypes, strict=True):

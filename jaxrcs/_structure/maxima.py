@@ -139,12 +139,12 @@ class Ranked(Maximum):
         # Of an entry's several lines only one may count, which needs the others to weigh nothing.
         low = rising[:, 0] if found.line_count == 1 else jnp.zeros_like(rising[:, 0])
         rising, low = self._in_steps(rising, low)
-        width = _rise(low, rising[:, -1])
-        shares = ratio(_rise(low[:, None], rising), width[:, None])
-        shares = jnp.where(_rise(rising, rising[:, -1:]) == 0, shares > 0, shares)
-        sound = (_rise(rising[:, :-1], rising[:, 1:]) >= 0).all() & (keeps | found.concave)
+        width = self._rise(low, rising[:, -1])
+        shares = ratio(self._rise(low[:, None], rising), width[:, None])
+        shares = jnp.where(self._rise(rising, rising[:, -1:]) == 0, shares > 0, shares)
+        sound = (self._rise(rising[:, :-1], rising[:, 1:]) >= 0).all() & (keeps | found.concave)
         sound &= (((shares > 0) & (shares < 1)).sum(1) <= 1).all()
-        sound &= (_rise(low[:, None], rising) >= 0).all()
+        sound &= (self._rise(low[:, None], rising) >= 0).all()
         present = self._grouped(found).present
         sound &= found.grounded if found.line_count > 1 else (present | (low == 0)[:, None]).all()
         sign = jnp.where(keeps, 1, -1).astype(weight.dtype)
@@ -154,15 +154,14 @@ class Ranked(Maximum):
         """Weights that add up to `rising`, each with one of its rises. The last has the rest."""
         if self.steps == 1:
             return rising, low
-        rises = _rise(jnp.concatenate([low[:, None], rising[:, :-1]], 1), rising)
+        rises = self._rise(jnp.concatenate([low[:, None], rising[:, :-1]], 1), rising)
         step = jnp.minimum(jnp.cumsum(rises != 0, 1), self.steps)
         parts = [jnp.cumsum(jnp.where(step == i + 1, rises, 0), 1) for i in range(self.steps)]
         low = jnp.pad(low, (0, low.size * (self.steps - 1)))
         return jnp.concatenate(parts) + low[:, None], low
 
-
-def _rise(before: Array, after: Array) -> Array:
-    """Zero between weights that are equal but for rounding."""
-    rise = after - before
-    equal = abs(rise) <= _ROUNDINGS * jnp.finfo(rise.dtype).eps * abs(after)
-    return jnp.where(equal, 0, rise)
+    def _rise(self, before: Array, after: Array) -> Array:
+        """Zero between weights that are equal but for rounding."""
+        rise = after - before
+        equal = abs(rise) <= _ROUNDINGS * self.flow.data_eps * abs(after)
+        return jnp.where(equal, 0, rise)

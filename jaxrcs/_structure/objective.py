@@ -10,25 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.control import is_traced, known_now
+from .._base.control import is_traced
 from .._base.limits import require_memory
 from .._base.node import Node, static
 from .._base.problem import Composite, require_scalar
 from .._base.types import Flag, Point, PyTree, Scalar
+from .._execute import known_now
 from ..operators._disk import refuse_casts, refuse_loading
 from .cache import Cut
 from .comparisons import read_constraint
 from .flow import Flow, locate
 from .head import NoSplit
 from .layout import Layout
-from .program import Eqn, Program, Var
-from .rules import COMPARISONS
+from .program import Aval, Eqn, Program, Var
+from .rules import COMPARISONS, PRODUCT
 from .slips import diagnose, warn_of_broadcasts
 from .smooth import is_around_smooth, smooth_parts
 from .smooth_split import SmoothSplitting
 from .sparsity import Sparsity
 from .split import Splitting
 from .trace import Lifted, lift
+from .widening import widened
 
 _TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp", "scatter"}
 _TAKES_INFINITY |= {"scan", "while", "jit"}  # a loop may mark unused slots with it
@@ -40,7 +42,7 @@ class Structure:
 
     The program's outputs are `f`, `h(phi(x))`, the penalty, two functions whose gradients are the
     user's choice of subgradient, without and with the penalty, the constraints, and `f` again as it
-    was written.
+    was written. `eps` is the rounding of its arithmetic, and `data_eps` that of the user's.
     """
 
     def __init__(self, program: Program, smooth: Set[Var] | None = None) -> None:
@@ -50,8 +52,9 @@ class Structure:
         self.verbatim = program.outs[-1]
         self.constraints = [(var, read_constraint(flow, var)) for var in program.outs[5:-1]]
         self.comparisons = [each for _, found in self.constraints for each in found]
-        floats = (flow.avals[var] for var in flow.varying if flow.avals[var].is_real)
-        self.eps = max(float(jnp.finfo(aval.dtype).eps) for aval in floats)
+        self.eps, self.data_eps = (
+            _eps(each, flow.varying) for each in (program, program.original or program)
+        )
         for eqn in flow.eqns:
             for aval in (flow.avals[var] for var in eqn.outs if flow.avals[var].size > 1 << 28):
                 require_memory(
@@ -59,6 +62,30 @@ class Structure:
                     f"The result of {locate(eqn)}, of shape {aval.shape},",
                     "Write the product without forming the matrix, or use jaxrcs.operators.",
                 )
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the user computes with less than float64."""
+        return self.data_eps > float(np.finfo(float).eps)
+
+    @functools.cached_property
+    def widened(self) -> "Structure | None":
+        """The same in float64, if it is not yet and can be."""
+        program = widened(self.flow.program) if self.is_single else None
+        return None if program is None else Structure(program)
+
+    @functools.cached_property
+    def largest_value(self) -> int:
+        """The entries of the largest value that moves with `x`."""
+        return max(self.flow.avals[var].size for var in self.flow.varying)
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        """The same for data too, in memory or on disk."""
+        avals = self.flow.avals
+        files = (eqn for eqn in self.flow.eqns if eqn.op == PRODUCT and not eqn.ins[1:])
+        on_disk = (avals[eqn.ins[0]].size * avals[eqn.outs[0]].size for eqn in files)
+        return max([*(aval.size for aval in avals.values()), *on_disk])
 
     @functools.cached_property
     def splitting(self) -> Splitting | str:
@@ -132,6 +159,11 @@ class Structure:
         ]
 
 
+def _eps(program: Program, varying: Set[Var]) -> float:
+    floats = (program.avals[var] for var in varying if program.avals[var].is_real)
+    return max(float(jnp.finfo(aval.dtype).eps) for aval in floats)
+
+
 class Objective(Node):
     structure: Structure = static()
     layout: Layout = static()
@@ -145,6 +177,20 @@ class Objective(Node):
         """The user's own function, with none of our rewrites."""
         flow = self.structure.flow
         return flow.evaluate(self.data, [self.structure.verbatim], {flow.x: x})[0]
+
+    @property
+    def dtype(self) -> Any:
+        """Of the flat `x` that methods work on."""
+        return self.structure.flow.dtype
+
+    @property
+    def is_wide(self) -> bool:
+        return self.structure.flow.program.original is not None
+
+    def widened(self) -> "Objective | None":
+        """With arithmetic in float64. Its layout and its data stay the user's."""
+        structure = self.structure.widened
+        return None if structure is None else dataclasses.replace(self, structure=structure)
 
     def splitting(self) -> Splitting | str:
         """That of the structure, unless the signs of the data make a joint term nonconvex."""
@@ -164,7 +210,7 @@ class Objective(Node):
     def on_host(self, flags: Callable[[Sequence[Any]], Array]) -> np.ndarray:
         """What a function of the data says now, even under `jit`."""
         data = [_stand_in(array) if is_traced(array) else array for array in self.data]
-        return known_now(flags, data)
+        return known_now(flags, data, wide=self.is_wide)
 
     def smoothed(self) -> "Objective":
         return dataclasses.replace(self, structure=self.structure.smoothed)
@@ -222,7 +268,7 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
         refuse_loading(array for array in data if array.ndim > 1)
         warn_of_broadcasts(program)
     structure = (_shared_structure if shared else Structure)(program)
-    data = [_compiler_sharded(array) for array in data]
+    data = [_as_input(a, program.avals[var]) for a, var in zip(data, program.consts, strict=True)]
     devices = max(map(_count_devices, data), default=1)
     return Objective(
         structure, layout, devices, constraint_tree, data, problem.weak_convexity, False
@@ -306,6 +352,14 @@ def _count_devices(array: Any) -> int:
     if isinstance(array, jax.core.Tracer):
         return max(jax.typeof(array).sharding.mesh.size, 1)
     return array.sharding.num_devices if isinstance(array, jax.Array) else 1
+
+
+def _as_input(array: Any, aval: Aval) -> Any:
+    """In the dtype that the program was traced for, whatever the setting that it runs under."""
+    if isinstance(array, jax.Array):
+        return _compiler_sharded(array)
+    with np.errstate(over="ignore"):  # the solve reports the inf
+        return np.asarray(array, aval.dtype)
 
 
 def _compiler_sharded(array: Any) -> Any:

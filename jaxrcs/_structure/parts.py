@@ -14,6 +14,7 @@ from .._base.placement import Placement
 from .._terms import Numerical, Piecewise, Terms
 from . import convexity, curves
 from .entrywise import Entrywise
+from .flow import Flow
 
 
 class Part(Node):
@@ -91,8 +92,9 @@ class _Slots:
         return int(np.max(sum(self._taken)))
 
 
-def combine(parts: Sequence[Part], placements: Sequence[Placement], dtype: Any) -> Terms:
+def combine(parts: Sequence[Part], placements: Sequence[Placement], flow: Flow) -> Terms:
     """Closed forms if all parts are piecewise quadratic, and numerical ones for the rest."""
+    dtype = flow.dtype
     found, slots = [curves.constant(jnp.zeros((), dtype), dtype)], _Slots()
     closed, others = [], []
     for part, placement in zip(parts, placements, strict=True):
@@ -105,7 +107,7 @@ def combine(parts: Sequence[Part], placements: Sequence[Placement], dtype: Any) 
             found.append(curve)
             closed.append(part)
     table = curves.tabulate(curves.total(found, slots.knots), slots.most_of_an_entry, dtype)
-    piecewise = Piecewise.build(closed, *table)
+    piecewise = Piecewise.build(closed, *table, flow.data_eps)
     if not others:
         return piecewise
     return Numerical(others, piecewise, jnp.array([p.is_provably_convex() for p in others]).all())

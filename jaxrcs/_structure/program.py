@@ -81,7 +81,10 @@ def run(
 
 
 class Program:
-    """A function of `args` whose data are inputs too, the `consts`, and never part of it."""
+    """A function of `args` whose data are inputs too, the `consts`, and never part of it.
+
+    One that was widened knows its `original`, and takes the data of that.
+    """
 
     def __init__(
         self,
@@ -91,9 +94,10 @@ class Program:
         eqns: Sequence[Eqn],
         outs: Sequence[Var],
         key: Hashable,
+        original: "Program | None" = None,
     ) -> None:
         self.avals, self.args, self.consts, self.eqns, self.outs = avals, args, consts, eqns, outs
-        self._key, self._hash = key, hash(key)
+        self._key, self._hash, self.original = key, hash(key), original
 
     def __hash__(self) -> int:
         return self._hash
@@ -104,8 +108,23 @@ class Program:
     def __call__(
         self, args: Sequence[Any], consts: Sequence[Any], rule: Apply = apply
     ) -> list[Any]:
-        known = dict(zip((*self.args, *self.consts), (*args, *consts), strict=True))
+        known = self.given(consts, self.outs) | dict(zip(self.args, args, strict=True))
         return run(self.eqns, known, self.outs, rule)
+
+    def given(self, consts: Sequence[Any], wanted: Sequence[Var]) -> dict[Var, Any]:
+        """The data by their variables, widened where that is `wanted` and has not been done."""
+        known = dict(zip(self.consts, consts, strict=True))
+        if self.original is None:
+            return known
+        read = {*wanted, *(var for eqn in needed(self.eqns, wanted) for var in eqn.ins)}
+        for var in read.intersection(known):
+            if (
+                getattr(known[var], "dtype", None)
+                == self.original.avals[var].dtype
+                != self.avals[var].dtype
+            ):
+                known[var] = known[var].astype(self.avals[var].dtype)
+        return known
 
 
 def split_inputs(eqn: Eqn, values: Sequence[Any]) -> tuple[Sequence[Any], ...]:

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from .._base.types import Point, Rows, Scalar
@@ -64,15 +63,8 @@ class SmoothSplitting(Splitting):
         read = {*inputs, *(var for eqn in needed(flow.eqns, inputs) for var in eqn.ins)}
         return [i for i, var in enumerate(flow.program.consts) if var in read]
 
-    @functools.cached_property
-    def numbers(self) -> Any:
-        """A function from those data to what `outline` needs, for H and for g."""
-
-        def both(given: Sequence[Any]) -> Any:
-            known, flow = dict(zip(self.term_data, given, strict=True)), self.flow
-            data = [
-                known.get(i, jnp.zeros(*flow.avals[v])) for i, v in enumerate(flow.program.consts)
-            ]
-            return tuple(map(outline.numbers, self.bind_smooth(data)[1:3]))
-
-        return jax.jit(both)
+    def numbers(self, given: Sequence[Any]) -> Any:
+        """From those data, what `outline` needs: for H and for g."""
+        known, flow = dict(zip(self.term_data, given, strict=True)), self.flow
+        data = [known.get(i, jnp.zeros(*flow.avals[v])) for i, v in enumerate(flow.program.consts)]
+        return tuple(map(outline.numbers, self.bind_smooth(data)[1:3]))

@@ -44,7 +44,8 @@ class Sparsity:
     def find(self, data: Sequence[Any]) -> Pattern:
         """Raises `NoPattern`."""
         known = self._fixed | {var: data[i] for var, i in self._given.items()}
-        known = {var: value for var, value in known.items() if not is_traced(value)}
+        dtypes = {var: self.program.avals[var].dtype for var in known if not is_traced(known[var])}
+        known = {var: np.asarray(known[var], dtype) for var, dtype in dtypes.items()}
         rows, entries = (value_of(self.program, known, var) for var in self.program.outs[1:])
         if rows is None or entries is None:
             raise NoPattern("the groups of a norm are traced; close over them as numpy arrays")
@@ -58,7 +59,7 @@ def _rows_and_groups(splitting: Splitting, x: Array, data: Sequence[Any]) -> tup
     found = [joints.bind(data, weights, data) for joints in sides]
     for joints, own, size in zip(sides, found, splitting.shape, strict=True):
         ones, side = jnp.ones(size, x.dtype), jnp.full(size, -1, jnp.int32)
-        terms = joints.beside(combine([], [], x.dtype), own, ones)
+        terms = joints.beside(combine([], [], splitting.flow), own, ones)
         for ease in terms.weights(ones, ones).eases:
             numbers = count + jnp.arange(ease.groups.count, dtype=jnp.int32)
             side, count = (

@@ -7,7 +7,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -154,27 +153,16 @@ class Splitting:
         ]
         return Placement(np.concatenate(spans), self.shape[0]) if spans else None
 
-    @functools.cached_property
-    def soundness(self) -> Any:
-        """A function from the data to a flag for each of the `readings`: that it is convex."""
+    def soundness(self, data: Sequence[Any]) -> Array:
+        """For each of the `readings`, whether it is convex."""
+        constant, pull = self.head.linearise(data)
+        weights = pull(jnp.ones_like(constant))
+        return jnp.array([each.bind(data, weights[each.leaf]).sound for each in self.readings])
 
-        def flags(data: Sequence[Any]) -> Array:
-            constant, pull = self.head.linearise(data)
-            weights = pull(jnp.ones_like(constant))
-            return jnp.array([each.bind(data, weights[each.leaf]).sound for each in self.readings])
-
-        return jax.jit(flags)
-
-    @functools.cached_property
-    def is_hard(self) -> Any:
-        """A function from the data to whether the rows' terms are neither piecewise quadratic nor
-        known to be convex."""
-
-        def flag(data: Sequence[Any]) -> Flag:
-            terms = self.terms(data, self.rows)
-            return ~terms.proven if isinstance(terms, Numerical) else jnp.array(False)
-
-        return jax.jit(flag)
+    def is_hard(self, data: Sequence[Any]) -> Flag:
+        """Whether the rows' terms are neither piecewise quadratic nor known to be convex."""
+        terms = self.terms(data, self.rows)
+        return ~terms.proven if isinstance(terms, Numerical) else jnp.array(False)
 
     @functools.cached_property
     def _shares_table(self) -> bool:
@@ -207,9 +195,7 @@ class Splitting:
         M = Stacked(cached, self.starts, [each.arrange for each in found.values()], self.shape[0])
         if self.on_rows.size:
             ones = jnp.ones(self.shape[0], flow.dtype)
-            M = M.divided(
-                levelled(M, self.on_rows.beside(combine([], [], flow.dtype), found, ones))
-            )
+            M = M.divided(levelled(M, self.on_rows.beside(combine([], [], flow), found, ones)))
         elif self.rows and not (even and self._shares_table):
             M = M.divided(balancing(M, HARMFUL if self._shares_table else OVERSIZED))
         c = M.rows(cached.at_origin())
@@ -252,7 +238,7 @@ class Splitting:
         placements = [placement for _, placement in planned]
         if box is not None:
             parts, placements = [box, *parts], [Placement.everywhere(flow.size), *placements]
-        return combine(parts, placements, flow.dtype)
+        return combine(parts, placements, flow)
 
     def _is_stepwise(self, leaf: Var) -> bool:
         """Whether `leaf` depends on `x` only through comparisons."""

@@ -12,12 +12,12 @@ from jax.extend import core
 from .._base.control import is_traced
 from .._base.node import Node, static
 from .._base.types import PyTree
+from .._execute.jaxprs import EQUINOX_LOOP, opened
 from .program import Aval, Eqn, Program, Var, needed
 from .rewrites import hypot, rewrite
 
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
-EQUINOX_LOOP = "unvmap_any"  # a primitive that all of them hold
 _IDENTITIES = frozenset(["copy", "device_put", "name", "reshard", "sharding_constraint", "stage"])
 
 
@@ -65,7 +65,7 @@ class Builder:
     def build(
         self, jaxpr: Any, data: Sequence[Any] = (), twin: bool = False
     ) -> tuple[Program, list[Any]]:
-        invars = _open(jaxpr)[0].invars
+        invars = opened(jaxpr)[0].invars
         args = [self._var(var.aval) for var in invars[: len(invars) - len(data)]]
         self.varying.update(args)
         ins = [*args, *map(self._const, data)]
@@ -84,7 +84,7 @@ class Builder:
         return self._inline(jax.make_jaxpr(function)(*self._shapes(ins)), ins, source)
 
     def _inline(self, closed: Any, ins: Sequence[Var], source: Any = None) -> list[Var]:
-        jaxpr, consts = _open(closed)
+        jaxpr, consts = opened(closed)
         names = dict(zip(jaxpr.constvars, map(self._const, consts), strict=True))
         names.update(zip(jaxpr.invars, ins, strict=True))
 
@@ -199,24 +199,20 @@ def nested_ops(params: Any) -> Iterator[str]:
         for eqn in params.eqns:
             yield from (eqn.op, *nested_ops(eqn.params))
     elif isinstance(params, core.Jaxpr | core.ClosedJaxpr):
-        for eqn in _open(params)[0].eqns:
+        for eqn in opened(params)[0].eqns:
             yield from (eqn.primitive.name, *nested_ops(eqn.params))
 
 
 def _is_sealed(jaxpr: Any) -> bool:
     """Whether it runs one of equinox's loops, as diffrax does. Their derivative rules depend on
     which arguments have tangents, so the call is left whole, for JAX to differentiate."""
-    loops = (e for e in _open(jaxpr)[0].eqns if e.primitive.name in ("while", "scan", *_CUSTOM))
+    loops = (e for e in opened(jaxpr)[0].eqns if e.primitive.name in ("while", "scan", *_CUSTOM))
     return any(EQUINOX_LOOP in nested_ops(eqn.params) for eqn in loops)
-
-
-def _open(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
-    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
 def _library_name(jaxpr: Any) -> str | None:
     """The name of the function that was traced, if it is one of JAX's own."""
-    where = _open(jaxpr)[0].debug_info.func_src_info or ""
+    where = opened(jaxpr)[0].debug_info.func_src_info or ""
     return where.split()[0] if jax.__path__[0] in where else None
 
 

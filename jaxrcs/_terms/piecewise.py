@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -14,6 +15,19 @@ from .._base.control import finite, ratio
 from .._base.node import static
 from .._base.types import Flag
 from .base import Function, Prox, Terms, total
+
+T = TypeVar("T")
+
+
+def _traced_once(method: Callable[..., T]) -> Callable[..., T]:
+    """For one that reads only the tables. A solve calls it dozens of times at the same shapes."""
+    jitted = jax.jit(method, inline=True)
+
+    @functools.wraps(method)
+    def call(terms: "Piecewise", *args: Any, **options: Any) -> T:
+        return jitted(dataclasses.replace(terms, functions=()), *args, **options)
+
+    return call
 
 
 class Piecewise(Terms):
@@ -36,12 +50,20 @@ class Piecewise(Terms):
 
     @classmethod
     def build(
-        cls, functions: Sequence[Function], knots: Array, pieces: Sequence[Array], at_knots: Array
+        cls,
+        functions: Sequence[Function],
+        knots: Array,
+        pieces: Sequence[Array],
+        at_knots: Array,
+        data_eps: float,
     ) -> "Piecewise":
-        """From the coefficients of 1, t and t² on each piece, and the values at the knots."""
+        """From the coefficients of 1, t and t² on each piece, and the values at the knots.
+
+        The user's constants make the pieces meet only to `data_eps`.
+        """
         a, b, c = (*pieces, *[jnp.zeros((len(knots) + 1, 1), knots.dtype)] * 2)[:3]
         wall, real = a == jnp.inf, knots < jnp.inf
-        t, eps = jnp.where(real, knots, 0), 64 * jnp.finfo(knots.dtype).eps
+        t, eps = jnp.where(real, knots, 0), 64 * data_eps
 
         def sides(*terms: Array) -> tuple[Array, Array, Array]:
             """A polynomial's value left and right of each knot, and their rounding error."""
@@ -84,12 +106,14 @@ class Piecewise(Terms):
     def value(self, t: Array) -> Array:
         return total(self.functions, t)
 
+    @_traced_once
     def slope(self, t: Array) -> Array:
         slope = jnp.zeros_like(t)
         for left, _, b, c in self._pieces():
             slope = jnp.where(t >= left, self._line(b, c, t), slope)
         return slope
 
+    @_traced_once
     def prox(self, t: Array, y: Array, sigma: Array) -> Prox:
         """Walk right while the minimiser lies further on. Comparing values would lose digits."""
         found: Any = None
@@ -111,6 +135,7 @@ class Piecewise(Terms):
             found = inside
         return Prox(*jnp.broadcast_arrays(*found))
 
+    @_traced_once
     def gap(self, t: Array, y: Array) -> Array:
         """The area between the derivative and the level `y`, from `t` to where they meet."""
 

@@ -1,7 +1,7 @@
 """The matrix that the solver sees: centred, with a column for the intercept, and padded.
 
-Each new shape costs seconds of compilation. Rows of no weight and columns of zeros change no fit,
-and let folds and data sets of like size share one shape.
+Each new shape is traced, and a large one compiled. Rows of no weight and columns of zeros change
+no fit, and let folds and data sets of like size share one shape.
 """
 
 from typing import Any

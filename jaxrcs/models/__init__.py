@@ -85,7 +85,7 @@ def phase_retrieval(A: Any, intensities: ArrayLike) -> Composite:
 def spectral_start(A: Any, intensities: ArrayLike) -> Point:
     """An estimate of `±x` from `intensities ≈ |A x|²` that tolerates outliers."""
     A = _real_or_complex(A)
-    return _spectral.spectral_start(A, jnp.asarray(_per_row("intensities", intensities, A)))
+    return _spectral.spectral_start(A, _per_row("intensities", intensities, A))
 
 
 def _real_or_complex(A: Any) -> Any:
@@ -145,7 +145,7 @@ class _PhaseRetrieval(_Model):
         dtype = jnp.result_type(x0, 0.0)
 
         def start() -> Point:
-            return jnp.nan_to_num(_spectral.spectral_start(*data)).astype(dtype)
+            return _spectral.spectral_start(*data).astype(dtype)
 
         if is_traced(x0):
             zero = (x0 == 0).all()

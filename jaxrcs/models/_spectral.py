@@ -6,15 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import ratio
+from .._base.control import is_traced, ratio
 from .._base.types import Point, Rows
-from .._run.compile import compiled
+from .._execute import Execution
 
 _STEPS = 24
+_MOST_EVALUATED = 1 << 17  # intensities, beyond which it is compiled
 
 
-@compiled()
 def spectral_start(A: Any, intensities: Rows) -> Point:
+    if is_traced((A, intensities)):  # it may be differentiated, which a program cannot be
+        with jax.default_matmul_precision("highest"):
+            return _start(A, intensities)
+    return Execution(load=intensities.size / _MOST_EVALUATED).run(_start, A, intensities)
+
+
+def _start(A: Any, intensities: Rows) -> Point:
     """The direction most nearly orthogonal to the rows with small intensities, suitably scaled.
 
     Each row's weight is bounded and only order statistics set the scale, so an outlier counts no
@@ -48,7 +55,8 @@ def spectral_start(A: Any, intensities: Rows) -> Point:
     direction = (
         jnp.linalg.eigh(projected + unused, UPLO="L", symmetrize_input=False)[1][:, -1] @ basis
     )
-    return direction * jnp.sqrt(ratio(typical, _median(intensity(A @ direction)))).astype(dtype)
+    length = jnp.sqrt(ratio(typical, _median(intensity(A @ direction))))
+    return jnp.nan_to_num(direction * length.astype(dtype))
 
 
 def is_complex(A: Any) -> bool:

@@ -20,6 +20,9 @@ from ._upload import staged, upload
 
 __all__ = ["Hadamard", "Operator", "as_operator"]
 
+_SAMPLED_ROWS = 64
+_CONSTANT = 1e-12  # of its size: a column that varies by less does so by rounding
+
 
 def as_operator(A: Any) -> Operator | jax.Array:
     """Make `A @ x` work for a JAX vector `x`, without densifying or loading `A`.
@@ -60,6 +63,21 @@ def as_operator(A: Any) -> Operator | jax.Array:
         "Pass it as a sparse matrix or a numpy.memmap.",
     )
     dtype = working_dtype(A.dtype)
+    if isinstance(A, np.ndarray) and A.dtype.itemsize > dtype.itemsize:
+        _require_resolved(A, dtype)
     if isinstance(A, np.ndarray) and jax.default_backend() == "cpu":
         return upload(staged(A, dtype))[0]
     return jnp.asarray(A, dtype)
+
+
+def _require_resolved(A: np.ndarray, dtype: Any) -> None:
+    """Once converted, a column that varies by under a rounding would pass for an intercept."""
+    some = A[:: -(-len(A) // _SAMPLED_ROWS)].astype(float)
+    with np.errstate(all="ignore"):  # the solve reports NaN and inf
+        suspects = np.flatnonzero(np.ptp(some, 0) < np.finfo(dtype).eps / 2 * abs(some[0]))
+        spreads = np.ptp(A[:, suspects], 0) / abs(some[0, suspects])
+    for i in suspects[(spreads > _CONSTANT) & (spreads < np.finfo(dtype).eps / 2)]:
+        raise ValueError(
+            f"Column {i} of the matrix varies by only {np.ptp(A[:, i]):.3g} around {A[0, i]:.3g}, "
+            f"which {dtype} cannot hold. Subtract its mean, or turn on jax_enable_x64."
+        )

@@ -1,6 +1,7 @@
 """The block interface behind every kind of matrix, and the primitive that `A @ x` traces to."""
 
 import abc
+import functools
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 from .._base.types import Block, Count, Point, Rows
+from .._execute import rules
 
 
 class Operator(eqx.Module):
@@ -137,6 +139,12 @@ def _transpose(y: Any, x: Any, *leaves: Array, tree: Any, transpose: bool) -> li
 
 def _batch(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     return jax.vmap(lambda *each: _apply(*each, **params), tuple(axes))(*args), 0
+
+
+@rules.rule(product_p.name)
+def _on_numpy(eqn: Any, nested: Any) -> Any:
+    operands = [atom.aval for atom in eqn.invars]
+    return rules.expanded(functools.partial(_apply, **eqn.params), operands, nested)
 
 
 product_p.def_impl(jax.jit(_apply, static_argnames=("tree", "transpose")))

@@ -8,9 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._base.control import is_traced
-
-_LARGE = 1 << 18  # bytes, below which a second copy is quicker than the call that avoids it
 _ALIGNMENT = 64  # bytes; XLA adopts a buffer that starts at a multiple of this, and copies others
 
 
@@ -29,13 +26,5 @@ def staged(array: np.ndarray, dtype: Any, size: int | None = None, fill: int = 0
 
 def upload(*copies: np.ndarray) -> Sequence[Array]:
     """Nothing else may hold the `copies`. They stay known, even under the caller's `jit`."""
-    if copies[0].nbytes < _LARGE and not is_traced(found := _same(*copies)):
-        return found
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return jax.device_put(copies)
-
-
-@jax.jit
-def _same(*arrays: Array) -> Sequence[Array]:
-    """A jitted function takes its arguments several times faster than `jnp.asarray` does."""
-    return arrays

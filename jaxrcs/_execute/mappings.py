@@ -42,3 +42,6 @@ def allowed() -> int:
 
 def in_use() -> int:
     return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+MAPPINGS = Mappings()

@@ -1,0 +1,96 @@
+"""What is left of the claims about a point once it is rounded to the caller's float32."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import irregular, select
+from .._base.sampling import usual
+from .._base.types import Flag, Point, Scalar
+from .._model import Model, rounding
+from .._model.rounding import ZERO
+from .._structure.objective import Objective
+from .._terms import Terms
+from . import stopping
+from .assess import measure
+from .evidence import Evidence
+
+HEADROOM = 0.5  # of tol, that a wide run aims at: the rest is for the rounding of x
+_HARMLESS = 0.1  # of tol: a rounding that changes f by less is taken as it is
+_TRIES = 32  # other roundings: each meets two heavy one-sided terms with a chance of one in four
+
+
+def rounded(
+    objective: Objective, g: Terms, best: Evidence, value: Scalar, tol: Scalar
+) -> tuple[Point, Scalar]:
+    """A point beside `best.x` that the caller's dtypes hold, within the bounds of `g`; and f there.
+
+    It is the nearest one, unless that changes the `value` by much and another changes it less.
+    """
+    layout, most = objective.layout, float(jnp.finfo(objective.layout.dtype).max) / 2
+    x = best.x.clip(-most, most)
+    half_ulp = abs(x) * objective.structure.data_eps / 2
+
+    def nearest(x: Point) -> Point:
+        # XLA may drop a pair of conversions.
+        return layout.flatten(jax.lax.optimization_barrier(layout.unflatten(x))).astype(x.dtype)
+
+    def attempt(shift: Point) -> tuple[Point, Scalar]:
+        shifted = g.project(x + shift * half_ulp)
+        near = nearest(shifted)
+        inwards = jnp.sign(g.project(near) - near)
+        inside = nearest(shifted + inwards * half_ulp)
+        near = jnp.where((inwards != 0) & (g.project(inside) == inside), inside, near)
+        return near, objective(near).astype(x.dtype)
+
+    def better(carry: tuple[Array, Point, Scalar]) -> tuple[Array, Point, Scalar]:
+        count, kept = carry[0], carry[1:]
+        found = attempt(jnp.sin(count * _TRIES * irregular(x)))
+        wins = (count == 0) | (abs(found[1] - value) < abs(kept[1] - value))
+        return count + 1, *select(wins, found, kept)
+
+    def goes_on(carry: tuple[Array, Point, Scalar]) -> Flag:
+        allowed = _HARMLESS * tol * jnp.minimum(best.size, abs(value)) + best.noise
+        return (carry[0] == 0) | ((carry[0] < _TRIES) & (abs(carry[2] - value) > allowed))
+
+    return jax.lax.while_loop(goes_on, better, (jnp.zeros((), x.dtype), x, value))[1:]
+
+
+class Verdict(NamedTuple):
+    held: Flag  # whether the rounded point is as good as the wide one, to `tol`
+    erased: Flag  # whether rounding the data to float32 may have made up all of the misfit
+
+
+def judge(
+    model: Model, best: Evidence, x: Point, change: Scalar, gap: Scalar, tol: Scalar
+) -> Verdict:
+    """`x` is `best.x` rounded, which changed f by `change`. `gap` is the bound there, or inf."""
+    coarse = dataclasses.replace(model, eps=model.data_eps)
+    point = coarse.point(x, best.y)
+    found, error = measure(coarse, point), rounding.of_rows(coarse, x, point.s).likely
+    # Where all that x decides is lost in rounding, the fit is exact, unless an offset did that.
+    offset = stopping.hides(usual(error), usual(model.c - jnp.roll(model.c, 1)), coarse.eps)
+    offset &= error.size > x.size
+    effects = rounding.Effects.of(coarse, point, error)
+    heights = model.H.height(model.rows(best.x)), model.g.height(best.x)
+    hidden = sum(jnp.minimum(a, ZERO * b).sum() for a, b in zip(heights, effects, strict=True))
+    is_zero = stopping.is_zero(found.value, found)
+    fitted = (found.size == 0) & (best.size <= 2 * hidden)
+    erased = offset & (is_zero | fitted) & (found.value != 0)
+    erased &= best.size <= error.size * usual(effects.rows)
+
+    has_gap = gap < jnp.inf
+    excess = jnp.where(has_gap, best.gap, 0) + abs(change) - 2 * best.noise
+    small = jnp.maximum(excess, jnp.where(has_gap, gap, 0)) <= tol * abs(best.value)
+    sharp = (excess <= jnp.maximum(tol, stopping.COARSEST) * best.size) | (fitted & ~offset)
+    vanishes = is_zero & ((fitted & ~offset) | (excess <= tol * found.size) | (found.value == 0))
+    return Verdict(((small & sharp) | vanishes) & ~erased & jnp.isfinite(change), erased)
+
+
+def upwards(bound: Array, dtype: jnp.dtype) -> Array:
+    """An upper bound that stays one in `dtype`."""
+    margin = 0.0 if bound.dtype == dtype else float(jnp.finfo(dtype).eps)
+    return (bound * (1 + margin)).astype(dtype)

@@ -1,0 +1,85 @@
+"""How a problem is solved: by which method, in which precision, and on NumPy or by XLA.
+
+All of it follows from shapes and from what was read, so the same call always gives the same bits.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+
+from .._execute import Execution
+from .._execute.execution import MOST_ENTRIES
+from .._kernels.primitive import is_available
+from .._methods.base import Method, Recipe
+from .._methods.rcs import RCS
+from .._structure.objective import Objective
+from .._structure.rules import PRODUCT
+from . import driver
+from .choice import choose
+from .parts import Run
+from .solution import History
+
+# Up to these, a run on NumPy takes less time than compiling it: the unknowns, which decide the
+# number of epochs; the entries of a value that moves with them; the numbers that an epoch reads.
+_MOST_UNKNOWNS, _MOST_VALUES, _MOST_WORK = 1 << 13, 1 << 17, 1 << 29
+_MOST_WIDENED = MOST_ENTRIES  # of an array: a larger one is not copied to float64
+_HAVE_FLOAT64 = "cpu", "gpu"
+
+
+class Plan(NamedTuple):
+    """`objective` is the one that the method works on. `ends` runs the programs before and after
+    the epochs, and `epochs` the others."""
+
+    objective: Objective
+    method: Method
+    reason: str
+    recipe: Recipe
+    ends: Execution
+    epochs: Execution
+
+    def advance(
+        self, engine: Any, run: Run, tol: float, count: int, facts: Any
+    ) -> tuple[Run, History, Any]:
+        """On the host."""
+        static = {"length": driver.HISTORY_LENGTH, "dtype": self.objective.layout.dtype}
+        return self.epochs.now(driver.advance, engine, run, tol, count, facts=facts, **static)
+
+    def advance_traced(
+        self, engine: Any, run: Run, tol: Any, count: int
+    ) -> tuple[Run, History, Any]:
+        length, dtype = min(count, driver.HISTORY_LENGTH), self.objective.layout.dtype
+        return self.epochs.run(
+            driver.advance, engine, run, tol, count, facts=None, length=length, dtype=dtype
+        )
+
+
+def make_plan(objective: Objective, method: Method | None, saved: str | None = None) -> Plan:
+    """In float64, but for `RCS` and for large problems that take no factorisation: their steps are
+    limited by memory, and gain nothing from more digits."""
+    structure = objective.structure
+    fits = structure.largest_array <= _MOST_WIDENED and jax.default_backend() in _HAVE_FLOAT64
+    if fits and not isinstance(method, RCS) and (wide := objective.widened()):
+        with jax.enable_x64(True):
+            chosen, reason = choose(wide, method, saved)
+            plan = None if isinstance(chosen, RCS) else _plan(wide, chosen, reason)
+        if plan and (plan.recipe.factors(wide) or plan.ends.load <= 1):
+            return plan
+        return _plan(objective, chosen, reason)
+    return _plan(objective, *choose(objective, method, saved))
+
+
+def _plan(objective: Objective, method: Method, reason: str) -> Plan:
+    recipe = type(method)._recipe(method, objective)  # binding a method of a module takes 0.1 ms
+    structure = objective.structure
+    load = max(
+        objective.layout.size / _MOST_UNKNOWNS,
+        structure.largest_value / _MOST_VALUES,
+        structure.largest_array / MOST_ENTRIES,
+    )
+    # Without the kernels, our options slow the products with a sparse matrix.
+    tuned = is_available() or not any(eqn.op == PRODUCT for eqn in structure.flow.eqns)
+    ends = Execution(objective.is_wide, math.inf if objective.devices > 1 else load, tuned)
+    work = math.inf if recipe.has_long_loops(objective) else recipe.epoch_cost(objective)
+    epochs = ends._replace(load=max(ends.load, work / _MOST_WORK))
+    return Plan(objective, method, reason, recipe, ends, epochs)

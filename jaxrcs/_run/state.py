@@ -1,0 +1,35 @@
+"""`solution.state`: the arrays of a checkpoint, by the same names, in a pytree."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.node import Node, static
+from .._execute import has_x64, pack, unpack
+from .formats import FORMAT, upgrade
+
+
+class State(Node):
+    """Without `jax_enable_x64`, its wide arrays are packed."""
+
+    method: str = static()
+    arrays: dict[str, Any]
+
+    @classmethod
+    def of(cls, method: str, arrays: dict[str, Any]) -> "State":
+        return cls(method, arrays if has_x64() else pack(arrays))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle names only `load`, so no class of a solver is part of stored data."""
+        return load, (FORMAT, self.method, unpack(jax.device_get(self.arrays)))
+
+    def __repr__(self) -> str:
+        return f"State({self.method})"
+
+
+def load(version: int, method: str, arrays: dict[str, Any]) -> State:
+    if version > FORMAT:
+        raise ValueError(f"This state has format {version}, which needs a newer jaxrcs.")
+    found = upgrade(arrays | {"format": np.array(version), "method": np.array(method)})
+    return State.of(method, {k: a for k, a in found.items() if k not in ("format", "method")})
