@@ -5,32 +5,16 @@ Without a GPU, a few small problems under `jit` are checked against plain calls.
 
 import argparse
 import itertools
-import multiprocessing
 import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
 from .._timing import apart
-from . import checks, timings
+from . import checks, devices, timings
 
 _WITHOUT_GPU = "interior point, sparse", "RCS, dense"
 _MOST_WORKERS = 10  # on one card
-
-
-def _describe() -> tuple[str, str]:
-    return jax.default_backend(), jax.devices()[0].device_kind
-
-
-def _use(platform: str) -> None:
-    if platform == "cpu":
-        jax.config.update("jax_platforms", "cpu")
-
-
-def _pool(platform: str, workers: int) -> ProcessPoolExecutor:
-    """A process has one default device, by which the solvers plan their work."""
-    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _use, (platform,))
 
 
 def check(platform: str) -> bool:
@@ -38,7 +22,10 @@ def check(platform: str) -> bool:
     cases, cores = list(itertools.product(names, ["float64", "float32"])), os.cpu_count() or 1
     on_device = max(1, min(cores // 2 + cores // 8, _MOST_WORKERS))
     passed = True
-    with _pool(platform, on_device) as device, _pool("cpu", max(1, cores - on_device)) as cpu:
+    with (
+        devices.pool(platform, on_device) as device,
+        devices.pool("cpu", max(1, cores - on_device)) as cpu,
+    ):
         expected = {case: cpu.submit(checks.answer, *case, False) for case in cases}
         found = {(c, way): device.submit(checks.answer, *c, way) for c in cases for way in ways}
         for (case, jitted), answer in found.items():
@@ -57,7 +44,7 @@ def time(platform: str) -> None:
     print("\n| Problem | Device | First call | Again | Quality | Plain loop | Its quality |")
     print("|---|---|--:|--:|--:|--:|--:|")
     for device in dict.fromkeys([platform, "cpu"]):
-        with _pool(device, 1) as pool:
+        with devices.pool(device, 1) as pool:
             for name in timings.CONTESTS:
                 ours, plain = pool.submit(timings.measure, name, small).result()
                 print(
@@ -73,7 +60,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["checks", "timings"])
     only = parser.parse_args().only
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share the card
-    platform, card = apart(_describe)
+    platform, card = apart(devices.describe)
     print(f"JAX {jax.__version__} on {card}, with {os.cpu_count()} CPU cores\n", flush=True)
     passed = only == "timings" or check(platform)
     if only != "checks":
