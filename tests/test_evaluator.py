@@ -416,8 +416,18 @@ def test_a_rule_does_what_xla_does(names, request):
     assert set(names.split()) <= CASES[names]()
 
 
+def test_functions_that_newer_versions_of_jax_keep_whole(only_rules):
+    each_shape(lambda a: (jnp.frexp(a), jnp.ldexp(a, 3)), 1, FLOATS)
+
+
 def test_every_rule_has_a_case():
-    newer = {"empty", "empty2", "log2", "one_minus_square"}  # each has one where JAX has it
+    newer = {
+        "call_hi_primitive",
+        "empty",
+        "empty2",
+        "log2",
+        "one_minus_square",
+    }  # each has one where JAX has it
     assert set(RULES) - newer <= {name for names in CASES for name in names.split()}
 
 

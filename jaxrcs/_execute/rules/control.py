@@ -1,7 +1,9 @@
 """Branches and loops. A branch is planned only when it is first taken."""
 
+import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..jaxprs import EQUINOX_LOOP, opened, scan_counts
@@ -22,6 +24,13 @@ def _platform_index(eqn: Any, nested: Nested) -> Function:
     platforms = eqn.params["platforms"]
     index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
     return lambda: np.int32(index)
+
+
+@rule("call_hi_primitive")
+def _high_level(eqn: Any, nested: Nested) -> Function:
+    """Newer versions of JAX keep some functions of jax.numpy whole until they are lowered."""
+    expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)
+    return nested(jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars)))
 
 
 @rule("custom_linear_solve")
