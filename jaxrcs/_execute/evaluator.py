@@ -25,7 +25,7 @@ _IDENTITIES = frozenset(
     copy device_put name optimization_barrier reshard sharding_constraint stage stop_gradient
     """.split()
 )
-_COMPILED = 64  # equations without a rule whose programs are remembered
+_COMPILED = 24  # equations without a rule whose programs are remembered
 _FOLDED = 1 << 12  # entries, up to which a value that follows from constants is computed once
 
 

@@ -18,14 +18,22 @@ from .base import Function, Prox, Terms, total
 
 T = TypeVar("T")
 
+_SHAPES = 16  # for which a method remembers its trace
+
 
 def _traced_once(method: Callable[..., T]) -> Callable[..., T]:
     """For one that reads only the tables. A solve calls it dozens of times at the same shapes."""
-    jitted = jax.jit(method, inline=True)
+
+    @functools.lru_cache(_SHAPES)
+    def jitted(shapes: tuple[Any, ...]) -> Callable[..., T]:
+        """One for each, since JAX would keep the traces of all shapes for ever."""
+        return jax.jit(lambda *args, **options: method(*args, **options), inline=True)
 
     @functools.wraps(method)
     def call(terms: "Piecewise", *args: Any, **options: Any) -> T:
-        return jitted(dataclasses.replace(terms, functions=()), *args, **options)
+        return jitted(tuple(map(jnp.shape, args)))(
+            dataclasses.replace(terms, functions=()), *args, **options
+        )
 
     return call
 
