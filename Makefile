@@ -42,8 +42,9 @@ lint: $(VENV)/.has-lint
 	$(CXX) -std=c++17 -O3 -Wall -Wextra -Werror $(HEADERS) -c -o /dev/null \
 		$(filter %.cc,$(NATIVE))
 
+# Fifty cases share each compilation, which makes that the quicker way.
 truth: $(VENV)/.has-bench
-	$(RUN) -m benchmarks.truth
+	JAXRCS_COMPILE=1 $(RUN) -m benchmarks.truth
 
 # It installs nothing, since a machine with a GPU has a JAX of its own, and may have no network.
 gpu:
