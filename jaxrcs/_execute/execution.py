@@ -80,7 +80,7 @@ class Execution(NamedTuple):
         packs: bool,
     ) -> tuple[Staged, Any]:
         types = tuple(map(_type_of, leaves))
-        load = max([self.load, *(leaf.size / MOST_ENTRIES for leaf in leaves)])
+        load = max(self.load, _load_of(leaves))
         settings = self.wide or has_x64(), load, self.tuned
         stage = _stage_evaluated if is_evaluated(load) else _stage_compiled
         return stage(function, tuple(static.items()), tree, types, packs, settings)
@@ -92,6 +92,10 @@ def as_array(leaf: Any) -> Any:
         return leaf
     array = np.asarray(leaf)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+def _load_of(leaves: Sequence[Any]) -> float:
+    return max((leaf.size for leaf in leaves), default=0) / MOST_ENTRIES
 
 
 def _type_of(leaf: Any) -> Hashable:
@@ -143,11 +147,7 @@ def known_now(function: Callable[..., Any], *args: PyTree, wide: bool = False) -
 def known_once(function: Callable[..., Any], *args: PyTree) -> Any:
     """The same for a function that will not come again, and so is not remembered."""
     leaves, tree = Execution()._flatten(args)
-    settings = (
-        has_x64(),
-        max(a.size for a in [*leaves, np.ones(1)]) / MOST_ENTRIES,
-        True,
-    )
+    settings = has_x64(), _load_of(leaves), True
     staged, results = _stage(function, (), tree, tuple(map(_type_of, leaves)), False, settings)
     return results.unflatten(map(np.asarray, staged(*leaves)))
 
