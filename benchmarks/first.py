@@ -115,12 +115,12 @@ def first_calls(name: str, solves: bool, shapes: int) -> tuple[float, float, flo
     return seconds[0], statistics.median(seconds[1:-1]), seconds[-1]
 
 
-def growth(shapes: int) -> float:
+def growth(case: Callable[[int], Case], shapes: int) -> float:
     """The resident bytes that each new shape adds."""
-    quantile(_ROWS).answer()
+    case(_ROWS).answer()
     before = reset_peak()
     for n in range(_ROWS + 1, _ROWS + 1 + shapes):
-        quantile(n).answer()
+        case(n).answer()
     return (reset_peak() - before) / shapes
 
 
@@ -138,4 +138,6 @@ if __name__ == "__main__":
         )
         print(f"| {name} | {' | '.join(cells)} | {1e3 * ours[2]:.0f} ms |", flush=True)
     shapes = 2 if quick else 200
-    print(f"\nOver {shapes} shapes, each adds {apart(growth, shapes) / 1e6:.1f} MB.")
+    print(f"\nOver {shapes} shapes, each adds:")
+    for case in (quantile, portfolio)[: 1 if quick else None]:
+        print(f"- {case.__name__}, {apart(growth, case, shapes) / 1e6:.2f} MB")

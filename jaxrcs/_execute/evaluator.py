@@ -25,7 +25,7 @@ _IDENTITIES = frozenset(
     copy device_put name optimization_barrier reshard sharding_constraint stage stop_gradient
     """.split()
 )
-_COMPILED = 24  # equations without a rule whose programs are remembered
+_COMPILED = 8  # equations without a rule whose programs are remembered
 _FOLDED = 1 << 12  # entries, up to which a value that follows from constants is computed once
 
 
@@ -33,14 +33,13 @@ class Evaluator:
     """A jaxpr as a function from NumPy values to a list of them. It is planned on first use."""
 
     def __init__(self, jaxpr: Any) -> None:
-        self._jaxpr = jaxpr
-
-    @functools.cached_property
-    def _plan(self) -> "_Plan":
-        return _Graph(self._jaxpr).plan()
+        self._program = jaxpr  # until its plan, which is smaller, takes its place
 
     def __call__(self, *args: Any) -> list[Any]:
-        blank, steps, results = self._plan
+        program = self._program
+        if not isinstance(program, _Plan):
+            program = self._program = _Graph(program).plan()
+        blank, steps, results = program
         slots = [*args, *blank]
         for function, operands, slot in steps:
             slots[slot] = function(*operands(slots))

@@ -19,7 +19,7 @@ T = TypeVar("T")
 MOST_ENTRIES = 1 << 21  # of one array, beyond which NumPy's copies and single thread cost too much
 # Programs that are remembered. One holds megabytes, and takes under a second to trace again, but
 # many to compile.
-_EVALUATED, _COMPILED = 36, 1024
+_EVALUATED, _COMPILED = 24, 1024
 
 
 class Execution(NamedTuple):

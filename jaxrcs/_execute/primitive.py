@@ -36,7 +36,7 @@ def _run(*args: Any, staged: Staged, linear: int) -> list[Any]:
 
 @program_p.def_effectful_abstract_eval
 def _avals(*args: Any, staged: Staged, linear: int) -> tuple[list[Any], Any]:
-    return staged.avals, staged.jaxpr.effects
+    return staged.avals, staged.effects
 
 
 def _lower(context: Any, *args: Any, staged: Staged, linear: int) -> Any:
@@ -60,7 +60,7 @@ def _variant(
 def _batch(axis: Any, args: Any, axes: Any, *, staged: Staged, linear: int) -> tuple[Any, Any]:
     """A result that all problems share, such as their matrix, is not repeated for each."""
     key = "vmap", axis.name, axis.size, *axes
-    if all(each is None for each in axes) and not staged.jaxpr.effects:
+    if all(each is None for each in axes) and not staged.effects:
         return program_p.bind(*args, staged=staged, linear=linear), [None] * len(staged.avals)
 
     def parted(*args: Any) -> tuple[dict[int, Any], ...]:
@@ -107,15 +107,16 @@ def _transpose(cotangents: Any, *args: Any, staged: Staged, linear: int) -> list
     """A result with no cotangent is left out, since its derivative may be NaN."""
     unknown = tuple(i for i, arg in enumerate(args) if ad.is_undefined_primal(arg))
     known = [i for i in range(len(args)) if i not in unknown]
+    avals = [args[i].aval for i in unknown]  # `transposed` is kept, so it must hold no operand
     used = tuple(i for i, each in enumerate(cotangents) if not isinstance(each, ad.Zero))
 
     def transposed(*given: Any) -> list[Any]:
         def forward(*tangents: Any) -> list[Any]:
             values = dict(zip((*known, *unknown), (*given[: len(known)], *tangents), strict=True))
-            results = staged.inline(*(values[i] for i in range(len(args))))
+            results = staged.inline(*(values[i] for i in sorted(values)))
             return [results[i] for i in used]
 
-        zeros = (jnp.zeros(args[i].aval.shape, args[i].aval.dtype) for i in unknown)
+        zeros = (jnp.zeros(aval.shape, aval.dtype) for aval in avals)
         return list(jax.linear_transpose(forward, *zeros)(list(given[len(known) :])))
 
     if not used:

@@ -1,4 +1,4 @@
-"""A function of flat arrays, traced once, and the two ways to run it on known values."""
+"""A traced function of flat arrays, and the two ways to run it on known values."""
 
 import contextlib
 import functools
@@ -43,6 +43,7 @@ class Staged:
     x64: whether it was traced with `jax_enable_x64`, as all that is done to it must then be.
     load: its work, as a share of the most that is quicker on NumPy than compiled.
     tuned: whether XLA gets our options.
+    avals: those of its results.
     """
 
     def __init__(
@@ -56,8 +57,8 @@ class Staged:
         self.x64, self.load, self.tuned = x64, load, tuned
         self.name = function.__name__
         self.variants: dict[Any, Any] = {}  # what transformations have made of it
-        with self.context(), collector_paused():
-            self.jaxpr = jax.make_jaxpr(function)(*avals)
+        self._function, self._arguments = function, avals
+        self.avals, self.effects = self.jaxpr.out_avals, self.jaxpr.effects
 
     def __repr__(self) -> str:
         return self.name
@@ -87,13 +88,19 @@ class Staged:
             return [to_jax(a, aval.dtype) for a, aval in zip(found, self.avals, strict=True)]
 
     @functools.cached_property
-    def avals(self) -> list[Any]:
-        """Of its results."""
-        return self.jaxpr.out_avals
+    def jaxpr(self) -> Any:
+        def program(*args: Any) -> Any:  # JAX keeps a trace for as long as its function lives
+            return self._function(*args)
+
+        with self.context(), collector_paused():
+            return jax.make_jaxpr(program)(*self._arguments)
 
     @functools.cached_property
     def _evaluator(self) -> Evaluator:
-        return Evaluator(self.jaxpr)
+        """It takes the jaxpr, which holds megabytes and is seldom wanted again."""
+        evaluator = Evaluator(self.jaxpr)
+        vars(self).pop("jaxpr", None)
+        return evaluator
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., list[Any]]:
