@@ -345,6 +345,19 @@ def test_a_large_problem_is_solved_and_differentiated_in_float32(as_if_large):
     assert jax.grad(lambda w: fit(w).value)(0.1) == pytest.approx(abs(x).sum(), rel=1e-3)
 
 
+@pytest.mark.parametrize(("x64", "weight"), [(False, 1e4), (True, 1e13)])
+def test_the_rounding_of_heavy_terms_makes_no_exact_fit(as_if_large, x64, weight):
+    def status(y):
+        def f(x):
+            return ((x - y) ** 2).sum() + weight * jnp.abs(jnp.diff(x, 2)).sum()
+
+        with jax.enable_x64(x64):
+            return solve(f, 0 * y).status
+
+    assert status(1000 + np.random.default_rng(0).normal(size=400)) == Status.PRECISION_LIMIT
+    assert status(np.full(400, 5.0)) == Status.CONVERGED
+
+
 def test_a_run_goes_on_in_the_other_precision(tmp_path, request):
     problem, best = models.robust_regression(A, b), oracles.lad(A, b)[0]
     wide = solve(problem, max_epochs=3, checkpoint=tmp_path / "run")

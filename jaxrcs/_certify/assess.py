@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import ratio
-from .._base.types import Point, Scalar
+from .._base.types import Flag, Point, Scalar
 from .._model import Model, PrimalDual, feasibility, rounding, scales
 from .._model.rounding import SUM_ERROR, ZERO, Effects
 from .._terms import Terms, around, radius
@@ -36,6 +36,17 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
         return found
     size = jnp.minimum(size, abs(found.value))
     return found._replace(shortfall=feasibility.shortfall(model, point, error, reach, size))
+
+
+def is_masked(model: Model, best: Evidence) -> Flag:
+    """Whether f passes for zero only because the rounding of heavy terms hides the others."""
+    x, s = best.x, model.rows(best.x)
+    errors = rounding.of_rows(model, x, s).most, model.eps * abs(x).max()
+    misfit = sum(
+        jnp.where(terms.distance(t) > _EXACT_FIT * error, terms.height(t), 0).sum()
+        for terms, t, error in zip((model.H, model.g), (s, x), errors, strict=True)
+    )
+    return stopping.is_exact_fit(best) & (misfit > 0) & stopping.is_zero(misfit, best)
 
 
 def bound(model: Model, point: PrimalDual, measured: Evidence, wanted: Scalar | None) -> Evidence:

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._base.types import PyTree, Scalar
 from .._certify import narrowing, stopping
+from .._certify.assess import is_masked
 from .._certify.audit import Doubt, audit
 from .._certify.status import Status
 from .._methods.base import Engine
@@ -57,6 +58,7 @@ def conclude(objective: Objective, engine: Engine, run: Run, status: Array, tol:
         status = jnp.where(met, jnp.int32(Status.CONVERGED), status)
     elif (model := engine.model) is not None:
         held = ~stopping.is_false_zero(best, model.c, model.eps * abs(model.c), model.eps)
+        held &= ~is_masked(model, best)
         held |= value == 0
     status = jnp.where((status == Status.CONVERGED) & ~held, Status.PRECISION_LIMIT, status)
     claims = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
