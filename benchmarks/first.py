@@ -1,6 +1,6 @@
 """What a first solve costs beside a first gradient of the same f: `python -m benchmarks.first`.
 
-Each is timed in a process of its own: at its first use there, and then at new shapes.
+Each is timed in processes of its own: at its first use there, and then at new shapes.
 """
 
 import statistics
@@ -18,7 +18,7 @@ from problems import _data
 from ._memory import reset_peak
 from ._timing import apart, is_quick
 
-_ROWS, _NEW_SHAPES = 500, 3
+_ROWS, _NEW_SHAPES, _PROCESSES = 500, 3, 5
 
 
 class Case(NamedTuple):
@@ -130,8 +130,12 @@ if __name__ == "__main__":
     print("| Problem | First in a process | Ratio | A new shape | Ratio | Again |")
     print("|---|--:|--:|--:|--:|--:|")
     for name in list(CASES)[: 1 if quick else None]:
-        shapes = 1 if quick else _NEW_SHAPES
-        ours, theirs = (apart(first_calls, name, solves, shapes) for solves in (True, False))
+        shapes, processes = (1, 1) if quick else (_NEW_SHAPES, _PROCESSES)
+        pairs = [
+            [apart(first_calls, name, solves, shapes) for solves in (True, False)]
+            for _ in range(processes)
+        ]
+        ours, theirs = np.median(pairs, 0)
         cells = (
             f"{a:.2f} s against {b:.2f} | {a / b:.1f}"
             for a, b in zip(ours[:2], theirs[:2], strict=True)

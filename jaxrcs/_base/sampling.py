@@ -5,11 +5,13 @@ import numpy as np
 from jax import Array
 
 from .ordering import in_order
+from .tracing import traced_once
 
 _SAMPLES = 64  # enough for a median to withstand a third of the entries being wild
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and miss any period in the rows
 
 
+@traced_once
 def sample(values: Array) -> Array:
     """A fixed number of entries, from all over the vector."""
     positions = np.sort(np.arange(_SAMPLES) * _GOLDEN % 1)
@@ -17,6 +19,7 @@ def sample(values: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@traced_once
 def median(samples: Array, skipped: Array) -> Array:
     """Along the last axis, of the entries that are not `skipped`; 0 if there are none."""
     middle = ((~skipped).sum(-1, keepdims=True, dtype=jnp.int32) - 1) // 2

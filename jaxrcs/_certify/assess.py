@@ -41,11 +41,12 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
 def is_masked(model: Model, best: Evidence) -> Flag:
     """Whether f passes for zero only because the rounding of heavy terms hides the others."""
     x, s = best.x, model.rows(best.x)
-    errors = rounding.of_rows(model, x, s).most, model.eps * abs(x).max()
-    misfit = sum(
-        jnp.where(terms.distance(t) > _EXACT_FIT * error, terms.height(t), 0).sum()
-        for terms, t, error in zip((model.H, model.g), (s, x), errors, strict=True)
-    )
+
+    def beyond(terms: Terms, t: Array, error: Array) -> Scalar:
+        return jnp.where(terms.distance(t) > _EXACT_FIT * error, terms.height(t), 0).sum()
+
+    misfit = beyond(model.H, s, rounding.of_rows(model, x, s).most)
+    misfit += beyond(model.g, x, model.eps * abs(x).max())
     return stopping.is_exact_fit(best) & (misfit > 0) & stopping.is_zero(misfit, best)
 
 

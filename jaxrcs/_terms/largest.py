@@ -6,6 +6,7 @@ from jax import Array, lax
 from .._base.control import ratio
 from .._base.node import static
 from .._base.ordering import bisect, kth_largest
+from .._base.tracing import traced_once
 from .base import Prox
 from .joint import ROUNDINGS, Joint
 
@@ -24,6 +25,7 @@ class Largest(Joint):
     k: Array
     is_maximum: bool = static()  # that k is 1
 
+    @traced_once
     def level(self, t: Array) -> Array:
         """For each entry, the k-th largest of its group."""
         groups, t = self.groups, jnp.where(self.present, lax.stop_gradient(t), -jnp.inf)
@@ -32,6 +34,7 @@ class Largest(Joint):
         )
         return groups.spread(jnp.where(level == -jnp.inf, 0, level))
 
+    @traced_once
     def value(self, t: Array) -> Array:
         """XLA may compute `t` twice, a bit apart. In this form a missed tie does no harm."""
         level = self.level(t)
@@ -40,6 +43,7 @@ class Largest(Joint):
     def height(self, t: Array) -> Array:
         return abs(self.slope(t) * t)
 
+    @traced_once
     def slope(self, t: Array) -> Array:
         """Entries that tie at the level share what the larger ones leave of k."""
         level, total = self.level(t), self.groups.total

@@ -6,34 +6,26 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from .._base.control import finite, ratio
 from .._base.node import static
+from .._base.tracing import traced_once
 from .._base.types import Flag
 from .base import Function, Prox, Terms, total
 
 T = TypeVar("T")
 
-_SHAPES = 16  # for which a method remembers its trace
-
 
 def _traced_once(method: Callable[..., T]) -> Callable[..., T]:
-    """For one that reads only the tables. A solve calls it dozens of times at the same shapes."""
-
-    @functools.lru_cache(_SHAPES)
-    def jitted(shapes: tuple[Any, ...]) -> Callable[..., T]:
-        """One for each, since JAX would keep the traces of all shapes for ever."""
-        return jax.jit(lambda *args, **options: method(*args, **options), inline=True)
+    """For one that reads only the tables."""
+    once = traced_once(method)
 
     @functools.wraps(method)
     def call(terms: "Piecewise", *args: Any, **options: Any) -> T:
-        return jitted(tuple(map(jnp.shape, args)))(
-            dataclasses.replace(terms, functions=()), *args, **options
-        )
+        return once(dataclasses.replace(terms, functions=()), *args, **options)
 
     return call
 
