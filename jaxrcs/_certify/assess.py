@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import ratio
+from .._base.control import ratio, when
 from .._base.types import Flag, Point, Scalar
 from .._model import Model, PrimalDual, feasibility, rounding, scales
 from .._model.rounding import SUM_ERROR, ZERO, Effects
@@ -40,14 +40,17 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
 
 def is_masked(model: Model, best: Evidence) -> Flag:
     """Whether f passes for zero only because the rounding of heavy terms hides the others."""
-    x, s = best.x, model.rows(best.x)
 
     def beyond(terms: Terms, t: Array, error: Array) -> Scalar:
         return jnp.where(terms.distance(t) > _EXACT_FIT * error, terms.height(t), 0).sum()
 
-    misfit = beyond(model.H, s, rounding.of_rows(model, x, s).most)
-    misfit += beyond(model.g, x, model.eps * abs(x).max())
-    return stopping.is_exact_fit(best) & (misfit > 0) & stopping.is_zero(misfit, best)
+    def hides_misfit() -> Flag:
+        x, s = best.x, model.rows(best.x)
+        misfit = beyond(model.H, s, rounding.of_rows(model, x, s).most)
+        misfit += beyond(model.g, x, model.eps * abs(x).max())
+        return (misfit > 0) & stopping.is_zero(misfit, best)
+
+    return when(stopping.is_exact_fit(best), hides_misfit, jnp.array(False))
 
 
 def bound(model: Model, point: PrimalDual, measured: Evidence, wanted: Scalar | None) -> Evidence:
