@@ -64,6 +64,7 @@ def _bound(eqn: Any) -> Callable[..., Any]:
 
     def bind(*values: Any) -> Any:
         found = compiled(*(to_jax(a, aval.dtype) for a, aval in zip(values, avals, strict=True)))
+        jax.block_until_ready(found)  # or a failed allocation would be waited on for ever
         return list(map(to_numpy, found)) if primitive.multiple_results else to_numpy(found)
 
     return bind

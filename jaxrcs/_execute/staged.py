@@ -82,7 +82,8 @@ class Staged:
         with jax.core.eval_context(), self.context():
             MAPPINGS.make_room()
             if not is_evaluated(self.load, args):
-                return self._compiled(*args)
+                # Reading a result before its allocation has failed would wait for ever.
+                return jax.block_until_ready(self._compiled(*args))
             with np.errstate(all="ignore"), one_blas_thread(), collector_paused():
                 found = self._evaluator(*map(to_numpy, args))
             return [to_jax(a, aval.dtype) for a, aval in zip(found, self.avals, strict=True)]

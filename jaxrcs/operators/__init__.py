@@ -13,7 +13,7 @@ import numpy as np
 from .._base.arrays import as_numbers, is_real, unmasked, working_dtype
 from .._base.limits import require_memory
 from ._base import Operator
-from ._disk import File, OnDisk, mapping_of
+from ._disk import OnDisk, mapping_of
 from ._hadamard import Hadamard
 from ._sparse import Sparse
 from ._upload import staged, upload
@@ -56,7 +56,7 @@ def as_operator(A: Any) -> Operator | jax.Array:
         A = A.update_layout(n_batch=0, n_dense=0)
         return Sparse.from_entries(A.data, A.indices, A.shape)
     if mapping_of(A) is not None:
-        return OnDisk(File(A))
+        return OnDisk.of(A)
     require_memory(
         A.size * jax.dtypes.canonicalize_dtype(A.dtype).itemsize,
         f"A dense matrix of shape {A.shape}",

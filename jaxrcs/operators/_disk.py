@@ -4,8 +4,9 @@ import contextlib
 import inspect
 import mmap
 import os
+import weakref
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -45,45 +46,104 @@ def refuse_casts(function: Any) -> None:
 
 
 class File:
-    """A mapped array as a static value: equal only to the same view of the same mapping."""
+    """A view of a mapped file as a static value: equal only to the same view of the same mapping.
+
+    Caches keep static values, so it holds the mapping weakly. A program that outlives the caller's
+    array, as under `jit`, maps the file again.
+    """
 
     def __init__(self, array: np.ndarray) -> None:
-        self.array = array
-        self._identity = (array.ctypes.data, array.shape, array.strides, array.dtype)
+        mapping = mapping_of(array)
+        assert mapping is not None
+        self.shape, self._mapping = array.shape, weakref.ref(mapping)
+        offset = array.ctypes.data - np.frombuffer(mapping, np.uint8).ctypes.data
+        self._view = array.dtype, offset, array.strides
+        # A copy-on-write mapping holds edits that the file does not.
+        self._is_shared = getattr(array, "mode", "c") != "c"
+        self._source = _Source.of(array, len(mapping)) if self._is_shared else None
+        self._hash = hash((self._mapping, self.shape, self._view))
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, File) and self._identity == other._identity
+        def identity(file: File) -> Any:
+            return file._mapping, file.shape, file._view
+
+        return isinstance(other, File) and identity(self) == identity(other)
 
     def __repr__(self) -> str:
-        return f"File(shape={self.array.shape}, dtype={self.array.dtype})"
+        return f"File(shape={self.shape}, dtype={self._view[0]})"
+
+    def entries(self) -> np.ndarray:
+        mapping = self._mapping() or (self._source and self._source.mapped())
+        if mapping is None:
+            raise ValueError(
+                f"The memory-mapped matrix of shape {self.shape} was let go of, and its file is "
+                "gone or has changed. Keep the array for as long as a jitted function uses it."
+            )
+        dtype, offset, strides = self._view
+        return np.ndarray(self.shape, dtype, mapping, offset, strides)
 
     def tiles(self, start: int, width: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Cut a block of columns into small tiles along the file's own order."""
-        block = np.asarray(self.array)[:, start : start + width]
+        block = self.entries()[:, start : start + width]
+        mapping = mapping_of(block)
+        assert mapping is not None
         axis = int(abs(block.strides[1]) > abs(block.strides[0]))
         count = max(1, _TILE_BYTES // max(abs(block.strides[axis]), 1))
         for first in range(0, block.shape[axis], count):
             part = slice(first, first + count)
             rows, columns = (slice(None), part) if axis else (part, slice(None))
             yield rows, columns, block[rows, columns]
-            self._release()
+            if self._is_shared and os.name == "posix":  # hand the pages back to the page cache
+                mapping.madvise(mmap.MADV_DONTNEED)
 
-    def _release(self) -> None:
-        """Hand the pages back to the page cache. A copy-on-write mapping would lose its edits."""
-        mapping = mapping_of(self.array)
-        if mapping and os.name == "posix" and getattr(self.array, "mode", "c") != "c":
-            mapping.madvise(mmap.MADV_DONTNEED)
+
+class _Source(NamedTuple):
+    """Where a mapping came from."""
+
+    path: str
+    start: int
+    length: int
+    stamp: tuple[int, int] | None
+
+    @classmethod
+    def of(cls, array: Any, length: int) -> "_Source | None":
+        start = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY
+        return array.filename and cls(array.filename, start, length, _stamp(array.filename))
+
+    def mapped(self) -> mmap.mmap | None:
+        if self.stamp is None or _stamp(self.path) != self.stamp:
+            return None
+        with open(self.path, "rb") as file:
+            return mmap.mmap(file.fileno(), self.length, access=mmap.ACCESS_READ, offset=self.start)
+
+
+def _stamp(path: str) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns
 
 
 class OnDisk(Operator):
     file: File = eqx.field(static=True)
 
+    @classmethod
+    def of(cls, array: np.ndarray) -> "OnDisk":
+        operator = cls(File(array))
+        weakref.finalize(operator, id, array)  # holds the array for as long as the operator lives
+        return operator
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """With its entries, as a `numpy.memmap` is pickled."""
+        return jax.numpy.asarray, (self.file.entries(),)
+
     @property
     def shape(self) -> tuple[int, int]:
-        return self.file.array.shape[0], self.file.array.shape[1]
+        return self.file.shape[0], self.file.shape[1]
 
     def _mv(self, x: Point) -> Rows:
         return self._block_mv(0, x)
