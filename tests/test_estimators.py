@@ -3,9 +3,9 @@
 Nearly all the data here fits the smallest padded shape, so each loss and penalty compiles once.
 """
 
-import dataclasses
 import importlib
 import pickle
+import signal
 import sys
 
 import jax
@@ -24,10 +24,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import check_estimator
 
-from jaxrcs import Status, losses, penalties, solve
-from jaxrcs.estimators import LinearSVC, QuantileRegressor, RobustRegressor, _base
+from jaxrcs import losses, penalties
+from jaxrcs._run.plan import Plan
+from jaxrcs.estimators import LinearSVC, QuantileRegressor, RobustRegressor, _robust
 from jaxrcs.estimators._design import Design
 from jaxrcs.estimators._samples import distinct
+
+from .test_long_runs import keyboard  # noqa: F401
 
 DIABETES = datasets.load_diabetes(return_X_y=True, scaled=False)
 CANCER = datasets.load_breast_cancer(return_X_y=True)
@@ -267,13 +270,62 @@ def test_a_spent_budget_warns(model, data):
     assert caught[0].filename == __file__
 
 
-def test_an_interrupt_is_passed_on(monkeypatch):
-    def interrupted(*args, **options):
-        return dataclasses.replace(solve(*args, **options), status=Status.INTERRUPTED)
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [*EACH, (QuantileRegressor(quantile=[0.48, 0.5], alpha=0, non_crossing=True), DIABETES)],
+)
+@pytest.mark.usefixtures("keyboard")
+def test_ctrl_c_in_any_solve_of_a_fit_stops_a_grid_search(model, data, monkeypatch):
+    advance, calls, fatal = Plan.advance, [], []
 
-    monkeypatch.setattr(_base, "solve", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        QuantileRegressor().fit(*DIABETES)
+    def counted(*args):
+        calls.append(None)
+        if len(calls) in fatal:
+            signal.raise_signal(signal.SIGINT)
+        return advance(*args)
+
+    monkeypatch.setattr(Plan, "advance", counted)
+    clone(model).fit(*data)
+    rows = np.arange(len(data[1]))
+    for call in range(1, len(calls) + 1):
+        calls[:], fatal[:] = [], [call]
+        with pytest.raises(KeyboardInterrupt):
+            GridSearchCV(model, {"max_iter": [3000, 2000]}, cv=[(rows, rows)]).fit(*data)
+        assert len(calls) == call
+
+
+PARAMETERS = {
+    "elastic_net": {"l1_ratio": 0.3},
+    "mcp": {"gamma": 2.5},
+    "scad": {"gamma": 2.5},
+    "bounds": {"lower": [0, -1, -1, -1], "upper": 0.5},
+    "group_l2": {"groups": [0, 0, 1, 1]},
+}
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("name", sorted(_robust._PENALTIES, key="group_l2".__ne__))
+def test_each_named_penalty_is_its_function(name):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 4))
+    y = X @ [2, -1, 0, 0] + 3 + 0.1 * rng.laplace(size=60)
+    for params in {}, PARAMETERS.get(name, {}):
+        own = getattr(penalties, name)(*([] if name == "bounds" else [0.2]), **params)
+        named = RobustRegressor(penalty=name, alpha=0.2, penalty_params=params).fit(X, y)
+        given = RobustRegressor(penalty=own).fit(X, y)
+        np.testing.assert_allclose(named.coef_, given.coef_, atol=2e-3)
+        assert named.intercept_ == pytest.approx(given.intercept_, abs=2e-3)
+
+
+def test_balanced_classes_count_rows_and_not_their_weights():
+    X, y = (part[:250] for part in CANCER)
+    weights = np.where(y, 4.0, 1.0) * np.random.default_rng(0).integers(1, 4, 250)
+    options = {"C": 0.01, "class_weight": "balanced"}
+    theirs = svm.SVC(kernel="linear", tol=1e-9, **options).fit(X, y, weights)
+    ours = LinearSVC(tol=1e-10, **options).fit(X, y, weights)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-4)
 
 
 @pytest.mark.slow
@@ -352,6 +404,7 @@ def test_a_penalty_sees_alpha_but_not_the_intercept(penalty, params, expected):
         (LinearSVC(penalty="l3"), ValueError, '"l1" or "l2"'),
         (LinearSVC(class_weight="equal"), ValueError, "balanced"),
         (LinearSVC(class_weight={0: -1}), ValueError, "nonnegative"),
+        (RobustRegressor(penalty="nuclear"), ValueError, "one of.*'mcp', 'scad'"),
         (RobustRegressor(loss="l1"), ValueError, "one of.*huber"),
         (RobustRegressor(loss="huber", loss_params={"epsilon": 1}), ValueError, "takes.*delta"),
         (RobustRegressor(penalty="scad", penalty_params={"gamma": 1}), ValueError, "above 1"),

@@ -13,7 +13,9 @@ from ._base import Function, LinearRegressor, number, pinball
 from ._design import Design
 
 _LOSSES = {name: getattr(losses, name) for name in losses.__all__}
-_PENALTIES = {name: getattr(penalties, name) for name in penalties.__all__ if name != "Penalty"}
+_NOT_FOR_VECTORS = "Penalty", "nuclear"
+_PENALTIES = {n: getattr(penalties, n) for n in penalties.__all__ if n not in _NOT_FOR_VECTORS}
+_SET_BY_THE_FIT = "r", "weight", "axis"
 
 
 class RobustRegressor(LinearRegressor):
@@ -21,8 +23,8 @@ class RobustRegressor(LinearRegressor):
 
     Args:
         loss: the name of a function in `jaxrcs.losses`, or an elementwise JAX function.
-        penalty: None, the name of a function in `jaxrcs.penalties`, an object that one of them
-            returned, or a JAX function from `w` to a scalar.
+        penalty: None, the name of a function in `jaxrcs.penalties` other than "nuclear", an object
+            that one of them returned, or a JAX function from `w` to a scalar.
         alpha: the `weight` of a named penalty, and a factor on any other. 0 turns it off.
         loss_params: keyword arguments of the loss, such as `{"delta": 2.0}` for "huber".
         penalty_params: keyword arguments of the penalty, such as `{"gamma": 2.5}` for "mcp".
@@ -84,8 +86,8 @@ class RobustRegressor(LinearRegressor):
             own = functools.partial(self.penalty, **(self.penalty_params or {}))
             return _on_features(own, alpha, design.features) if alpha else nothing
         function, params = _look_up("penalty", self.penalty, _PENALTIES, self.penalty_params)
-        if self.penalty == "bounds":
-            return _on_features(function(**params), 1.0, design.features) if alpha else nothing
+        if self.penalty in ("bounds", "group_l2"):  # their parameters are by feature
+            return _on_features(function(**params), alpha, design.features) if alpha else nothing
         if self.penalty in ("l1", "l2"):
             function, params = penalties.elastic_net, {"l1_ratio": float(self.penalty == "l1")}
         params = {name: number(name, value, 0) for name, value in params.items()}
@@ -103,7 +105,7 @@ def _look_up(
     """The built-in of that name, and the keyword arguments once they are known to fit it."""
     if not isinstance(name, str) or name not in table:
         raise ValueError(f"{kind} must be a function or one of {sorted(table)}, got {name!r}.")
-    known = [key for key in inspect.signature(table[name]).parameters if key not in ("r", "weight")]
+    known = [key for key in inspect.signature(table[name]).parameters if key not in _SET_BY_THE_FIT]
     if unknown := sorted(set(params or {}) - set(known)):
         raise ValueError(
             f"{kind}_params has {unknown}, but the {name} {kind} takes {known or 'no parameters'}."

@@ -26,7 +26,7 @@ class LinearSVC(ClassifierMixin, LinearModel):
         penalty: "l2", or "l1" for `‖w‖₁` in place of `‖w‖²/2`.
         fit_intercept: whether to fit `c`, which is never penalised.
         class_weight: a factor on the weights of each class's rows: a dict by label, or "balanced"
-            to give every class the same total.
+            for the inverse of their share of the rows, whatever their sample weights.
         tol: the relative accuracy of the objective.
         max_iter: the most epochs to run for each class.
 
@@ -66,6 +66,7 @@ class LinearSVC(ClassifierMixin, LinearModel):
         X, y = validate_data(self, unmasked("X", X), unmasked("y", y), **FEATURES)
         check_classification_targets(y)
         labels, codes = np.unique(y, return_inverse=True)
+        counts = np.bincount(codes)
         X, codes, weights = distinct(X, codes, check_weights(sample_weight, len(y)))
         present = np.unique(codes)
         if present.size < 2:
@@ -73,7 +74,7 @@ class LinearSVC(ClassifierMixin, LinearModel):
                 "LinearSVC needs rows of positive weight from at least two classes, but got one "
                 f"class: {labels[present[0]]}."
             )
-        weights = weights * self._class_factors(labels, codes, weights)
+        weights = weights * self._class_factors(labels, codes, counts)
 
         fits = []
         with jax.enable_x64(True):
@@ -102,12 +103,11 @@ class LinearSVC(ClassifierMixin, LinearModel):
         ]
 
     def _class_factors(
-        self, labels: np.ndarray, codes: np.ndarray, weights: np.ndarray
+        self, labels: np.ndarray, codes: np.ndarray, counts: np.ndarray
     ) -> np.ndarray:
-        """What `class_weight` multiplies each row's weight by."""
+        """What `class_weight` multiplies each row's weight by. `counts` are the rows by class."""
         if self.class_weight == "balanced":
-            totals = np.bincount(codes, weights)
-            return totals.sum() / (np.count_nonzero(totals) * totals[codes])
+            return counts[np.unique(codes)].mean() / counts[codes]
         if not isinstance(self.class_weight, Mapping | None):
             raise ValueError(
                 f'class_weight must be a dict, "balanced" or None, got {self.class_weight!r}.'
