@@ -142,7 +142,7 @@ def test_rounding_in_a_heavy_term_does_not_pass_for_an_exact_fit():
     optimum, _ = oracles.clarabel(
         lambda x: cp.mean(cp.abs(A @ x - b)), 4, lambda x: [cp.sum(x) == 1]
     )
-    assert not solution.converged or solution.value <= optimum * (1 + 1e-4)
+    assert solution.converged and solution.value == pytest.approx(optimum, rel=1e-4)
 
 
 def family(seed, derivatives, **choices):
@@ -191,9 +191,7 @@ def test_random_objectives(family, derivatives):
     results = [checks.run(family, index, derivatives, family.seed == 1001) for index in range(12)]
     assert not [(r.index, r.faults) for r in results if r.faults]
     assert sum(r.judged for r in results) >= 10
-    assert family.dtype == "float32" or all(
-        r.status in ("CONVERGED", "INFEASIBLE") for r in results
-    )
+    assert all(r.status in ("CONVERGED", "INFEASIBLE") for r in results)
     assert not derivatives or sum(r.derivatives for r in results) >= 12
 
 
@@ -275,11 +273,11 @@ def test_a_bound_that_holds_nothing_does_not_make_the_minimiser_unique():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("index", [6, 12])
-def test_maxima_in_float32_lose_no_tie_and_an_offset_excuses_no_violation(index):
+@pytest.mark.parametrize(("index", "status"), [(6, "CONVERGED"), (12, "PRECISION_LIMIT")])
+def test_maxima_in_float32_lose_no_tie_and_an_offset_excuses_no_violation(index, status):
     result = checks.run(Family.draw(17), index, derivatives=False)
     assert result.judged and not result.faults
-    assert index == 12 or result.status == "CONVERGED"
+    assert result.status == status
 
 
 @pytest.mark.slow

@@ -293,7 +293,10 @@ def test_a_working_set_with_no_solution_does_not_lead_uphill(seed):
     solution = solve(problem, 1e7 * rng.normal(size=D).astype("f4"))
     assert solution.history.value[1] <= solution.history.value[0]
     assert solution.value < 1e-4 * solution.history.value[0]
-    assert not solution.converged or solution.value <= (1 + 1e-4) * quantile_optimum(A, b, 0.95)
+    # The equal columns' entries stay near ±1e7, where float32 holds their sum only to a unit.
+    optimum = quantile_optimum(A, b, 0.95)
+    assert solution.status == Status.PRECISION_LIMIT
+    assert 0 <= solution.value - optimum <= solution.gap <= 1e-2 * optimum
 
 
 @pytest.mark.parametrize("start", [0.0, 1e6])
