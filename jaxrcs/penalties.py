@@ -2,6 +2,7 @@
 
 Pass one as `penalty=`, or call it inside your own `h`; add them with `+`. A parameter is a number,
 an array with a value per entry, or a pytree like `x`: `l1({"w": 0.1, "intercept": 0.0})`.
+A list of numbers is by leaf where `x` is a list of its length, and else by entry.
 An infinite weight holds its entry at zero. A complex entry counts by its modulus, and bounds
 hold for both of its parts.
 """
@@ -18,10 +19,10 @@ from jax import Array
 
 from . import losses
 from ._base import settings
-from ._base.arrays import lists_to_arrays
+from ._base.arrays import is_list_of_numbers, lists_to_arrays
 from ._base.checks import require_range
 from ._base.control import is_traced
-from ._base.node import unchecked
+from ._base.node import Node, unchecked
 from ._base.types import PyTree, Scalar
 
 __all__ = ["Penalty", "bounds", "elastic_net", "group_l2", "l1", "l2", "mcp", "nuclear", "scad"]
@@ -73,19 +74,19 @@ def l2(weight: PyTree = 1.0) -> Penalty:
 
 def elastic_net(weight: PyTree = 1.0, l1_ratio: Any = 0.5) -> Penalty:
     """`l1(weight × l1_ratio) + l2(weight × (1 − l1_ratio))`, as in scikit-learn."""
-    l1_ratio = require_range("l1_ratio", l1_ratio, 0, 1)
+    l1_ratio = _in_range("l1_ratio", l1_ratio, 0, 1)
     return _weighted(_elastic_net, weight, l1_ratio)
 
 
 def mcp(weight: PyTree = 1.0, gamma: Any = 3.0) -> Penalty:
     """`Σ losses.mcp(xᵢ, weight, gamma)`: like `l1` near zero, flat beyond `gamma × weight`."""
-    gamma = require_range("gamma", gamma, 0, open_below=True)
+    gamma = _in_range("gamma", gamma, 0, open_below=True)
     return _weighted(losses.mcp, weight, gamma)
 
 
 def scad(weight: PyTree = 1.0, gamma: Any = 3.7) -> Penalty:
     """`Σ losses.scad(xᵢ, weight, gamma)`: `l1` up to `weight`, flat beyond `gamma × weight`."""
-    gamma = require_range("gamma", gamma, 1, open_below=True)
+    gamma = _in_range("gamma", gamma, 1, open_below=True)
     return _weighted(losses.scad, weight, gamma)
 
 
@@ -97,11 +98,8 @@ def bounds(lower: PyTree = -np.inf, upper: PyTree = np.inf) -> Penalty:
     """
     lower = -np.inf if lower is None else _parameter("lower", lower)
     upper = np.inf if upper is None else _parameter("upper", upper)
-    alike = len({jax.tree.structure(lower), jax.tree.structure(upper)}) == 1
-    if alike and not is_traced((lower, upper)):
-        for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
-            if not np.all(np.less_equal(low, high)):
-                raise ValueError(f"lower must be at most upper, got {low} and {high}.")
+    if not is_traced((lower, upper)):
+        _require_order(*jax.tree.map(_unlisted, (lower, upper), is_leaf=_is_listed))
     return _penalty(_bounds, lower, upper)
 
 
@@ -136,6 +134,12 @@ def nuclear(weight: PyTree = 1.0) -> Penalty:
     8.0
     """
     return _penalty(_nuclear, _finite_weight(weight))
+
+
+class _Listed(Node):
+    """A list of numbers. Only `x` can tell whether it is by leaf or by entry."""
+
+    values: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,7 +200,7 @@ def _as_float(value: Any) -> Any:
 
 def _weighted(function: Callable[..., Array], weight: PyTree, *others: PyTree) -> Penalty:
     """An elementwise penalty, with bounds of zero in place of infinite weights."""
-    weight = _weight(weight)
+    weight = _in_range("weight", weight, 0)
     if not _has_infinity(weight):
         return _penalty(function, weight, *others)
     finite = jax.tree.map(lambda w: np.where(np.isinf(w), 0.0, w), weight)
@@ -206,7 +210,7 @@ def _weighted(function: Callable[..., Array], weight: PyTree, *others: PyTree) -
 
 
 def _finite_weight(weight: PyTree) -> PyTree:
-    if _has_infinity(weight := _weight(weight)):
+    if _has_infinity(weight := _in_range("weight", weight, 0)):
         raise ValueError(
             "The weight of a group or a matrix must be finite. Hold its entries at zero with "
             "constraints=, or leave them out of x."
@@ -214,13 +218,32 @@ def _finite_weight(weight: PyTree) -> PyTree:
     return weight
 
 
-def _weight(weight: PyTree) -> PyTree:
-    weight = _parameter("weight", weight)
-    return jax.tree.map(lambda value: require_range("weight", value, 0), weight)
+def _in_range(name: str, value: PyTree, *limits: float, **options: bool) -> PyTree:
+    value = _parameter(name, value)
+    return jax.tree.map(lambda each: require_range(name, each, *limits, **options), value)
+
+
+def _require_order(lower: PyTree, upper: PyTree) -> None:
+    if len({jax.tree.structure(lower), jax.tree.structure(upper)}) == 1:
+        for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
+            if not np.all(np.less_equal(low, high)):
+                raise ValueError(f"lower must be at most upper, got {low} and {high}.")
 
 
 def _parameter(name: str, value: PyTree) -> PyTree:
-    return lists_to_arrays(settings.numbers_only(value), name)
+    def convert(node: Any) -> Any:
+        array = lists_to_arrays(node, name)
+        return _Listed(array) if is_list_of_numbers(node) else array
+
+    return jax.tree.map(convert, settings.numbers_only(value), is_leaf=is_list_of_numbers)
+
+
+def _is_listed(node: Any) -> bool:
+    return isinstance(node, _Listed)
+
+
+def _unlisted(node: Any) -> Any:
+    return node.values if _is_listed(node) else node
 
 
 def _has_infinity(weight: PyTree) -> bool:
@@ -244,10 +267,15 @@ def _per_leaf(parameter: PyTree, x: PyTree) -> list[Any]:
     values: list[Any] = []
 
     def spread(value: Any, part: PyTree) -> None:
-        values.extend([value] * len(jax.tree.leaves(part)))
+        array = _unlisted(value)
+        if _is_listed(value) and isinstance(part, list) and np.shape(array)[:1] == (len(part),):
+            for row, item in zip(array, part, strict=True):
+                spread(_Listed(row), item)
+        else:
+            values.extend([array] * len(jax.tree.leaves(part)))
 
     try:
-        jax.tree.map(spread, parameter, x, is_leaf=lambda node: node is None)
+        jax.tree.map(spread, parameter, x, is_leaf=lambda node: node is None or _is_listed(node))
     except ValueError as error:
         raise _misfit(parameter, x) from error
     return values
@@ -262,6 +290,7 @@ def _fitted(value: Any, like: Array) -> Array:
 
 
 def _misfit(parameter: PyTree, x: PyTree) -> ValueError:
+    parameter = jax.tree.map(_unlisted, parameter, is_leaf=_is_listed)
     return ValueError(
         f"A penalty parameter of shape {jax.tree.map(np.shape, parameter)} does not fit x, or its "
         f"groups, of shape {jax.tree.map(np.shape, x)}. Give one number, or one per leaf or entry."

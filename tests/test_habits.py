@@ -12,7 +12,7 @@ from jaxrcs import RCS, Composite, explain, losses, models, penalties, solve, st
 from . import oracles
 
 A, b = oracles.regression_data()
-X0 = np.zeros(5)
+X0, KEY = np.zeros(5), jax.random.key(0)
 
 
 def complex_normal(seed, *shape):
@@ -33,7 +33,7 @@ def test_a_plain_function_is_a_problem():
 
 class Scaled(eqx.Module):
     weight: jax.Array
-    factor: float
+    factor: float = eqx.field(static=True)
     columns: jax.Array
     repeats: int
     link: object
@@ -88,9 +88,75 @@ def test_a_module_of_numbers_is_all_unknowns():
         return jnp.abs(p.slope - 2).sum() + jnp.abs(p.level - 3)
 
     assert solve(f, Record(0.0, 0)).x.level == pytest.approx(3)
-    with pytest.warns(UserWarning, match=r"Record.level .*static=True") as caught:
-        assert solve(f, Record(jnp.zeros(()), 0.0)).x.level == pytest.approx(3)
-    assert caught[0].filename == __file__
+    assert solve(f, Record(jnp.zeros(()), jnp.zeros(()))).x.level == pytest.approx(3)
+
+
+class Labelled(eqx.Module):
+    slope: jax.Array
+    level: float
+    extra: object
+
+
+@pytest.mark.parametrize("extra", [None, "name", jnp.tanh, True, jnp.arange(2)])
+def test_a_python_float_is_read_alike_whatever_the_other_fields(extra):
+    def f(p):
+        return jnp.abs(p.slope - 2) + jnp.abs(p.level - 3)
+
+    for level in 0.0, 0:
+        with pytest.raises(ValueError, match=r"Labelled\.level .*jnp.asarray.*static=True"):
+            solve(f, Labelled(jnp.zeros(()), level, extra))
+    limited = Composite(lambda p: jnp.abs(p.slope), constraints=lambda p: p.slope >= p.level)
+    with pytest.raises(ValueError, match=r"Labelled\.level"):
+        solve(limited, Labelled(jnp.zeros(()), 1.0, extra))
+    for start in Labelled(0.0, 0.0, extra), Labelled(jnp.zeros(()), jnp.zeros(()), extra):
+        assert solve(f, start).x.level == pytest.approx(3)
+
+
+def test_a_python_float_that_cannot_be_an_unknown_stays():
+    def f(p):
+        return jnp.abs(p.slope - (p.level if p.level > 1 else 0))
+
+    problem = Composite(f, penalty=penalties.l1(0.5))
+    solution = solve(problem, Labelled(jnp.zeros(()), 4.0, 0.25))
+    assert (solution.x.level, solution.x.extra) == (4.0, 0.25)
+    assert solution.converged and solution.value == pytest.approx(2)
+
+
+def test_the_layers_of_equinox_keep_their_floats():
+    dropout = eqx.nn.Dropout(0.25)
+    layers = [eqx.nn.LayerNorm(5), eqx.nn.Lambda(eqx.nn.PReLU()), dropout]
+    layers.append(eqx.nn.Linear(5, 1, key=KEY))
+
+    def f(net):
+        return jnp.abs(jax.vmap(lambda a: net(a, key=KEY)[0])(A) - b).mean()
+
+    net = eqx.nn.Sequential(layers)
+    solution = solve(f, net, RCS(), max_epochs=5)
+    assert solution.x[2].p == 0.25 and solution.value < f(net)
+    beside = solve(lambda p: jnp.abs(p[0] - p[1].p), (0.0, dropout))
+    assert beside.x[1].p == 0.25 and beside.x[0] == pytest.approx(0.25)
+
+
+def test_a_list_of_numbers_is_by_leaf_where_x_is_such_a_list():
+    x = [np.array([1.0, -2.0]), np.array([10.0, 20.0])]
+    assert penalties.l1([1.0, 0.0])(x) == 3
+    assert penalties.l1([[1, 2], [3, 4]])(x) == 115
+    assert penalties.l1([[1, 2], 0.5])(x) == 20
+    assert penalties.l1([[1, 0], [0, 2]])([x, x]) == 63
+    assert penalties.l1({"a": [0, 1]})({"a": x}) == 30
+    assert penalties.l1([np.inf, 1.0])([0 * x[0], x[1]]) == 30
+    assert penalties.elastic_net(1.0, [1.0, 0.0])(x) == 253
+    assert penalties.mcp(1.0, [1.0, 4.0])(x) == 5
+    assert penalties.group_l2([0, 2])(x) == pytest.approx(2 * 500**0.5)
+    assert penalties.bounds([-2, 10], [1, 20])(x) == 0
+    assert jax.jit(lambda penalty: penalty(x))(penalties.l1([1.0, 0.0])) == 3
+    assert penalties.l1([1.0, 0.0])(x[1]) == 10
+    assert penalties.l1(np.array([1.0, 0.0]))(x) == 11
+    with pytest.raises(ValueError, match="at most upper"):
+        penalties.bounds([0, 2], 1)
+
+    problem = Composite(lambda x: sum(x).sum(), penalty=penalties.bounds([1, -3]))
+    np.testing.assert_allclose(solve(problem, x).x, [[1, 1], [-3, -3]])
 
 
 @pytest.mark.slow

@@ -43,19 +43,26 @@ def working_dtype(dtype: Any, default: Any = float) -> Any:
     return jax.dtypes.canonicalize_dtype(dtype.newbyteorder("=") if keeps else default)
 
 
-def lists_to_arrays(tree: Any, name: str = "x0") -> Any:
-    """Read each (nested) list of plain numbers, and each pandas object, as one array."""
+def is_list_of_numbers(node: Any) -> bool:
+    """Of plain ones, nested to the shape of an array."""
+    return isinstance(node, list) and _shape_of(node) is not None
 
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(
-            isinstance(item, numbers.Number) or is_numbers(item) for item in node
-        )
+
+def lists_to_arrays(tree: Any, name: str = "x0") -> Any:
+    """Read each list of numbers, and each pandas object, as one array."""
 
     def convert(node: Any) -> Any:
-        is_array = isinstance(node, np.ndarray) or is_numbers(node) or hasattr(node, "to_numpy")
+        is_array = isinstance(node, np.ndarray | list) or hasattr(node, "to_numpy")
         return as_numbers(name, node) if is_array else node
 
-    return jax.tree.map(convert, tree, is_leaf=is_numbers)
+    return jax.tree.map(convert, tree, is_leaf=is_list_of_numbers)
+
+
+def _shape_of(node: Any) -> tuple[int, ...] | None:
+    if not isinstance(node, list):
+        return () if isinstance(node, numbers.Number) else None
+    shape, *others = set(map(_shape_of, node)) or {()}
+    return None if shape is None or others else (len(node), *shape)
 
 
 def _of_objects(name: str, array: np.ndarray, columns: Any) -> np.ndarray:

@@ -1,21 +1,22 @@
 """From what the caller passed to a `Composite` of the unknowns alone, and its start."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.tree_util import Partial
 
 from .._base import settings
 from .._base.arrays import lists_to_arrays
-from .._base.frames import users_stacklevel
 from .._base.problem import Composite, as_pytree, require_scalar
 from .._base.types import PyTree, Scalar
+from .._execute.jaxprs import opened
 from .._methods.base import Method
 from .._methods.rcs import RCS
 from .._structure.objective import trace
+from ..penalties import Penalty
 
 Problem = Composite | Callable[[PyTree], Any]
 
@@ -32,17 +33,23 @@ class Posed(NamedTuple):
 
 def pose(problem: Problem, x0: PyTree, method: Method | None = None) -> Posed:
     problem = _as_composite(problem)
-    flags = settings.unknowns(x0)
-    if flags is not None and settings.unknowns(x0, indices=False) is None:
-        flags = None if _takes_floats(problem, x0) else flags
+    flags = _unknowns(problem, x0)
     free, fixed = (x0, None) if flags is None else eqx.partition(x0, flags)
-    _warn_of_plain_numbers(free)
     if fixed is not None:
         return Posed(_with_settings(problem, fixed), lists_to_arrays(free), fixed)
     x0 = lists_to_arrays(x0)
     if x0 is None or not isinstance(method, RCS):
         x0 = type(problem)._start(problem, x0)
     return Posed(problem, x0, None)
+
+
+def has_computed_start(posed: Posed, given: PyTree) -> bool:
+    """Whether the problem made its start from its data, as it may in place of None or zero."""
+
+    def is_zero(x: PyTree) -> bool:
+        return not any(map(np.any, jax.tree.leaves(lists_to_arrays(x))))
+
+    return posed.fixed is None and is_zero(given) and not is_zero(posed.x0)
 
 
 def _as_composite(problem: Problem) -> Composite:
@@ -56,13 +63,57 @@ def _as_composite(problem: Problem) -> Composite:
     return Composite(Partial(_scalar), as_pytree("problem", problem))
 
 
-def _takes_floats(problem: Composite, x0: PyTree) -> bool:
-    """Whether the integer arrays in x0 can be starting values, as they cannot if they index."""
+def _unknowns(problem: Composite, x0: PyTree) -> PyTree | None:
+    flags = settings.unknowns(x0)
+    if flags is None:
+        return None
+    _require_clear_intent(problem, x0)
+    with_integers = settings.unknowns(x0, indices=False)
+    has_integers = jax.tree.leaves(with_integers) != jax.tree.leaves(flags)
+    return with_integers if has_integers and _is_traceable(problem, x0, with_integers) else flags
+
+
+def _is_traceable(problem: Composite, x0: PyTree, flags: PyTree | None) -> bool:
+    """Whether those leaves can be starting values, as integer arrays cannot if they index."""
+    free, fixed = eqx.partition(x0, True if flags is None else flags)
     try:
-        trace(problem, lists_to_arrays(x0))
+        trace(_with_settings(problem, fixed), lists_to_arrays(free))
     except (TypeError, ValueError, IndexError):
         return False
     return True
+
+
+def _require_clear_intent(problem: Composite, x0: PyTree) -> None:
+    """A number that the problem ignores, or that Python itself must know, can only be a setting."""
+    unclear = settings.unclear(x0)
+    if not unclear or _computes_with(problem, x0, list(unclear)) is False:
+        return
+    for place, name in unclear.items():
+        if _computes_with(problem, x0, [place]):
+            raise ValueError(
+                f"{name} in x0 is a Python number beside arrays, so it may be an unknown or a "
+                "setting. To solve for it, make it an array with jnp.asarray; to keep it fixed, "
+                "declare it with eqx.field(static=True)."
+            )
+
+
+def _computes_with(problem: Composite, x0: PyTree, places: list[int]) -> bool | None:
+    """Whether any of those leaves enters an operation. None if they cannot all be traced."""
+    leaves, tree = jax.tree.flatten(x0)
+    penalty = None if isinstance(problem.penalty, Penalty) else problem.penalty  # ours skip them
+
+    def results(*numbers: Any) -> PyTree:
+        given = dict(zip(places, numbers, strict=True))
+        x = jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        others = [f(x) for f in (penalty, problem.constraints) if f is not None]
+        return problem.h(problem.phi(x)), others
+
+    try:
+        jaxpr = opened(jax.make_jaxpr(results)(*(1.0 * leaves[i] for i in places)))[0]
+    except (TypeError, ValueError, IndexError):
+        return None
+    read = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+    return not set(map(id, read)).isdisjoint(map(id, jaxpr.invars))
 
 
 def _scalar(value: Any) -> Scalar:
@@ -81,17 +132,3 @@ def _with_settings(problem: Composite, fixed: PyTree) -> Composite:
         weak_convexity=problem.weak_convexity,
         constraints=of_unknowns(problem.constraints),
     )
-
-
-def _warn_of_plain_numbers(free: PyTree) -> None:
-    """Beside arrays in a module, equinox's users may mean one as a setting."""
-    for module in settings.modules_in(free):
-        leaves = jax.tree.leaves_with_path(module)
-        plain = [jax.tree_util.keystr(path) for path, leaf in leaves if type(leaf) in (int, float)]
-        if plain and any(eqx.is_inexact_array(leaf) for _, leaf in leaves):
-            warnings.warn(
-                f"{type(module).__name__}{plain[0]} in x0 is a Python number, and is solved for. "
-                "To keep it fixed, declare it with eqx.field(static=True); if it is an unknown, "
-                "make it an array.",
-                stacklevel=users_stacklevel(),
-            )
