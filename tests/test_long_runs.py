@@ -16,6 +16,7 @@ import pytest
 from sklearn.exceptions import InconsistentVersionWarning
 
 from jaxrcs import RCS, Composite, CoordinateADMM, Status, losses, models, penalties, solve
+from jaxrcs._run.formats import FORMAT
 
 from . import oracles
 
@@ -110,7 +111,7 @@ def test_foreign_and_damaged_files_are_refused_and_kept(tmp_path):
     refused("another problem", lambda: run(path, problem=heavier))
     assert_same(run(path, 20), run(None, 20))
     whole = path.read_bytes()
-    rewrite(path, format=3)
+    rewrite(path, format=FORMAT + 1)
     refused("newer jaxrcs")
     for content in (whole[: len(whole) // 2], b"", b"my notes"):
         path.write_bytes(content)
@@ -189,7 +190,7 @@ def test_files_of_format_1_resume_whole(name, tmp_path):
     if opened.average is not None:
         np.testing.assert_array_equal(opened.average, saved["state.method.mean[0]"])
 
-    finished = solve(problem, np.zeros(5), method, checkpoint=path)  # from format 2, by now
+    finished = solve(problem, np.zeros(5), method, checkpoint=path)  # in today's format
     assert_as_good(finished.value, final, name)
     np.testing.assert_array_equal(finished.history.value[: epochs + 1], saved["history.value"])
     if name.endswith("-rcs"):  # no run of today's takes their first steps

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._base.control import irregular, ratio, select, when
 from .._base.node import static
-from .._base.types import Flag, Point, Scalar
+from .._base.types import Flag, Point, Rows, Scalar
 from .._certify import rays, stopping
 from .._certify.assess import assess, measure
 from .._certify.dual_bound import least_value
@@ -151,12 +151,16 @@ class ADMMEngine(Engine):
             point, states, parts["stage"], base, parts.get("outside", fresh.outside), turn
         )
 
-    def resume(self, state: ADMMState) -> ADMMState:
-        point = state.point._replace(s=rounding.confirmed_rows(self.model, state.point))
+    def resume(self, state: ADMMState, anew: ADMMState, stuck: Flag) -> ADMMState:
+        def confirmed(x: Point, s: Rows) -> Rows:
+            return rounding.confirmed_rows(self.model, state.point._replace(x=x, s=s))
+
+        point = state.point._replace(s=confirmed(state.point.x, state.point.s))
+        stage = state.stage._replace(s=confirmed(state.stage.x, state.stage.s))
         pairs = zip(self.steps, state.steps, strict=True)
-        return state._replace(
-            point=point, steps=tuple(step.resume(self.model, own) for step, own in pairs)
-        )
+        steps = tuple(step.resume(self.model, own) for step, own in pairs)
+        kept = state._replace(point=point, steps=steps, stage=stage, outside=anew.outside)
+        return select(stuck, anew, kept)
 
     def _take_turn(self, state: ADMMState, context: Context) -> tuple[ADMMState, Finding]:
         if state.turn is None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.node import Node, static
-from .._base.types import Flag, Point, PyTree, Scalar
+from .._base.types import Flag, Point, PyTree, Rows, Scalar
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING
 from .._linalg.sparse import SparseFactor
@@ -75,9 +75,21 @@ class Engine(Node):
     def assemble(self, parts: Parts, fresh: Any) -> Any:
         """The state from those of its parts that a checkpoint has. KeyError if they are too few."""
 
-    def resume(self, state: Any) -> Any:
-        """The state to go on with, if another release or precision may have left it."""
-        return state
+    def resume(self, state: Any, anew: Any, stuck: Flag) -> Any:
+        """The state to go on with, if another release, precision or rounding of the data left it.
+
+        `anew` starts at the run's point. A run that is `stuck` had halted, or is out of bounds.
+        """
+        return anew
+
+    def project(self, x: Point) -> Point:
+        """The nearest point within the bounds."""
+        return self.model_at(x).g.project(x)
+
+    def rows_at(self, x: Point) -> tuple[Terms, Rows]:
+        """The terms of the rows, and their arguments."""
+        model = self.model_at(x)
+        return model.H, model.rows(x)
 
     @abc.abstractmethod
     def is_supported(self) -> Flag:

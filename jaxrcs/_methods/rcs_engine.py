@@ -54,7 +54,7 @@ class RCSEngine(Engine):
 
     def start(self, x: Point, nearby: Any) -> tuple[RCSState, Finding]:
         recipe = self.recipe
-        x = x if self.g is None else self.g.project(x)
+        x = self.project(x)
         cache, value = self._evaluate(x)
         subgradient = self._subgradient(x, cache)
         rule = optimizer = use = None
@@ -153,6 +153,15 @@ class RCSEngine(Engine):
         kept = parts["rule"], parts["optimizer"][0], parts["average"]
         return RCSState(x, self.cached.read(x), value, *kept, parts.get("use", fresh.use))
 
+    def resume(self, state: RCSState, anew: RCSState, stuck: Flag) -> RCSState:
+        x = self.project(state.x)
+        cache, value = self._evaluate(x)
+        kept = state._replace(x=x, cache=cache, value=value)
+        return select(stuck, anew._replace(mean=state.mean), kept)
+
+    def project(self, x: Point) -> Point:
+        return x if self.g is None else self.g.project(x)
+
     def is_supported(self) -> Flag:
         return jnp.array(True) if self.g is None else self.g.domain_parts() <= 1
 
@@ -248,10 +257,7 @@ class RCSEngine(Engine):
 
     def _escape(self, state: RCSState, slope: Point, stuck: Finding) -> tuple[RCSState, Finding]:
         """Go down the `slope` that autodiff missed, if that leads lower."""
-
-        def project(x: Point) -> Point:
-            return x if self.g is None else self.g.project(x)
-
+        project = self.project
         x = project(best_along(lambda x: self._evaluate(project(x))[1], state.x, -slope, self.eps))
         cache, value = self._evaluate(x)
         rule = state.rule and self._first_rule(value, slope, state.rule.metric)

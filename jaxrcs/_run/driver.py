@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import any_in_batch, keep, select, when
+from .._base.control import any_in_batch, finite, keep, select, when
 from .._base.types import Count, Flag, PyTree, Scalar
 from .._certify import narrowing, stopping
 from .._certify.audit import same_value
@@ -91,24 +91,40 @@ def _start(
 
 def restore(engine: Engine, saved: Named, fresh: Run, tol: Any, verbatim: bool) -> tuple[Flag, Run]:
     """Whether a run from a file is of this problem, and the run with only what is confirmed."""
-    run = from_arrays(engine, in_precision(saved, fresh.last.dtype), fresh)
-    return _confirm(engine, run, tol, verbatim)
+    return _confirm(engine, from_arrays(engine, saved, fresh), tol, verbatim)
 
 
 def _confirm(engine: Engine, run: Run, tol: Any, verbatim: bool) -> tuple[Flag, Run]:
     """Whether the stored value is f's, and the run with its bound if that can be proved again.
 
-    Unless it was stored by these very steps (`verbatim`), all its evidence is renewed.
+    Unless it was stored by these very steps for these very data (`verbatim`), no verdict is kept.
     """
-    stored, method = run.best, run.method if verbatim else engine.resume(run.method)
+    stored = run.best
+    run = run if verbatim else _without_verdicts(engine, run)
     tol = None if tol is None else jnp.asarray(tol, run.last.dtype)
-    best = found = engine.review(method, stored, tol)
+    best = found = engine.review(run.method, run.best, tol)
     if verbatim:
         proved = found.gap <= stored.gap + 2 * (found.noise + stopping.rounding_gap(found))
         best = select(proved, stored, found)
     else:
-        found = found._replace(noise=found.noise * (engine.data_eps / engine.eps))
-    return same_value(found, stored.value, engine.data_eps), run._replace(method=method, best=best)
+        # At an exact fit, only the first value shows how large the parts are that cancel.
+        noise = engine.data_eps * jnp.fmax(found.noise / engine.eps, abs(finite(run.first_value)))
+        found = found._replace(noise=noise)
+    same = same_value(found, stored.value, engine.data_eps) & jnp.isfinite(found.value)
+    return same | (found.value == stored.value), run._replace(best=best)
+
+
+def _without_verdicts(engine: Engine, run: Run) -> Run:
+    """A run that had halted, or that has left the bounds, begins anew at its best point."""
+    x = engine.project(run.best.x)
+    stuck = (run.halt != RUNNING) | (x != run.best.x).any()
+    anew, finding = engine.start(jnp.where(stuck, x, run.last), None)
+    return run._replace(
+        method=engine.resume(run.method, anew, stuck),
+        best=run.best._replace(x=x),
+        halt=finding.halt,
+        idle=jnp.zeros_like(run.idle),
+    )
 
 
 def status_of(engine: Engine, run: Run, tol: Scalar) -> Array:

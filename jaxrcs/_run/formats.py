@@ -7,26 +7,30 @@ Format 2 adds `picked`, which says that `method=None` chose the method; `run.<fi
 `best.<field>` for the driver; and `<part>.<field>` for each of the method's `parts`. A part that a
 file lacks is made anew where the method can, and an array that nobody asks for is ignored.
 
+Format 3 adds `digest`, of the program and its data, and `start`, of x0. In a file, though not in a
+state, it has `<name>.offset` and `<name>.base` in place of each array of rows: see `offsets`.
+
+Without `run.checksum` a run is another writer's, and none of its verdicts is kept.
+
 Format 1 named each array by its path in the state of release 0.1.
 """
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
+from .._base.version import __version__
 from .._certify.status import RUNNING, Status
 from .._steps.interior import Phase
 
-FORMAT = 2
+FORMAT = 3
+VERSIONS = __version__, jax.__version__
 Arrays = dict[str, np.ndarray]
 
 # From format 1 to 2. Each key is the start of a name.
 _RUN = {f"state.{name}": f"run.{name}" for name in ("last", "first_value", "epochs", "key")}
-_RUN |= {
-    "state.best.x": "best.x",
-    "state.best.value": "best.value",
-    "state.checksum": "run.checksum",
-}
+_RUN |= {"state.best.x": "best.x", "state.best.value": "best.value"}
 _RCS = {
     "x": "iterate.x",
     "value": "iterate.value",
@@ -55,6 +59,11 @@ def upgrade(saved: Arrays) -> Arrays:
     return saved
 
 
+def unvouched(saved: Arrays) -> Arrays:
+    """The run as another writer's."""
+    return {name: array for name, array in saved.items() if name != "run.checksum"}
+
+
 def _from_1(old: Arrays) -> Arrays:
     """Its bounds are dropped, to be proved again: that release could store a false one."""
     is_rcs, value, halt = old["method"] == "RCS", old["state.best.value"], old["state.best.halt"]
@@ -65,7 +74,7 @@ def _from_1(old: Arrays) -> Arrays:
     new |= {f"best.{k}": np.zeros_like(value) for k in ("noise", "size", "floor")}
     new |= {f"best.{k}": np.full_like(value, np.inf) for k in ("gap", "residual")}
     new["best.lower"] = np.full_like(value, -np.inf)
-    new["run.idle"] = old.get("state.method.idle", np.array(0, np.int32))
+    new["run.idle"] = np.array(0, np.int32)
     # A verdict is the stopping rule's to give again; only a breakdown of RCS is the method's.
     new["run.halt"] = halt if is_rcs and halt != Status.STALLED else np.array(RUNNING, np.int32)
     new["picked"] = np.array(True)  # it may have been, and the file does not say
@@ -96,4 +105,4 @@ def _steps_from_1(old: Arrays) -> Arrays:
     }
 
 
-_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _from_1}
+_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _from_1, 2: unvouched}

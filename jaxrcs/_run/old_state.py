@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.control import is_traced
 from .._methods.base import Parts
-from .formats import upgrade
+from .formats import unvouched, upgrade
 from .parts import flattened, named
 from .state import State
 
@@ -46,7 +46,7 @@ class OldState(NamedTuple):
         method = "CoordinateADMM" if isinstance(self.method, OldIterate) else "RCS"
         arrays = named("state", self) | {"format": 1, "method": method}
         saved = upgrade({name: np.asarray(array) for name, array in arrays.items()})
-        left_out = "format", "method", "picked", "run.checksum"
+        left_out = "format", "method", "picked"
         return State.of(method, {k: a for k, a in saved.items() if k not in left_out})
 
 
@@ -56,7 +56,7 @@ class TupleState:
     def __new__(cls, method: Any, best: Any, *run: Any) -> Any:
         name, parts = _parts_of(method)
         parts |= {"run": dict(zip(_RUN_FIELDS, run, strict=True)), "best": best}
-        return State.of(name, flattened(parts))
+        return State.of(name, unvouched(flattened(parts)))
 
 
 def _parts_of(state: Any) -> tuple[str, Parts]:

@@ -33,7 +33,7 @@ from .old_state import OldState
 from .outcome import Outcome, conclude
 from .parts import Run, to_arrays
 from .plan import Plan, make_plan
-from .posing import Posed, Problem, pose
+from .posing import Posed, Problem, has_computed_start, pose
 from .solution import History, Solution
 from .state import State
 from .watch import Watch
@@ -68,7 +68,8 @@ def solve(
             `max_epochs` more; on another of the same shapes it is a warm start.
         progress: whether to show a progress bar. There is none under `jit` or `vmap`.
         checkpoint: a file that the run is saved to as it goes. If the file exists, the same call
-            resumes from it, and `max_epochs` counts the saved epochs too.
+            resumes from it, and `max_epochs` counts the saved epochs too. Another `x0` is an error,
+            unless the problem is known to be convex.
         callback: is called after each epoch with the solution that stopping there would give.
             Returning True, or raising `StopIteration`, ends the run as `INTERRUPTED`.
         max_seconds: the time that the epochs may take, after which the run ends as `TIME_LIMIT`.
@@ -80,7 +81,7 @@ def solve(
     >>> round(float(solution.x), 2), bool(solution.converged)
     (2.0, True)
     """
-    posed = pose(problem, x0, method)
+    posed, given = pose(problem, x0, method), x0
     problem, x0 = posed.problem, posed.x0
     for_host = _host_options(checkpoint, callback, max_seconds)
     objective = trace(problem, x0)
@@ -126,7 +127,8 @@ def solve(
         begun: list[Any] = [(run, [])]
         if file:
             written = dataclasses.replace(fixed, structure=objective.structure)
-            begun = [file.open(written, plan, engine, method is None, run, aim)]
+            chosen = None if has_computed_start(posed, given) else start
+            begun = [file.open(written, chosen, plan, engine, method is None, run, aim)]
         del run
         is_watched = callback is not None or max_seconds is not None
         watch = Watch(max_seconds, callback, report) if is_watched else None

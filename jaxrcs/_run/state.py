@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.node import Node, static
 from .._execute import has_x64, pack, unpack
-from .formats import FORMAT, upgrade
+from .formats import FORMAT, VERSIONS, unvouched, upgrade
 
 
 class State(Node):
@@ -22,14 +22,15 @@ class State(Node):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle names only `load`, so no class of a solver is part of stored data."""
-        return load, (FORMAT, self.method, unpack(jax.device_get(self.arrays)))
+        return load, (FORMAT, self.method, unpack(jax.device_get(self.arrays)), VERSIONS)
 
     def __repr__(self) -> str:
         return f"State({self.method})"
 
 
-def load(version: int, method: str, arrays: dict[str, Any]) -> State:
+def load(version: int, method: str, arrays: dict[str, Any], writer: tuple[str, ...] = ()) -> State:
     if version > FORMAT:
         raise ValueError(f"This state has format {version}, which needs a newer jaxrcs.")
+    arrays = arrays if writer == VERSIONS else unvouched(arrays)
     found = upgrade(arrays | {"format": np.array(version), "method": np.array(method)})
     return State.of(method, {k: a for k, a in found.items() if k not in ("format", "method")})

@@ -2,6 +2,7 @@
 
 import enum
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.types import Scalar
+from .._base.types import PyTree, Scalar
 from .objective import Objective
 from .program import Program, apply
 from .rules import PRODUCT
@@ -18,23 +19,35 @@ from .trace import freeze
 # Odd numbers with well-mixed bits. Multiplying by one permutes the 32-bit integers.
 _FOLD, _POSITION, _CHAIN = np.uint64(0x9E3779B1), np.uint32(0x2545F491), np.uint32(0x01000193)
 _MIXERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)
+_CHUNK = 1 << 13  # entries that are widened at a time: too few for BLAS to start threads
+_ROUNDED = 0.8  # as a power of eps: by how much what two processors compute may differ
+_VIEWS = 4  # weighted sums of a start
 
 
 def checksum(objective: Objective) -> Array:
     """Of the program and of every bit of its data. It depends on how JAX traces."""
-    flow = objective.structure.flow
-    total = jnp.uint32(zlib.crc32(repr(_outline(flow.program.original or flow.program)).encode()))
-    on_disk = [
-        apply(eqn, [jnp.sin(jnp.arange(1, aval.size + 1, dtype=aval.dtype))])[0]
-        for eqn in flow.eqns
-        if eqn.op == PRODUCT and len(eqn.ins) == 1 and (aval := flow.avals[eqn.ins[0]])
-    ]
-    for array in jax.tree.leaves((objective.data, on_disk, objective.is_declared_convex())):
-        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-            array = jax.random.key_data(array)
-        for part in (array.real, array.imag) if jnp.iscomplexobj(array) else (array,):
-            total = total * _CHAIN + _hash(part)
+    total = jnp.uint32(_crc(_outline(_written(objective))))
+    for array in _real_parts((_data(objective), objective.is_declared_convex())):
+        total = total * _CHAIN + _hash(array)
     return total
+
+
+def digest(objective: Objective) -> np.ndarray:
+    """Checksums of the operations and of the whole program; one sum over all data, whatever their
+    scales; and how far rounding may move that. It depends on how JAX traces."""
+    program, total, error = _written(objective), 0.0, 0.0
+    for i, array in enumerate(map(np.asarray, _real_parts(_data(objective)))):
+        signed, size, infinite = _weighted_sums(array, 0)
+        total += (2 + np.sin(i)) * (infinite + (signed / size + np.log(size) if size else 0))
+        error += _eps(array) ** _ROUNDED + np.spacing(abs(total))
+    return np.array([_crc([eqn.op for eqn in program.eqns]), _crc(_outline(program)), total, error])
+
+
+def sketch(x: PyTree) -> np.ndarray:
+    """Weighted sums of each leaf, which may well be data, and how far rounding may move each."""
+    leaves = list(map(np.asarray, _real_parts(x)))
+    sums = np.array([[_weighted_sums(leaf, view) for view in range(_VIEWS)] for leaf in leaves])
+    return np.stack([sums[..., 0], max(map(_eps, leaves)) ** _ROUNDED * sums[..., 1]])
 
 
 def probes(objective: Objective) -> Array:
@@ -52,6 +65,50 @@ def probes(objective: Objective) -> Array:
         )
 
     return jax.lax.map(values, jnp.array([0, 1 / 64, 1, -64], layout.dtype))
+
+
+def _written(objective: Objective) -> Program:
+    program = objective.structure.flow.program
+    return program.original or program
+
+
+def _data(objective: Objective) -> PyTree:
+    """A product stands for each matrix on disk."""
+    flow = objective.structure.flow
+    return objective.data, [
+        apply(eqn, [jnp.sin(jnp.arange(1, aval.size + 1, dtype=aval.dtype))])[0]
+        for eqn in flow.eqns
+        if eqn.op == PRODUCT and len(eqn.ins) == 1 and (aval := flow.avals[eqn.ins[0]])
+    ]
+
+
+def _real_parts(tree: PyTree) -> Iterator[Any]:
+    for array in jax.tree.leaves(tree):
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        yield from (array.real, array.imag) if jnp.iscomplexobj(array) else (array,)
+
+
+def _weighted_sums(array: np.ndarray, view: int) -> np.ndarray:
+    """Means of the finite entries, of their sizes, and of the signs of the others."""
+    sums, flat = np.zeros(3), array.ravel() if array.flags.c_contiguous else array.flat
+    weights = (2 + np.sin((view + np.arange(1, min(array.size, _CHUNK) + 1)) ** 1.5)) / 9
+    for first in range(0, array.size, _CHUNK):
+        chunk = flat[first : first + _CHUNK].astype(float)
+        own = weights[: chunk.size] * ((2 + np.sin(first)) / array.size)
+        if not (usual := np.isfinite(chunk)).all():
+            sums[2] += own @ (np.isposinf(chunk) - 1.0 * np.isneginf(chunk))
+            chunk[~usual] = 0
+        sums[:2] += own @ chunk, own @ abs(chunk)
+    return sums
+
+
+def _eps(array: np.ndarray) -> float:
+    return float(jnp.finfo(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else "f8").eps)
+
+
+def _crc(value: Any) -> int:
+    return zlib.crc32(repr(value).encode())
 
 
 def _outline(value: Any) -> Any:
