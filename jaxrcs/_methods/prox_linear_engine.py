@@ -8,7 +8,7 @@ from jax import Array
 from .._base.batching import for_those
 from .._base.control import finite, irregular, ratio, select, when
 from .._base.node import static
-from .._base.types import Count, Flag, Point, Scalar
+from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._certify import first_order, stopping
 from .._certify.assess import measure
 from .._certify.evidence import Evidence
@@ -20,7 +20,7 @@ from .._model.subproblem import Answer
 from .._steps.base import Context
 from .._steps.predictor import COLD_MARGIN
 from .._structure.smooth_split import SmoothSplit
-from .._terms import Constraints
+from .._terms import Constraints, Terms
 from . import damping, prices
 from .base import Engine, Finding, Parts, are_supported
 from .locality import SHARE, Locality, Scales, or_one, survey
@@ -79,6 +79,12 @@ class ProxLinearEngine(Engine):
 
     def assemble(self, parts: Parts, fresh: Any) -> ProxLinearState:
         return parts["prox_linear"]
+
+    def project(self, x: Point) -> Point:
+        return self.split.g.project(x)
+
+    def rows_at(self, x: Point) -> tuple[Terms, Rows]:
+        return self.split.H, self.split.phi(x)
 
     def model_at(self, x: Point) -> Model:
         phi, s = self.split.phi, self.split.phi(x)

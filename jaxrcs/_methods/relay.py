@@ -12,12 +12,13 @@ from jax import Array
 
 from .._base.control import when
 from .._base.node import static
-from .._base.types import Count, Flag, Point, Scalar
+from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
 from .._linalg.sparse import SparseFactor
 from .._model import Model
 from .._steps.base import Context
+from .._terms import Terms
 from .base import Engine, Finding, Parts
 from .prox_linear_engine import ProxLinearEngine, ProxLinearState
 from .rcs_engine import RCSEngine, RCSState
@@ -99,6 +100,12 @@ class Relay(Engine):
 
     def is_supported(self) -> Flag:
         return self.own.is_supported()
+
+    def project(self, x: Point) -> Point:
+        return self.own.project(x)
+
+    def rows_at(self, x: Point) -> tuple[Terms, Rows]:
+        return self.own.rows_at(x)
 
     def model_at(self, x: Point) -> Model:
         return self.own.model_at(x)
