@@ -30,6 +30,7 @@ class Doubt(enum.IntEnum):
     NONE = 0
     MISREAD = 1
     UNDERCUT = 2
+    PLATEAU = 3
 
 
 DOUBTS = {
@@ -41,6 +42,11 @@ DOUBTS = {
     Doubt.UNDERCUT: (
         "your function is lower near x than the bound allows, so it is not convex or its "
         "subgradient is wrong. Check weak_convexity= and subgradient="
+    ),
+    Doubt.PLATEAU: (
+        "f does not feel {unknowns} here, so nothing shows that it is in the right place. Start "
+        "it where it has an effect, bound it, or drop it. A comparison has no slope anywhere: put "
+        "a sigmoid in its place"
     ),
 }
 

@@ -11,17 +11,17 @@ from jax import Array, lax
 
 from .._base.control import finite, irregular, ratio, when
 from .._base.types import Flag, Point, Rows, Scalar
-from .._linalg.bent import Bend
-from .._model import PrimalDual
 from .._model.subproblem import Answer, Subproblem
 from .._structure.smooth_split import SmoothSplit
 from .._terms import Terms, around
+from .._terms.elastic import is_constraint
+from . import stopping
 from .dual_bound import onto_slopes
+from .evidence import Evidence
 
 _NEAR, _NEARER = 0.5, 16  # as a power of eps, of each entry's length; and times closer still
 _MISFIT = 0.01  # of a row's move, by which its Jacobian may be off, as that of an ODE solver is
 _ROUNDINGS = 64
-_FALLS = 1.0, 1e-2, 1e-4  # of the size of f, that the trials along a saddle's direction aim at
 
 
 def open_gain(problem: Subproblem, H: Terms, s: Rows, answer: Answer) -> Scalar:
@@ -72,26 +72,16 @@ def is_smooth_at(
     return ~(kinked & (_NEARER**1.5 * misfits[2:] > misfits[:2]) & felt[None]).any()
 
 
-def off_saddle(
-    split: SmoothSplit, problem: Subproblem, hessian: Bend, point: PrimalDual
-) -> tuple[Point, Scalar]:
-    """The best of a few points along the direction in which f bends down most, and its value."""
-    (x, s, _, _), J, (phi, H, g, _) = point, problem.J, split
-    rows, entries = H.elementwise.curvature(s), g.elementwise.curvature(x)
+def is_false_zero(
+    split: SmoothSplit, problem: Subproblem, s: Rows, error: Rows, found: Evidence
+) -> Flag:
+    """Whether f is zero only to a rounding `error` that is much of what x can do to the rows."""
+    step, counted = irregular(problem.x) * problem.radius, ~is_constraint(split.H, s)
 
-    def of_terms(v: Point) -> Point:
-        return J._rmv(rows * J._mv(v)) + entries * v
+    def is_hidden() -> Flag:
+        linear, seen = problem.J._mv(step), split.phi(problem.x + step) - s
+        moves = jnp.where(abs(seen) < _MISFIT * abs(linear), seen, linear)  # as under a fast sine
+        eps = float(jnp.finfo(s.dtype).eps)
+        return stopping.is_false_zero(found, counted * moves, counted * error, eps)
 
-    def value(length: Scalar) -> Scalar:
-        near = g.project(x + length * v)
-        seen = phi(near)
-        found = split.value(near, seen)
-        feasible = (H.violation(seen) <= H.violation(s)).all()
-        return jnp.where(jnp.isfinite(found) & feasible, found, jnp.inf)
-
-    v = hessian.lowest(of_terms)
-    down = jnp.maximum(-v @ (hessian.times(v) + of_terms(v)), 0)
-    lengths = jnp.sqrt(ratio(2 * jnp.array(_FALLS, x.dtype) * problem.size, down))
-    lengths = jnp.concatenate([lengths, -lengths])
-    values = when(down > 0, lambda: lax.map(value, lengths), lengths + jnp.inf)
-    return g.project(x + lengths[values.argmin()] * v), values.min()
+    return when(stopping.is_zero(found.value, found), is_hidden, jnp.array(False))

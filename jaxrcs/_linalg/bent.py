@@ -160,16 +160,10 @@ class ImplicitBend(Bend):
         assert self.metric is not None
         scale = lax.rsqrt(self.metric)
 
-        def power(shift: Scalar, _: None) -> tuple[Scalar, Point]:
-            def step(_: int, v: Point) -> Point:
-                u = ratio(v, jnp.linalg.norm(v))
-                return shift * u - scale * (self.times(scale * u) + more(scale * u))
+        def scaled(u: Point) -> Point:
+            return scale * (self.times(scale * u) + more(scale * u))
 
-            v = lax.fori_loop(0, _POWER_STEPS, step, irregular(scale))
-            return jnp.linalg.norm(v), v
-
-        # The first pass finds the largest curvature, by which the second is shifted.
-        return scale * lax.scan(power, jnp.zeros((), scale.dtype), length=2)[1][1]
+        return scale * least_curved(scaled, irregular(scale))
 
 
 class SparseBend(ImplicitBend):
@@ -196,6 +190,21 @@ class SparseBend(ImplicitBend):
 
         bent = with_image(M, W, lambda b: _descend(system, b, guess, self.tol, self.steps))
         return lambda *right: lax.cond(any_in_batch(self.used), bent, direct, *right)
+
+
+def least_curved(product: Callable[[Point], Point], start: Point) -> Point:
+    """Near the eigenvector of a symmetric map's least eigenvalue, by the power method."""
+
+    def power(shift: Scalar, _: None) -> tuple[Scalar, Point]:
+        def step(_: int, v: Point) -> Point:
+            u = ratio(v, jnp.linalg.norm(v))
+            return shift * u - product(u)
+
+        v = lax.fori_loop(0, _POWER_STEPS, step, start)
+        return 2 * jnp.linalg.norm(v), v
+
+    # The first pass finds the largest curvature, and the second is shifted beyond it.
+    return lax.scan(power, jnp.zeros((), start.dtype), length=2)[1][1]
 
 
 class _Search(NamedTuple):

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import irregular, ratio, select, when
+from .._base.control import select, when
 from .._base.node import static
 from .._base.types import Flag, Point, Rows, Scalar
-from .._certify import rays, stopping
+from .._certify import linear_rows, plateau, rays, stopping
 from .._certify.assess import assess, measure
 from .._certify.dual_bound import least_value
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
 from .._model import Model, PrimalDual, feasibility, rounding, scales
 from .._steps.base import Context, Move, Origin, Rank, Step
+from .._structure.objective import Objective
 from .._terms import Largest, Terms
 from .base import Engine, Finding, Parts, are_supported
 from .majorise import Stage, majorised_epoch
@@ -29,7 +30,8 @@ _STIFFER = 10  # times σ, after a stationary point that is worse than one seen 
 _VERY_STIFF = -0.4  # as a power of eps, times σ: only terms within rounding of a kink land on it
 _FLAT = 0.2  # as a power of the least float: a slope below that is zero, taken just beside zero
 _FAR = 0.3  # as a power of its reciprocal: a minimiser further out than that stands for none
-_STEP_OFF = 0.01  # of the distance over which the terms would bend down by all of f
+_STUCK = 30  # epochs without progress
+_WORTHWHILE = 0.1  # of tol
 
 
 class ADMMState(NamedTuple):
@@ -104,7 +106,6 @@ class ADMMEngine(Engine):
             point, origin = select(promising, probe, (point, origin))
         # Zero says nothing about where the minimum is, so a nonconvex problem starts from ℓ1.
         relaxed = (model.H.can_relax() | model.g.can_relax()) & (point.x == 0).all()
-        point = self._leave_saddle(point, found.value, relaxed)
         sigma = jnp.maximum(sigma, model.relaxed(relaxed).least_sigma(point.s))
         states = tuple(step.enter(model, point, origin, sigma) for step in self.steps)
         outside = Outside.at(found) if model.is_constrained else None
@@ -124,7 +125,18 @@ class ADMMEngine(Engine):
             state, finding = self._without_solution(state, finding, context)
         if self.model.known_convex:
             return state, finding
-        return self._next_stage(state, finding, context)
+        return self._look_around(*self._next_stage(state, finding, context), context)
+
+    def undetermined(self, objective: Objective, state: ADMMState, best: Evidence) -> Array | None:
+        model, none = self.model, jnp.zeros(best.x.shape, bool)
+        if model.known_convex:
+            return None
+
+        def on_plateau() -> Array:
+            at_least = plateau.is_least(model.H, model.g, model.rows(best.x), best)
+            return plateau.undetermined(objective, linear_rows.unfelt(model, best), at_least)
+
+        return when(~model.convex, on_plateau, none)
 
     def review(self, state: ADMMState, stored: Evidence, tol: Scalar | None) -> Evidence:
         model, sigma = self.model, state.base_sigma
@@ -271,6 +283,22 @@ class ADMMEngine(Engine):
         finding = Finding(found, finding.halt, finding.busy | solved)
         return when(solved | worse, restart, state), finding
 
+    def _look_around(
+        self, state: ADMMState, finding: Finding, context: Context
+    ) -> tuple[ADMMState, Finding]:
+        """From a point that is stationary or stuck, start again if there is a lower one nearby."""
+        model, found = self.model, finding.evidence
+        stationary = (found.residual <= context.tol) & found.is_feasible(context.tol)
+        stuck = (context.idle == _STUCK) & ~state.stage.relaxed
+
+        def look() -> tuple[ADMMState, Finding]:
+            here = select(stationary, found, context.best)
+            allowance = _WORTHWHILE * context.tol * here.size + rounding.ZERO * here.noise
+            lower, fall = linear_rows.lowest_around(model, here, allowance)
+            return select(fall > allowance, self.start(lower, None), (state, finding))
+
+        return when((stationary | stuck) & ~model.convex, look, (state, finding))
+
     def _if_all_can_be_least(self, point: PrimalDual, x: Point) -> tuple[PrimalDual, Flag | None]:
         """If the rows' terms are least at `x`, where those of the entries are, go there. Steps
         would only approach it, with no scale to say when they are near.
@@ -303,19 +331,6 @@ class ADMMEngine(Engine):
         model, sharp = self.model, sigma * self.eps**_VERY_STIFF
         y = model.H.prox(point.s, point.y, sharp).y
         return point._replace(y=y, z=model.g.prox(point.x, point.z, model.tau(point.x, sharp)).y)
-
-    def _leave_saddle(self, point: PrimalDual, value: Array, relaxed: Flag) -> PrimalDual:
-        """Where all slopes vanish and the terms bend down, as at 0 in phase retrieval, step off."""
-        model = self.model
-        down = model.H.curvatures(point.s)[0].max() * model.norms + model.g.curvatures(point.x)[0]
-        flat = (model.H.slope(point.s) == 0).all() & (down > 0).any() & ~model.convex & ~relaxed
-
-        def step_off() -> PrimalDual:
-            length = _STEP_OFF * jnp.sqrt(ratio(abs(value), down * down.size))
-            x = model.g.project(point.x + length * irregular(point.x))
-            return point._replace(x=x, s=model.rows(x))
-
-        return when(flat, step_off, point)
 
 
 def _with_fresh_rows(model: Model, move: Move, wanted: Flag) -> Move:

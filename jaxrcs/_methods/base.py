@@ -118,6 +118,10 @@ class Engine(Node):
         objective = objective if self.model else objective.smoothed()
         return feasibility.multipliers(objective, self.model_at(best.x), best.x, best.y)
 
+    def undetermined(self, objective: Objective, state: Any, best: Evidence) -> Array | None:
+        """The entries on a plateau of f, if the method tests for stationary points."""
+        return None
+
     def lengths(self, state: Any) -> Point | None:
         """About how large each entry of x is, if the engine linearises its rows."""
         return None

@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     full_bending: Scalar  # and what the true curvature would have
     length: Scalar  # squared, in the units of the damping
     noise: Scalar
+    accuracy: Scalar  # to which the model was minimised
 
     @property
     def predicted(self) -> Scalar:
@@ -41,6 +42,13 @@ class Outcome(NamedTuple):
         return (abs(self.predicted) <= self.noise) & (self.actual >= -self.noise)
 
     @property
+    def is_idle(self) -> Flag:
+        """At a stationary point the step is the model's own error, and f rightly refuses it."""
+        return self.is_blurred | (
+            jnp.maximum(abs(self.predicted), abs(self.actual)) <= self.accuracy
+        ) & (self.predicted < 0)
+
+    @property
     def is_accepted(self) -> Flag:
         return (self.actual > _LEAST_GAIN * abs(self.predicted)) | self.is_blurred
 
@@ -50,7 +58,7 @@ def next_damping(damping: Scalar, outcome: Outcome) -> Scalar:
     felt = finite(ratio(abs(predicted), outcome.length))
     more = [jnp.maximum(a * damping, b * felt) for a, b in zip(_MORE, _FELT, strict=True)]
     cases = [
-        (outcome.is_blurred, damping / _EASING[1]),
+        (outcome.is_idle, damping / _EASING[1]),
         (~jnp.isfinite(actual), more[2]),
         (~outcome.is_accepted, more[1]),
         (actual < _POOR * predicted, more[0]),

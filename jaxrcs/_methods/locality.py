@@ -5,18 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import finite, irregular, ratio, select
+from .._base.control import finite, irregular, ratio
 from .._base.types import Flag, Point, Rows, Scalar
 from .._certify import stopping
 from .._certify.evidence import Evidence
-from .._linalg.bent import Bend
+from .._certify.second_order import Shape
 from .._linalg.sparse import SparseFactor
 from .._model import PrimalDual, expansion
 from .._model.rounding import SUM_ERROR, ZERO
 from .._model.subproblem import Subproblem
 from .._structure.smooth_split import SmoothSplit
 from .._terms import Constraints, Terms
-from .._terms.elastic import priced
+from .._terms.elastic import is_constraint, priced
 from .._terms.local import convex_near, slope_sizes
 from . import damping, prices
 
@@ -30,18 +30,18 @@ class Scales(NamedTuple):
     """What an epoch learns for the next. Sizes are zero before the first.
 
     Attributes:
-        first_size: of f.
-        tame: the same without its wild terms, when that was last measured.
+        unit: the size of f that the other scales are for.
+        tame: that of f without its wild terms, when that was last measured.
         promised: the fall that the last step predicted but did not bring. f may be zero by chance.
         columns: the squared size of each, in units of f, with a fading memory.
         largest: the size of each entry of x so far.
         stiffness: of the rows and the entries, at the end of the last step.
         damping: the share of `columns` that a step pays for its length.
         curved: whether the model has the curvature of Φ.
-        prices: of the constraints' rows, if there are any: at first, and now.
+        prices: of the constraints' rows, if there are any: the natural ones, and those in force.
     """
 
-    first_size: Scalar
+    unit: Scalar
     tame: Scalar
     promised: Scalar
     columns: Point
@@ -60,7 +60,7 @@ class Scales(NamedTuple):
 
     def lengths(self, x: Point) -> Point:
         """Each entry's own size, or for one near zero the distance over which it matters."""
-        felt = ratio(self.first_size, jnp.sqrt(self.columns), 1.0)
+        felt = ratio(self.unit, jnp.sqrt(self.columns), 1.0)
         return jnp.maximum(
             abs(x), jnp.where(self.largest > 0, jnp.minimum(felt, self.largest), felt)
         )
@@ -69,12 +69,12 @@ class Scales(NamedTuple):
 class Locality(NamedTuple):
     problem: Subproblem
     near: expansion.Expansion
-    hessian: Bend  # with its negative part, and whether or not it is in use
+    shape: Shape  # whether or not its curvature is in use
     hard: Terms  # the problem's H, with its constraints as they are
     scales: Scales
     noise: Scalar  # in f
     height: Scalar  # the size of f, wild terms and all
-    norms: Point  # the squared sizes of the columns here
+    lost: Array  # the entries whose effect has vanished since the last epoch
 
     def after(self, step: Point) -> "Locality":
         return self._replace(problem=self.problem._replace(bend=self.problem.bend.after(step)))
@@ -84,53 +84,49 @@ def survey(
     split: SmoothSplit,
     kinked: tuple[bool, bool],
     point: PrimalDual,
-    scales: Scales,
+    last: Scales,
     tol: Scalar,
     eps: float,
     sparse: SparseFactor | None,
 ) -> Locality:
-    (x, s, y, z), starting = point, scales.first_size == 0
+    """What the test rests on is measured here and now. The `last` scales only steady the steps."""
+    (x, s, y, z), starting = point, last.unit == 0
     J, error = near = expansion.expand(split.phi, x, s, eps, sparse)
     sides = zip((split.H, split.g), (s, x), kinked, strict=True)
-    hard, g = (convex_near(terms, t, scales.curved, has_kink) for terms, t, has_kink in sides)
-    height = split.H.height(s).sum() + split.g.height(x).sum()
-    # f may happen to be zero at the start. Then its slopes tell its size.
-    sloped = abs(J._rmv(y) + z) @ or_one(x)
-    first_size = jnp.where(height > eps**0.5 * sloped, height, or_one(sloped))
-    scales = scales._replace(first_size=jnp.where(starting, first_size, scales.first_size))
-    H = usual = hard
-    broken: Scalar | float = 0.0
-    if scales.prices is not None:
-        terms = abs(s) + abs(J._mv(irregular(x) * or_one(x)))
-        first = prices.first_prices(first_size, terms)
-        costs = select(starting, (first, first), scales.prices)
-        scales, (usual, H) = scales._replace(prices=costs), (priced(hard, each) for each in costs)
-        broken = abs(y) @ hard.violation(s)
-    noise = jnp.maximum(abs(y), abs(finite(H.slope(s)))) @ error + eps * abs(z) @ abs(x)
-    noise += SUM_ERROR * eps * height + jnp.finfo(x.dtype).tiny ** 0.5
-    tame = jnp.minimum(height, scales.tame) + broken
-    size = jnp.where(starting, first_size, jnp.maximum(tame, scales.promised)).clip(noise)
-    exact = (tame <= ZERO * noise) & (scales.promised <= ZERO * noise) & ~starting
+    hard, g = (convex_near(terms, t, last.curved, has_kink) for terms, t, has_kink in sides)
+    height, unit, noise = _sizes(split, hard, point, near, last, eps)
+    H, usual, before, costs, tame = hard, hard, hard, None, jnp.minimum(height, last.tame)
+    if last.prices is not None:
+        terms, missed = abs(s) + abs(J._mv(irregular(x) * or_one(x))), hard.violation(s)
+        costs = prices.renewed(last.prices[1], starting, unit, terms, missed)
+        before, usual, H = (priced(hard, each) for each in (last.prices[0], *costs))
+        tame += abs(y) @ missed
+        noise += jnp.maximum(abs(y), abs(finite(H.slope(s)))) @ (error * is_constraint(hard, s))
+    size = jnp.where(starting, unit, jnp.maximum(tame, last.promised)).clip(noise)
+    exact = (tame <= ZERO * noise) & (last.promised <= ZERO * noise) & ~starting
 
-    rows, entries = (slope_sizes(*side, scales.first_size) for side in ((usual, s), (g, x)))
+    rows, entries = slope_sizes(usual, s, unit), slope_sizes(g, x, unit)
     norms = J._squared_norms(rows) + entries
-    lengths = scales._replace(columns=jnp.maximum(scales.columns, norms)).lengths(x)
+    # The slopes of squares, and the prices of constraints, follow the size of f.
+    earlier = slope_sizes(before, s, last.unit), slope_sizes(g, x, last.unit)
+    shrink = ratio(norms, J._squared_norms(earlier[0]) + earlier[1], 1.0).clip(max=1)
+    remembered = shrink * last.columns
+    lengths = last._replace(unit=unit, columns=jnp.maximum(remembered, norms)).lengths(x)
     hessian = expansion.curvature(split.phi, x, y, lengths, eps, sparse)
     bends = size * hessian.sizes(1 / lengths)
-    columns = jnp.maximum(jnp.maximum(norms, abs(bends)), _MEMORY * scales.columns)
+    columns = jnp.maximum(jnp.maximum(norms, abs(bends)), _MEMORY * remembered)
     distance = rows @ H.distance(s) ** 2 + entries @ g.distance(x) ** 2
     distance = jnp.fmax(distance, size**2 / s.size)
     # An entry that f hardly feels could be sent so far that f never feels it again.
-    damped = jnp.maximum(columns, ratio(_LEASH * distance, (x.size * scales.largest) ** 2))
+    damped = jnp.maximum(columns, ratio(_LEASH * distance, (x.size * last.largest) ** 2))
     damped = jnp.where(damped > 0, damped, distance)
     first = damping.FIRST * size / distance
-    mu = jnp.maximum(
-        jnp.where(starting, first, scales.damping), eps**2 / jnp.maximum(scales.first_size, size)
-    )
-    scales = scales._replace(columns=columns, damping=mu)
+    mu = jnp.fmax(last.damping, jnp.fmin(last.damping / shrink.mean(), first))
+    mu = jnp.maximum(jnp.where(starting, first, mu), eps**2 / jnp.maximum(unit, size))
+    scales = last._replace(unit=unit, columns=columns, damping=mu, prices=costs)
 
     most = eps**_STIFFEST
-    pairs = zip(scales.stiffness, (rows, entries), strict=True)
+    pairs = zip(last.stiffness, (rows, entries), strict=True)
     of_rows, of_entries = ((stiff * size).clip(own, most * own) for stiff, own in pairs)
     of_entries += (size * mu + eps**2) * damped + abs(bends) / most
     hessian = hessian.fitted(J, of_rows, of_entries)
@@ -139,7 +135,7 @@ def survey(
     count = ratio(y**2, rows).sum() + ratio(z**2, entries).sum()
     problem = Subproblem(
         J,
-        hessian.convex(scales.curved),
+        hessian.convex(last.curved),
         mu * damped,
         H,
         g,
@@ -151,7 +147,29 @@ def survey(
         # Where all but the wild terms are at their least, the rest need only balance those.
         blur=jnp.where(exact, eps**0.5, SUM_ERROR * eps) * jnp.sqrt(norms * count),
     )
-    return Locality(problem, near, hessian, hard, scales, noise, height, norms)
+    shape = Shape(hessian, (of_rows, of_entries), (rows, damped), jnp.sqrt(norms + abs(bends)))
+    return Locality(problem, near, shape, hard, scales, noise, height, norms < eps**2 * remembered)
+
+
+def _sizes(
+    split: SmoothSplit,
+    hard: Terms,
+    point: PrimalDual,
+    near: expansion.Expansion,
+    last: Scales,
+    eps: float,
+) -> tuple[Scalar, Scalar, Scalar]:
+    """Of f, whatever its constraints: its height, its `unit`, and its rounding error."""
+    (x, s, y, z), (J, error) = point, near
+    height = split.H.height(s).sum() + split.g.height(x).sum()
+    slopes = jnp.where(is_constraint(hard, s), 0, jnp.maximum(abs(y), abs(finite(hard.slope(s)))))
+    noise = slopes @ error + eps * (abs(z) @ abs(x) + SUM_ERROR * height)
+    noise += jnp.finfo(x.dtype).tiny ** 0.5
+    # f may happen to be zero. Then its slopes tell its size, or else the last epoch does.
+    sloped = abs(J._rmv(y) + z) @ or_one(x)
+    unit = jnp.where(height > eps**0.5 * sloped, height, sloped)
+    unit = jnp.where(unit > noise, unit, or_one(last.unit))
+    return height, jnp.maximum(unit, jnp.minimum(last.promised, last.unit)), noise
 
 
 def _radius(x: Point, columns: Point, size: Scalar, is_direct: bool) -> Point:

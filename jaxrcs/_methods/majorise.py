@@ -47,6 +47,8 @@ def majorised_epoch(
     found = bound(upper, candidate, found, jnp.maximum(wanted, ~model.convex * enough))
 
     most = gained + found.gap  # that this stage can bring
+    # Along a direction in which the majorant is flat, f may have fallen much further.
+    most = jnp.maximum(most, model.value(stage.x, stage.s) - found.value - 2 * found.noise)
     residual = stopping.residual_of_gain(found, most, _SHARE)
     trusted = model.is_continuous() & ~stage.relaxed & ~jnp.isnan(residual)
     residual = jnp.where(trusted, residual, jnp.inf)

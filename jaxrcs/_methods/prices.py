@@ -5,20 +5,25 @@ import jax.numpy as jnp
 from .._base.control import ratio
 from .._base.types import Flag, Rows, Scalar
 
-_FIRST = 10  # times the size of f, for a violation as large as the constraint's own terms
+_NATURAL = 10  # times the size of f, for a violation as large as the constraint's own terms
+_LEAST, _MOST = 0.1, 1e3  # times that: for such a violation; for a constraint that needs no more
 _MARGIN = 3  # times its multiplier
 _SATURATED = 0.9  # of the price: such a multiplier would be larger if it could
 _CURED = 0.5  # a step that leaves more of a violation is held back by the price
 _RAISE, _DECAY = 5, 0.2
 
 
-def first_prices(size: Scalar, rows: Rows) -> Rows:
-    """`rows` is about how large each constraint's terms are."""
-    return _FIRST * ratio(size, rows, size)
+def renewed(
+    prices: Rows, starting: Flag, size: Scalar, terms: Rows, violation: Rows
+) -> tuple[Rows, Rows]:
+    """The natural prices for the `size` of f and of each constraint's `terms`, and those to use."""
+    natural = _NATURAL * ratio(size, terms, size)
+    least = _LEAST * natural * ratio(violation, terms)
+    return natural, jnp.where(starting, natural, jnp.maximum(prices, least))
 
 
 def next_prices(
-    first: Rows, prices: Rows, y: Rows, before: Rows, after: Rows, trusted: Flag
+    natural: Rows, prices: Rows, y: Rows, before: Rows, after: Rows, trusted: Flag
 ) -> tuple[Rows, Flag]:
     """From the violations `before` a step, and `after` it by a model that may not be `trusted`.
 
@@ -29,5 +34,6 @@ def next_prices(
     bought = cheap & (prices @ (after - before) > 0)
     raised = jnp.where((cheap & trusted) | bought, _RAISE * prices, prices)
     # A constraint that holds shows nothing of what it may yet need.
-    least = jnp.maximum(_DECAY * prices, jnp.where(before > 0, 0, jnp.minimum(prices, first)))
+    kept = jnp.where(before > 0, 0, jnp.minimum(prices, natural))
+    least = jnp.maximum(jnp.minimum(_DECAY * prices, _MOST * natural), kept)
     return jnp.where(saturated, raised, jnp.maximum(_MARGIN * abs(y), least)), bought

@@ -9,18 +9,21 @@ from .._base.batching import for_those
 from .._base.control import finite, irregular, ratio, select, when
 from .._base.node import static
 from .._base.types import Count, Flag, Point, Rows, Scalar
-from .._certify import first_order, stopping
+from .._certify import first_order, plateau, second_order, stopping
 from .._certify.assess import measure
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING, Status
 from .._linalg.sparse import SparseFactor
 from .._model import Model, PrimalDual, expansion
 from .._model.linearised import linearised
+from .._model.rounding import ZERO
 from .._model.subproblem import Answer
 from .._steps.base import Context
 from .._steps.predictor import COLD_MARGIN
+from .._structure.objective import Objective
 from .._structure.smooth_split import SmoothSplit
 from .._terms import Constraints, Terms
+from .._terms.elastic import priced
 from . import damping, prices
 from .base import Engine, Finding, Parts, are_supported
 from .locality import SHARE, Locality, Scales, or_one, survey
@@ -31,6 +34,7 @@ _LEAST_MARGIN = 1e-4
 _NEAR, _BLURRED = 0.1, 100
 _OUTDONE = 1.25  # times the predicted fall: Newton's method on an even power gains less
 _LEAP = 100  # times its size, that one step must have moved an entry to be undone for losing it
+_STRICT = 10  # times its price, that a point around a solution pays for breaking a constraint
 _RETREAT = 0.01  # of the way back, from a point where autodiff fails
 # Under `vmap`: enough problems to outweigh the launch of a kernel, few enough to fit the cache.
 _EPOCHS_AT_ONCE, _TESTS_AT_ONCE = 128, 32
@@ -91,6 +95,11 @@ class ProxLinearEngine(Engine):
         near = expansion.Expansion(expansion.jacobian(phi, x, self.sparse), jnp.zeros_like(s))
         return linearised(self.split, x, s, near, self.eps, self.sparse)
 
+    def undetermined(self, objective: Objective, state: ProxLinearState, best: Evidence) -> Array:
+        phi, H, g, _ = self.split
+        unfelt = (state.scales.columns == 0) & (state.scales.unit > 0)
+        return plateau.undetermined(objective, unfelt, plateau.is_least(H, g, phi(best.x), best))
+
     def lengths(self, state: ProxLinearState) -> Point:
         return state.scales.lengths(state.point.x)
 
@@ -132,7 +141,7 @@ class ProxLinearEngine(Engine):
         margin = jnp.where(answer.solved, margin, COLD_MARGIN).clip(_LEAST_MARGIN, COLD_MARGIN)
         least = jnp.maximum(local.noise, is_large * _CREEPING * tol * local.problem.size)
         worthwhile = jnp.where(answer.solved, least, _WORTHWHILE * tol * local.problem.size)
-        cheap = answer.solved | local.hessian.is_direct
+        cheap = answer.solved | local.shape.hessian.is_direct
         idle = state.idle + jnp.where(cheap, ~bought, _UNSOLVED)
         idle = jnp.where(accepted & (outcome.actual > worthwhile), 0, idle).astype(jnp.int32)
         new = ProxLinearState(point, jnp.where(accepted, x, state.previous), scales, margin, idle)
@@ -142,13 +151,13 @@ class ProxLinearEngine(Engine):
         due = (outcome.predicted <= near) | (idle >= _PATIENCE) | self._negligible(new).any()
         new, found = for_those(
             due | (scales.prices is not None),
-            lambda: self._assess(local, state.point, new, answer, outcome, tol),
+            lambda: self._assess(local, state, new, answer, outcome, tol),
             (new, self._unchecked(point)),
             _TESTS_AT_ONCE,
         )
         sound = jnp.isfinite(scales.columns).all()
         new, found = when(~sound, lambda: self._retreat(state), (new, found))
-        lost = (local.norms < eps**2 * state.scales.columns) & (state.previous != 0)
+        lost = local.lost & (state.previous != 0)
         lost &= abs(x) > _LEAP * abs(state.previous)
         new, found = when(lost.any(), lambda: self._undo(state, lost), (new, found))
         stuck = stopping.stuck_status(found, context.tol, eps)
@@ -158,36 +167,43 @@ class ProxLinearEngine(Engine):
     def _assess(
         self,
         local: Locality,
-        old: PrimalDual,
+        state: ProxLinearState,
         new: ProxLinearState,
         answer: Answer,
         outcome: damping.Outcome,
         tol: Scalar,
     ) -> tuple[ProxLinearState, Evidence]:
         """For the new point: it is no higher than the old, which has little to gain."""
-        problem, split, point = local.problem, self.split, new.point
+        problem, split, old, point = local.problem, self.split, state.point, new.point
         model = linearised(split, point.x, point.s, local.near, self.eps, self.sparse)
         found = measure(model, point)
         gain = first_order.open_gain(problem, local.hard, old.s, answer)
+        gain = jnp.maximum(gain, outcome.actual - local.noise)
         if not split.H.is_exact:
             gain += found.size * first_order.slope_misfit(split.H, point.s, answer.y)
-        # If f fell by more than the model allows, its curvature holds only very near x.
-        stiff = outcome.actual - local.noise > _OUTDONE * jnp.maximum(outcome.predicted, 0)
-        # Reweighting overstates the curvature, so the next epoch must confirm with the true one.
-        reweighted = ~local.scales.curved & (not (split.H.is_exact and split.g.is_exact))
-        curved = new.scales.curved | (reweighted & (outcome.predicted <= problem.enough))
-        gain = jnp.where(stiff | reweighted, jnp.inf, gain)
+        is_numerical = not (split.H.is_exact and split.g.is_exact)
+        reasons_to_doubt = [
+            # If f fell by more than the model allows, its curvature holds only very near x.
+            outcome.actual - local.noise > _OUTDONE * abs(outcome.predicted),
+            # Reweighting overstates the curvature, so the next epoch must use the true one.
+            is_numerical & ~local.scales.curved,
+            # The curvature is that of the last epoch's multipliers, and the first has none.
+            state.scales.unit == 0,
+            ((abs(point.x - old.x) > problem.radius) & (local.shape.effects > 0)).any(),
+        ]
+        gain = jnp.where(jnp.array(reasons_to_doubt).any(), jnp.inf, gain)
         residual = stopping.residual_of_local_gain(found, gain, SHARE)
-        moves = problem.J._mv(irregular(old.x) * problem.radius)
-        blurred = stopping.is_false_zero(found, moves, local.near.error, self.eps)
-        residual = jnp.where(blurred, jnp.inf, residual)
+        blurred = first_order.is_false_zero(split, problem, old.s, local.near.error, found)
         vanishing = self._negligible(new).any() & (gain <= 2 * abs(split.value(old.x, old.s)))
-        residual = when(vanishing, lambda: jnp.where(self._vanishes(new), 0, residual), residual)
+        vanishes = when(vanishing, lambda: self._vanishes(new), vanishing)
+        residual = jnp.where(vanishes, 0, jnp.where(blurred, jnp.inf, residual))
 
         hidden = (problem.radius * problem.damping) @ abs(answer.d)
         eased = damping.for_the_test(local.scales.damping, hidden, problem.enough / 10)
-        spent = (outcome.predicted <= problem.enough) & outcome.is_accepted
+        little = outcome.predicted <= problem.enough
+        spent = little & (outcome.is_accepted | outcome.is_idle)
         mu = jnp.where(spent, jnp.minimum(new.scales.damping, eased), new.scales.damping)
+        curved = new.scales.curved | (is_numerical & little)
         new = new._replace(scales=new.scales._replace(damping=mu, tame=found.size, curved=curved))
 
         def confirm() -> tuple[ProxLinearState, Evidence]:
@@ -195,15 +211,29 @@ class ProxLinearEngine(Engine):
             trusted = first_order.is_smooth_at(split.phi, problem, old.s, local.near.error, felt)
             trusted &= model.is_continuous()
             claim = found._replace(residual=jnp.where(trusted, residual, jnp.inf))
-            lower, value = first_order.off_saddle(split, problem, local.hessian, point)
-            saddle = value < found.value - tol * problem.size - local.noise
-            moved = point._replace(x=lower, s=split.phi(lower))
-            again = new._replace(point=moved, margin=jnp.full_like(new.margin, COLD_MARGIN))
-            return select(saddle, (again, self._unchecked(moved)), (new, claim))
+            allowance = _NEAR * tol * problem.size + ZERO * local.noise
+            allowance += vanishes * 2 * abs(found.value)
+            return self._look_around(local, old.s, new, claim, allowance)
 
-        return when(
-            residual <= jnp.maximum(tol, stopping.usual_tol(self.eps)), confirm, (new, found)
+        loosest = jnp.maximum(tol, stopping.usual_tol(self.eps))
+        return when((residual <= loosest) & found.is_feasible(loosest), confirm, (new, found))
+
+    def _look_around(
+        self, local: Locality, s: Rows, state: ProxLinearState, claim: Evidence, allowance: Scalar
+    ) -> tuple[ProxLinearState, Evidence]:
+        """Start again from a point that is lower by the `allowance`, if there is one nearby. `s`
+        holds the rows where `local` was surveyed."""
+        split, problem, scales = self.split, local.problem, state.scales
+        size = jnp.maximum(problem.size, _BLURRED**2 * local.noise)
+        unfelt = second_order.unfelt(split, problem, s, local.shape.effects, size)
+        state = state._replace(scales=scales._replace(columns=jnp.where(unfelt, 0, scales.columns)))
+        if scales.prices is not None:
+            split = split._replace(H=priced(split.H, _STRICT * jnp.maximum(*scales.prices)))
+        lower, fall = second_order.lowest_around(
+            split, problem, local.shape, state.point, size, allowance
         )
+        again, finding = self.start(lower, None)
+        return select(fall > allowance, (again, finding.evidence), (state, claim))
 
     def _negligible(self, state: ProxLinearState) -> Array:
         """The entries that have shrunk to a rounding of what they were, but not to zero."""

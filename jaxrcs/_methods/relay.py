@@ -18,6 +18,7 @@ from .._certify.status import RUNNING, Status
 from .._linalg.sparse import SparseFactor
 from .._model import Model
 from .._steps.base import Context
+from .._structure.objective import Objective
 from .._terms import Terms
 from .base import Engine, Finding, Parts
 from .prox_linear_engine import ProxLinearEngine, ProxLinearState
@@ -98,6 +99,10 @@ class Relay(Engine):
             return RelayState(fresh.leg._replace(number=jnp.int32(CLOSING)), own, fresh.rcs)
         return RelayState(parts["leg"], own, self.rcs.assemble(parts, fresh.rcs))
 
+    def resume(self, state: RelayState, anew: RelayState, stuck: Flag) -> RelayState:
+        leg = anew.leg._replace(number=jnp.where(stuck, anew.leg.number, state.leg.number))
+        return RelayState(leg, anew.own, self.rcs.resume(state.rcs, anew.rcs, stuck))
+
     def is_supported(self) -> Flag:
         return self.own.is_supported()
 
@@ -109,6 +114,9 @@ class Relay(Engine):
 
     def model_at(self, x: Point) -> Model:
         return self.own.model_at(x)
+
+    def undetermined(self, objective: Objective, state: RelayState, best: Evidence) -> Array:
+        return self.own.undetermined(objective, state.own, best)
 
     def lengths(self, state: RelayState) -> Point:
         return self.own.lengths(state.own)

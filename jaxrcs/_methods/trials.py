@@ -75,9 +75,10 @@ def try_step(
         (jnp.int32(0), _Attempts(~false, zero, blank, blank)),
     )
     answer, d = first.answer, first.answer.d
-    model = answer.fall, answer.bending, d @ local.hessian.times(d) / 2
+    model = answer.fall, answer.bending, d @ local.shape.hessian.times(d) / 2
     length = problem.damping @ d**2 / scales.damping
-    return first, best, damping.Outcome(best.fall, first.fall, *model, length, local.noise)
+    errors = local.noise, problem.enough
+    return first, best, damping.Outcome(best.fall, first.fall, *model, length, *errors)
 
 
 def _onto_kinks(problem: Subproblem, s: Rows, answer: Answer) -> Point:

@@ -28,12 +28,14 @@ def shortfall(model: Model, point: PrimalDual, error: Rows, reaches: Array, size
     own, (reach, of_x) = error / model.eps, reaches
     excused = ZERO * model.eps + DATA_ERROR * model.coarseness  # rounded totals need not agree
     excess = jnp.maximum(model.H.violation(point.s) - excused * own, 0)
-    # Where most rows are constraints with no offset, as in dynamics, their distance is their miss.
-    plain = model.of_constraints(jnp.ones_like(own)) * (model.c == 0) != 0
+    # Where most rows are constraints, as in dynamics, their distance is their miss.
+    constraints = model.of_constraints(jnp.ones_like(own)) != 0
+    plain = constraints & (model.c == 0)
     varying = usual(own) * ratio(of_x, usual(abs(point.x))).clip(max=1)
-    reach = jnp.where(2 * plain.sum() >= plain.size, jnp.maximum(reach, varying), reach)
+    reach = jnp.where(2 * constraints.sum() >= own.size, jnp.maximum(reach, varying), reach)
     least = jnp.where(model.c != 0, 0, _LEAST_SCALE * reach)
-    scale = jnp.where(reach > 0, own.clip(least, reach), own)
+    most = reach if model.blur is None else jnp.inf  # a linearisation's offset is not the user's
+    scale = jnp.where(reach > 0, own.clip(least, most), own)
     # At a sparse solution most rows vanish, and the usual distance with them.
     scale = jnp.maximum(scale, plain * model.eps**0.5 * (plain * own).max())
     bought = ratio(abs(point.y) @ excess, size)

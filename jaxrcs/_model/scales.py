@@ -83,7 +83,8 @@ def natural_sigma(model: Model, x: Point, s: Rows, size: Scalar) -> Scalar:
     light = size - jnp.where(heavy, model.H.height(s), 0).sum()
     slopes = jnp.where((y != 0).any(), jnp.where(heavy, 0, y**2).sum(), model.norm(0.0, z) ** 2)
     sigma = ratio(slopes, jnp.where(light > model.eps * size, light, size))
-    return jnp.where(jnp.isfinite(sigma) & (sigma > 0), sigma, 1 / s.size)
+    least = float(jnp.finfo(s.dtype).tiny) ** 0.75  # a slope of zero is taken just beside zero
+    return jnp.where(jnp.isfinite(sigma) & (sigma > least), sigma, 1 / s.size)
 
 
 def _spread(move: Array, centre: Array) -> Array:

@@ -32,6 +32,7 @@ from .plan import Plan
 
 _SHARPENING_EPOCHS = 1000
 _DRIFT = 100  # times tol, by which sharpening may change the value of a nonconvex solution
+_SHIFT = 0.03  # of its length, by which it may move an entry
 _Zero = jax.custom_derivatives.SymbolicZero
 
 Ending = tuple[Engine, Run, Any]  # and the caller's tol
@@ -133,8 +134,10 @@ def _analyse(
     # On a nonconvex problem sharpening may lead on to another point, whose derivative is not x's.
     allowed = _DRIFT * (jnp.where(tol > 0, tol, usual) * before.size + before.noise)
     near = abs(best.value - before.value) <= allowed
-    solved &= near if model is None else model.convex | near
     nonlinear = engine.lengths(run.method), engine.sparse_factor()
+    if nonlinear[0] is not None:
+        near &= (abs(best.x - before.x) <= _SHIFT * nonlinear[0]).all()
+    solved &= near if model is None else model.convex | near
     optimum = Optimum(model, best.x, best.y, best.size, solved, *nonlinear)
     push, flaw = linearise(objective, optimum, places)
 

@@ -105,4 +105,8 @@ def _steps_from_1(old: Arrays) -> Arrays:
     }
 
 
-_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _from_1, 2: unvouched}
+def _from_2(old: Arrays) -> Arrays:
+    return {k.replace("scales.first_size", "scales.unit"): a for k, a in unvouched(old).items()}
+
+
+_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _from_1, 2: _from_2}

@@ -2,9 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
+from .._base.types import PyTree
 from .._certify.status import Status
 
 _GO_ON = "repeat the call with state=solution.state"
+_MOST_NAMED = 5
 _NEGLIGIBLE = {True: 1e-5, False: 1e-10}  # a miss that does not explain a stall, if single or not
 _CONDITIONING = (
     "centre and scale the data, or lower weights that are far larger than the rest (a hard "
@@ -60,6 +65,17 @@ def message(end: Ending) -> str:
     if end.violation > 0 and end.status not in (Status.CONVERGED, Status.INVALID_INPUT):
         text += f" x misses a constraint by {end.violation:.1e}."
     return text
+
+
+def name_entries(flags: PyTree) -> str:
+    """The entries of x that are flagged, as the user would index them."""
+    names = [
+        f"x{jax.tree_util.keystr(path)}{index.tolist() or ''}"
+        for path, leaf in jax.tree.leaves_with_path(flags)
+        for index in np.argwhere(leaf)
+    ]
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def _converged(end: Ending) -> str:

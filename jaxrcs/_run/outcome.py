@@ -31,9 +31,12 @@ class Outcome(NamedTuple):
     doubt: Array
     multipliers: PyTree
     violation: Scalar
+    undetermined: PyTree  # flags like x, or None
 
 
-def conclude(objective: Objective, engine: Engine, run: Run, status: Array, tol: Any) -> Outcome:
+def conclude(
+    objective: Objective, engine: Engine, run: Run, status: Array, tol: Any, facts: Any
+) -> Outcome:
     """`tol` is the caller's. The user's own function has the last word."""
     best, average, layout = run.best, engine.average(run.method), objective.layout
     x, (value, doubt) = best.x, audit(objective, engine.model, best)
@@ -62,6 +65,13 @@ def conclude(objective: Objective, engine: Engine, run: Run, status: Array, tol:
         held |= value == 0
     status = jnp.where((status == Status.CONVERGED) & ~held, Status.PRECISION_LIMIT, status)
     claims = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
+    undetermined = engine.specialised(facts).undetermined(objective, run.method, best)
+    if undetermined is not None:
+        flat = undetermined.any() & (claims | (status == Status.STALLED)) & (doubt == Doubt.NONE)
+        doubt = jnp.where(flat, jnp.int32(Doubt.PLATEAU), doubt)
+        undetermined = jax.tree.map(
+            lambda a: a != 0, layout.unflatten(undetermined.astype(x.dtype))
+        )
     status = jnp.where((doubt != Doubt.NONE) & claims, Status.STALLED, status).astype(jnp.int32)
     alike = abs(value - best.value) <= _LAST_BITS * jnp.finfo(value.dtype).eps * abs(value)
     solvable = ~stopping.is_refusal(status) & (status != Status.DIVERGED)
@@ -81,4 +91,5 @@ def conclude(objective: Objective, engine: Engine, run: Run, status: Array, tol:
         doubt,
         multipliers,
         feasibility.violation(objective, x).astype(layout.dtype),
+        undetermined,
     )

@@ -12,7 +12,7 @@ from .._base.types import PyTree
 from .._certify.audit import DOUBTS, Doubt
 from .._certify.status import Status
 from .._derivatives import FLAWS, Flaw
-from .messages import Ending, message
+from .messages import Ending, message, name_entries
 
 
 class History(NamedTuple):
@@ -63,6 +63,7 @@ class Solution(eqx.Module):
     multipliers: PyTree = None
     violation: Any = 0.0
     _flaw: Any = Flaw.UNASKED
+    _undetermined: PyTree = None
 
     @property
     def message(self) -> str:
@@ -89,7 +90,8 @@ class Solution(eqx.Module):
 
         epochs, value, flaw = pick(self.epochs), pick(self.value), Flaw(pick(self._flaw))
         if pick(self._doubt):
-            cause = DOUBTS[Doubt(pick(self._doubt))]
+            flags = jax.tree.map(lambda a: np.asarray(a)[index], self._undetermined)
+            cause = DOUBTS[Doubt(pick(self._doubt))].format(unknowns=name_entries(flags))
             return f"Stopped after {epochs} epochs, with no claim about x: {cause}."
         facts = epochs, pick(self.gap), pick(self.violation), self.value.dtype == np.float32
         has_moved = value < np.asarray(self.history.value)[index][0]

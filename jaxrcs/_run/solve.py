@@ -105,7 +105,8 @@ def solve(
     aim = tol * narrowing.HEADROOM if fixed.is_wide else tol
 
     def finish(run: Run, status: Any) -> Outcome:
-        return plan.ends.run(conclude, fixed, engine, run, status, tol)
+        facts = None if is_traced(engine) else engine.facts()
+        return plan.ends.run(conclude, fixed, engine, run, status, tol, facts=facts)
 
     def report(run: Run, history: History, status: Status) -> Solution:
         return _solution(posed, plan, engine, run, history, finish(run, np.int32(status)))
@@ -174,7 +175,8 @@ def _solution(
     name = type(plan.method).__name__
     result = x, outcome.value, status, converged, outcome.gap
     how = epochs, history, State.of(name, to_arrays(engine, run)), last, average, name, plan.reason
-    return unchecked(Solution, *result, *how, doubt, outcome.multipliers, outcome.violation, flaw)
+    checks = doubt, outcome.multipliers, outcome.violation, flaw, outcome.undetermined
+    return unchecked(Solution, *result, *how, *checks)
 
 
 def _host_options(checkpoint: Any, callback: Any, max_seconds: Any) -> list[str]:

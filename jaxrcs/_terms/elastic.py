@@ -38,3 +38,8 @@ def priced(terms: Terms, prices: Array) -> Terms:
         for joint, placement in zip(terms.joints, terms.placements, strict=True)
     )
     return dataclasses.replace(terms, joints=joints)
+
+
+def is_constraint(terms: Terms, like: Array) -> Array:
+    """For each entry."""
+    return terms.violation(jnp.ones_like(like)) > 0

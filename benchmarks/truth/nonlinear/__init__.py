@@ -1,0 +1,1 @@
+"""Random nonlinear problems, whose claims SLSQP checks."""

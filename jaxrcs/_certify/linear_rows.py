@@ -1,0 +1,80 @@
+"""For nonconvex terms of linear rows: whether a stationary point is a minimum."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import finite, irregular, ratio
+from .._base.types import Point, Rows, Scalar
+from .._linalg.bent import least_curved
+from .._model import Model, PrimalDual, feasibility
+from .._terms import Terms, around
+from . import neighbours
+from .evidence import Evidence
+
+_ROUNDINGS = 1e4  # the least size of f that a move can be measured against
+_LEAST_CHANGE = 1e-8  # of the size of f
+_PRICE = 10  # times its multiplier, that a point around a solution pays for breaking a constraint
+_DEAREST = 1e3  # times the natural price: a multiplier beyond that comes from an infinite slope
+_SMALL = 1 << 17  # numbers that a product reads
+
+
+def unfelt(model: Model, found: Evidence) -> Array:
+    point, size = model.point(found.x, found.y), _size(found)
+
+    def change(moved: Point) -> Scalar:
+        near = model.g.project(moved)
+        rows = model.rows(near)
+        seen = neighbours.change(model.H, point.s, rows, point.y)
+        seen += neighbours.change(model.g, point.x, near, point.z)
+        return jnp.where((near == moved).all(), seen, jnp.inf)
+
+    effects = _effects(model, point, size)
+    return neighbours.unfelt(change, point.x, effects, size, _LEAST_CHANGE * size)
+
+
+def lowest_around(model: Model, found: Evidence, allowance: Scalar) -> tuple[Point, Scalar]:
+    """A point, and how much lower it is than the one `found`. Entries on kinks stay there."""
+    point, size = model.point(found.x, found.y), _size(found)
+    (x, s, y, _), M, H, g = point, model.M, model.H, model.g
+    effects, rows = _effects(model, point, size), H.elementwise.curvature(s)
+    left, right = map(g.slope, around(x))
+    free = ~(right - left > model.eps**0.5 * effects)
+    free |= ~jnp.isfinite(right - left)  # a bound can be left one way
+
+    natural = ratio(size, abs(s - model.c) + abs(model.c))
+    price = _PRICE * abs(y).clip(natural, _DEAREST * natural)
+
+    def bending(v: Point) -> Point:
+        v *= free
+        return free * (M._rmv(rows * M._mv(v)) + g.curvature(x) * v)
+
+    def visit(target: Point) -> tuple[Point, Scalar]:
+        near = point._replace(x=g.project(target), s=model.rows(g.project(target)))
+        near = feasibility.approach(model, near) if model.is_constrained else near
+        rise = (H.value(near.s) - H.value(s)).sum() + (g.value(near.x) - g.value(x)).sum()
+        rise += price @ jnp.maximum(H.violation(near.s) - H.violation(s), 0)
+        return near.x, jnp.where(jnp.isfinite(rise), rise, jnp.inf)
+
+    faint = neighbours.is_faint(x, effects, size) | (g.curvature(x) <= 0) & model.empty
+    directions = neighbours.blind_directions(x, free & faint)
+    # Majorants stop on a saddle only from a symmetric start: on large data that is not worth it.
+    if not model.is_piecewise or M._cost <= _SMALL:
+        lengths = ratio(size, effects)
+        v = free * lengths * least_curved(lambda v: lengths * bending(lengths * v), irregular(x))
+        directions.append(neighbours.FIRST * ratio(v, abs(ratio(v, lengths)).max()))
+    return neighbours.lowest_on_rays(visit, x, directions, allowance)
+
+
+def _size(found: Evidence) -> Scalar:
+    return jnp.maximum(found.size, _ROUNDINGS * found.noise) + jnp.finfo(found.x.dtype).tiny ** 0.5
+
+
+def _effects(model: Model, point: PrimalDual, size: Scalar) -> Point:
+    """On f, of a unit move in each entry."""
+
+    def squared(terms: Terms, t: Rows, y: Rows) -> Rows:
+        left, right = (finite(terms.slope(each)) ** 2 for each in around(t))
+        return jnp.maximum(left, right) + y**2 + size * abs(terms.elementwise.curvature(t))
+
+    rows = squared(model.H, point.s, point.y)
+    return jnp.sqrt(model.M._squared_norms(rows) + squared(model.g, point.x, point.z))

@@ -1,0 +1,29 @@
+"""An unknown that f reads but does not feel may be anywhere, so no test shows that it is right."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import when
+from .._base.types import Flag, Point, Rows
+from .._structure.objective import Objective
+from .._structure.reads import entries_read
+from .._terms import Terms
+from . import stopping
+from .evidence import Evidence
+
+
+def undetermined(objective: Objective, unfelt: Array, at_least: Flag) -> Array:
+    """Those of the `unfelt` entries that void a claim. None does if f is `at_least`."""
+    unfelt &= ~at_least
+    return when(unfelt.any(), lambda: unfelt & entries_read(objective), unfelt)
+
+
+def is_least(H: Terms, g: Terms, s: Rows, best: Evidence) -> Flag:
+    """Whether each term is at its own minimum, to rounding, so that no point can be lower."""
+    if not (H.is_exact and g.is_exact):
+        return jnp.array(False)
+
+    def excess(terms: Terms, t: Point) -> Array:
+        return jnp.where(terms.is_convex(None), terms.gap(t, jnp.zeros_like(t)).sum(), jnp.inf)
+
+    return stopping.is_zero(excess(H, s) + excess(g, best.x), best)

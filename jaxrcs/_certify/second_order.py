@@ -1,0 +1,98 @@
+"""Where the rows are nonlinear: whether a stationary point is a minimum."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.control import ratio
+from .._base.types import Point, Rows, Scalar
+from .._base.weights import Weights
+from .._linalg.bent import Bend
+from .._model import PrimalDual
+from .._model.subproblem import Subproblem
+from .._structure.smooth_split import SmoothSplit
+from . import neighbours
+
+_PINNED = 100  # times the usual stiffness: such a term lies on its kink or its bound
+_CORRECTIONS = 2
+
+
+class Shape(NamedTuple):
+    """Of f around a point.
+
+    Attributes:
+        hessian: of the Lagrangian, with its negative part. It is fitted to the `stiffness`.
+        stiffness: of the rows and of the entries, times the size of f.
+        usual: what that is for a term on no kink.
+        effects: on f, of a unit move in each entry.
+    """
+
+    hessian: Bend
+    stiffness: tuple[Rows, Point]
+    usual: tuple[Rows, Point]
+    effects: Point
+
+
+def unfelt(split: SmoothSplit, problem: Subproblem, s: Rows, effects: Point, size: Scalar) -> Array:
+    """`s` holds the rows at `problem.x`."""
+    (phi, H, g, _), x = split, problem.x
+
+    def change(moved: Point) -> Scalar:
+        near = g.project(moved)
+        found = neighbours.change(H, s, phi(near), problem.slopes[0])
+        found += neighbours.change(g, x, near, problem.slopes[1])
+        return jnp.where((near == moved).all(), found, jnp.inf)  # a bound is felt
+
+    return neighbours.unfelt(change, x, effects, size, problem.enough)
+
+
+def lowest_around(
+    split: SmoothSplit,
+    problem: Subproblem,
+    shape: Shape,
+    point: PrimalDual,
+    size: Scalar,
+    allowance: Scalar,
+) -> tuple[Point, Scalar]:
+    """A point, and how much lower it is than this one. `split` has a price on its constraints.
+
+    Rays go where f bends down most without leaving a kink or a constraint, and along the faint
+    entries. Gauss-Newton steps bring their points back to the kinks and constraints, which curve.
+    """
+    (phi, H, g, _), J, (x, s, _, _) = split, problem.J, point
+    pinned = [
+        stiff > _PINNED * usual for stiff, usual in zip(shape.stiffness, shape.usual, strict=True)
+    ]
+    W, D = (
+        terms.weights(
+            jnp.where(on | terms.is_joint(t), stiff / problem.size, terms.elementwise.curvature(t)),
+            t,
+        )
+        for terms, t, stiff, on in zip((H, g), (s, x), shape.stiffness, pinned, strict=True)
+    )
+    v = shape.hessian.lowest(lambda v: J._rmv(W.times(J._mv(v))) + D.times(v))
+    bending = abs(v @ shape.hessian.times(v)) / problem.size
+    rates = [1 / problem.size, bending**0.5, abs(ratio(v, problem.radius)).max()]
+    v *= neighbours.FIRST / jnp.array(rates).max()
+
+    corrections = 0 if H.is_smooth else _CORRECTIONS
+    if corrections:
+        held = H.weights(jnp.where(pinned[0], shape.stiffness[0], 0), s)
+        system = H.weights(shape.stiffness[0], s), Weights(shape.stiffness[1])
+        solve = shape.hessian.convex(jnp.array(False)).factor(J, *system)
+
+    def correct(count: Array, last: tuple[Point, Rows]) -> tuple[Point, Rows]:
+        near, rows = last
+        if corrections:
+            near = near - solve(J._rmv(held.times(rows - s)))[0]
+        near = g.project(near)
+        return near, phi(near)
+
+    def visit(target: Point) -> tuple[Point, Scalar]:
+        near, rows = lax.fori_loop(0, 1 + corrections, correct, (target, s))
+        rise = (H.value(rows) - H.value(s)).sum() + (g.value(near) - g.value(x)).sum()
+        return near, jnp.where(jnp.isfinite(rise + rows.sum()), rise, jnp.inf)
+
+    directions = [v, *neighbours.blind_directions(x, neighbours.is_faint(x, shape.effects, size))]
+    return neighbours.lowest_on_rays(visit, x, directions, allowance)
