@@ -1,13 +1,12 @@
 """Data as people hold it gives the clean result, or an error that names it and the cure."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 
-from jaxrcs import Composite, explain, models, penalties, solve
+from jaxrcs import Composite, models, penalties, solve
 
 from . import oracles
 
@@ -69,27 +68,3 @@ def test_an_infinite_weight_holds_its_entry_at_zero(penalty):
     assert solution.x[0] == 0
     with pytest.raises(ValueError, match="must be finite"):
         penalties.group_l2(np.inf)
-
-
-@pytest.mark.parametrize(
-    "phi",
-    [lambda x: A @ x - b[:, None], lambda x: b - A @ x[:, None], lambda x: b[:, None] * (A @ x)],
-)
-def test_a_column_of_targets_gets_a_warning(phi):
-    with (
-        jax.numpy_rank_promotion("allow"),
-        pytest.warns(UserWarning, match=r"\(60, 1\) .* 60 × 60.*ravel") as caught,
-    ):
-        explain(Composite(lambda r: jnp.abs(r).sum(), phi), X0)
-    assert caught[0].filename == __file__
-
-
-def test_pairs_that_are_meant_get_none():
-    for phi in (
-        lambda x: (A @ x)[None, :] - b[:, None],
-        lambda x: x[:, None] - x,
-        lambda x: jnp.outer(A @ x, b),
-        lambda x: b[:, None] - x,
-    ):
-        with jax.numpy_rank_promotion("allow"):  # and a warning is an error
-            assert "CoordinateADMM" in explain(Composite(lambda r: jnp.abs(r).sum(), phi), X0)

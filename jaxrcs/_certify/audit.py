@@ -2,7 +2,8 @@
 
 It is evaluated at `x`, and at points around `x` on several scales. Those values must not undercut
 the bound, the model must give the same ones, and the slopes that the model's terms state must fit
-their values. Nothing here shares arithmetic with the certificate.
+their values. The constraints must agree too, and `Mᵀ` be the adjoint of `M`. Nothing here shares
+arithmetic with the certificate.
 """
 
 import enum
@@ -14,10 +15,12 @@ import numpy as np
 from jax import Array
 
 from .._base.control import finite, irregular, when
-from .._base.types import Flag, Point, Scalar
-from .._model import Model, rounding
+from .._base.types import Flag, Point, Rows, Scalar
+from .._model import Model, feasibility, rounding
 from .._structure.objective import Objective
-from .._terms import Terms
+from .._structure.split import Splitting
+from .._terms import Terms, inward_step
+from ..operators._stored import Stored
 from .evidence import Evidence
 
 _SCALES = np.array([0.75, 0.5, 0.25, 0])  # the steps are eps to these powers, times the size of x
@@ -103,8 +106,36 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
     if model is not None and not (model.H.is_exact and model.g.is_exact):
         slack += _ROUNDINGS * eps * abs(finite(seen[-1]))  # sqrt(1 + t²) − 1 cancels unseen
     misread = ~same_value(best, value, eps) | (unexplained > slack).any()
+    misread |= _misreads_constraints(objective, model, x)
+    if model is not None and not isinstance(model.M, Stored):
+        misread |= ~_is_adjoint(model, direction, image)
     undercut = (seen < value - best.reported_gap - errors - slack).any()
     return jnp.select([misread, undercut], [Doubt.MISREAD, Doubt.UNDERCUT]).astype(jnp.int32)
+
+
+def _misreads_constraints(objective: Objective, model: Model | None, x: Point) -> Flag:
+    """Whether a constraint that the method saw has another value than the user's."""
+    structure, data, wrong = objective.structure, objective.data, jnp.array(False)
+    rows = {}
+    if model is not None:
+        assert isinstance(structure.splitting, Splitting)
+        rows = feasibility.in_users_units(structure.splitting, model.H, model.rows(x))
+    for each in structure.comparisons:
+        if each in rows or each.written != each.sides:
+            slack, share = each.slack(data, x), structure.data_eps**0.5
+            blur = abs(each.slack(data, x * (1 + share * irregular(x))) - slack)
+            allowed = finite(blur).max() + share * abs(slack) + jnp.finfo(x.dtype).tiny ** 0.25
+            read = rows[each] if each in rows else each.read_slack(data, x)
+            wrong |= (abs(read - slack) > allowed).any()
+    return wrong
+
+
+def _is_adjoint(model: Model, v: Point, image: Rows) -> Flag:
+    """Whether `⟨M v, y⟩ = ⟨v, Mᵀy⟩`, as it need not be for a user's operator."""
+    y = irregular(image)
+    left, right = image * y, v * model.M._rmv(y)
+    size = abs(left).sum() + abs(right).sum()
+    return ~(abs(left.sum() - right.sum()) > model.data_eps**0.5 * size)
 
 
 def _direction(model: Model | None, x: Point) -> Point:
@@ -114,10 +145,7 @@ def _direction(model: Model | None, x: Point) -> Point:
     if model is not None:
         usual = jnp.where(usual > 0, usual, jnp.linalg.norm(model.c) / x.size)
     step = irregular(x) * (abs(x) + jnp.where(usual > 0, usual, 1) / weights)
-    if model is None:
-        return step
-    forward, back = (model.g.project(x + sign * step) - x for sign in (1, -1))
-    return jnp.where(abs(forward) >= abs(back) / 2, forward, back)
+    return step if model is None else inward_step(model.g, x, step)
 
 
 def _stray(terms: Terms, start: Array, end: Array, eps: float) -> Scalar:

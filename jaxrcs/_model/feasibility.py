@@ -10,7 +10,7 @@ from .._base.types import Point, Rows, Scalar
 from .._structure.objective import Objective
 from .._structure.reading import Reading
 from .._structure.split import Splitting
-from .._terms import Constraints
+from .._terms import Constraints, Terms
 from .model import Model, PrimalDual
 from .rounding import DATA_ERROR, ZERO
 
@@ -43,8 +43,14 @@ def shortfall(model: Model, point: PrimalDual, error: Rows, reaches: Array, size
 
 
 def approach(model: Model, point: PrimalDual) -> PrimalDual:
-    """A point nearer the constraints. A start far outside them shows nothing of the scale of f."""
+    """A start far outside the constraints shows nothing of the scale of f."""
+    sizes = abs(point.s - model.c) + abs(model.c)
+    far = (model.H.violation(point.s) > model.eps**0.5 * sizes).any()
+    return when(far, lambda: nearer(model, point), point)
 
+
+def nearer(model: Model, point: PrimalDual) -> PrimalDual:
+    """A point nearer the constraints, by steepest descent."""
     norms = model.constraint_norms
     assert norms is not None
 
@@ -55,9 +61,7 @@ def approach(model: Model, point: PrimalDual) -> PrimalDual:
         x = model.g.project(point.x - finite(ratio(miss @ image, image @ image)) * direction)
         return point._replace(x=x, s=model.rows(x))
 
-    sizes = abs(point.s - model.c) + abs(model.c)
-    far = (model.H.violation(point.s) > model.eps**0.5 * sizes).any()
-    return when(far, lambda: jax.lax.fori_loop(0, _APPROACHES, descend, point), point)
+    return jax.lax.fori_loop(0, _APPROACHES, descend, point)
 
 
 def violation(objective: Objective, x: Point) -> Scalar:
@@ -67,6 +71,15 @@ def violation(objective: Objective, x: Point) -> Scalar:
         slack = each.slack(objective.data, x)
         worst = jnp.maximum(worst, (abs(slack) if each.is_equality else slack).max())
     return worst
+
+
+def in_users_units(splitting: Splitting, H: Terms, s: Rows) -> dict[Reading, Array]:
+    """The slack of each comparison that has rows."""
+    found: dict[Reading, Array] = {}
+    for constraints, placement in H.find(Constraints):
+        own = placement.scatter(placement.gather(s) * constraints.unit)
+        found |= {each: own[span] for each, span in splitting.spans.items()}
+    return found
 
 
 def multipliers(objective: Objective, model: Model, x: Point, y: Rows) -> list[Array]:

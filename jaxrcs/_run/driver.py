@@ -75,7 +75,7 @@ def _start(
 ) -> tuple[Run, Validity]:
     inner, (best, halt, _) = engine.start(x, nearby)
     valid = Validity(
-        objective.valid_inputs(),
+        objective.valid_inputs(jnp.isfinite(best.value + best.noise)),
         jnp.isfinite(x).all(),
         engine.is_supported(),
         jnp.array(True) if engine.model is None else objective.is_as_presumed(),

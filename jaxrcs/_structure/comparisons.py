@@ -47,11 +47,13 @@ class Comparison(Reading):
 
     name = "constraint"
 
-    def __init__(self, flow: Flow, eqn: Eqn, after: Sequence[Eqn]) -> None:
-        """`after` leads from its result to one of `constraints`."""
+    def __init__(self, flow: Flow, eqn: Eqn, after: Sequence[Eqn], twin: Eqn) -> None:
+        """`after` leads from its result to one of `constraints`. The `twin` has no rewrites."""
         super().__init__(flow, eqn.outs[0])
         self.after = after
-        self.sides = eqn.ins[::-1] if eqn.op in ("ge", "gt") else eqn.ins
+        self.sides, self.written = (
+            e.ins[::-1] if e.op in ("ge", "gt") else e.ins for e in (eqn, twin)
+        )
         self.is_equality, self.shape = eqn.op == "eq", flow.avals[self.leaf].shape
         self.targets, self.size = flow.operands(eqn), flow.avals[self.leaf].size
         self.is_linear = flow.affine.issuperset(self.targets)
@@ -71,7 +73,14 @@ class Comparison(Reading):
             self.coordinates = flow.coordinates[self.targets[0]].ravel()
 
     def slack(self, data: Sequence[Any], x: Point) -> Array:
-        left, right = self.flow.evaluate(data, self.sides, {self.flow.x: x})
+        """As the user wrote it."""
+        return self._difference(self.written, data, x)
+
+    def read_slack(self, data: Sequence[Any], x: Point) -> Array:
+        return self._difference(self.sides, data, x)
+
+    def _difference(self, sides: Sequence[Var], data: Sequence[Any], x: Point) -> Array:
+        left, right = self.flow.evaluate(data, sides, {self.flow.x: x})
         return self._flat(left) - self._flat(right)
 
     def spread(self, multipliers: Array) -> Array:
@@ -86,7 +95,7 @@ class Comparison(Reading):
 
     def limits(self, data: Sequence[Any]) -> Limits:
         zero = jnp.zeros(self.flow.size, self.flow.dtype)
-        offset, push = jax.linearize(functools.partial(self.slack, data), zero)
+        offset, push = jax.linearize(functools.partial(self.read_slack, data), zero)
         slope, moment = push(zero + 1), push(jnp.arange(zero.size, dtype=zero.dtype))
         index: Any = self.coordinates
         if index is None:
@@ -148,7 +157,7 @@ class Box(Node):
         return curves.interval(self.lower, self.upper)
 
 
-def read_constraint(flow: Flow, output: Var) -> list[Comparison]:
+def read_constraint(flow: Flow, output: Var, twin: Var) -> list[Comparison]:
     """The comparisons that must all hold for one output of `constraints` to be true."""
     aval = flow.avals[output]
     if aval.dtype != bool:
@@ -160,16 +169,19 @@ def read_constraint(flow: Flow, output: Var) -> list[Comparison]:
         raise ValueError(
             f"A constraint does not depend on x. Return comparisons of JAX values, {_EXAMPLE}."
         )
-    return list(_comparisons(flow, output, [])) if aval.size else []
+    if not aval.size:
+        return []
+    pairs = zip(_comparisons(flow, output, []), _comparisons(flow, twin, []), strict=True)
+    return [Comparison(flow, eqn, after, written) for (eqn, after), (written, _) in pairs]
 
 
-def _comparisons(flow: Flow, var: Var, after: list[Eqn]) -> Iterator[Comparison]:
+def _comparisons(flow: Flow, var: Var, after: list[Eqn]) -> Iterator[tuple[Eqn, list[Eqn]]]:
     eqn = flow.producer[var]
     if eqn.op in ("ne", "or", "reduce_or", "xor", "not"):
         spelt = {"ne": "!=", "or": "|", "reduce_or": "any", "xor": "^", "not": "~"}[eqn.op]
         raise ValueError(f"The {spelt} in a constraint ({locate(eqn)}) {_CHOICE}")
     if eqn.op in COMPARISONS:
-        yield Comparison(flow, eqn, after)
+        yield eqn, after
     elif eqn.op in {"and", "reduce_and", *RESHAPES} and not flow.data_of([eqn]):
         for each in eqn.ins:
             yield from _comparisons(flow, each, [eqn, *after])

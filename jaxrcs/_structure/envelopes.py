@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._base.node import Node
 from .._base.types import Flag
@@ -202,6 +202,8 @@ def _pick(eqn: Eqn, values: Sequence[Any]) -> list[Envelope]:
     dtype = next(value.lines.dtype for value in values if isinstance(value, Envelope))
     parts = [v if isinstance(v, Envelope) else line(v, dtype) for v in values[PICKING[eqn.op]]]
     count = max(part.line_count for part in parts)
+    if eqn.op == "gather" and eqn.params["mode"] is lax.GatherScatterMode.FILL_OR_DROP:
+        return [_filled(eqn, parts[0], values[1])]
 
     def apply(*arrays: Array) -> Sequence[Array]:
         given = dict(zip(picked, arrays, strict=True))
@@ -214,6 +216,18 @@ def _pick(eqn: Eqn, values: Sequence[Any]) -> list[Envelope]:
 
     lines, present = (to_all([part[i] for part in parts]) for i in range(2))
     return [_made_of(parts, a, b != 0) for a, b in zip(lines, present, strict=True)]
+
+
+def _filled(eqn: Eqn, a: Envelope, indices: Array) -> Envelope:
+    """A gather that has a constant for each index out of range."""
+    (zeros,) = program.apply(eqn, [jnp.zeros(a.lines.shape[:-1], a.lines.dtype), indices])
+    fill = line(zeros, a.lines.dtype)
+    mode = {"mode": lax.GatherScatterMode.CLIP}
+    (inside,) = _pick(eqn._replace(params={**eqn.params, **mode}), [a, indices])
+    count = eqn._replace(params={**eqn.params, "fill_value": 0})
+    (found,) = program.apply(count, [jnp.ones(a.lines.shape[:-1], a.lines.dtype), indices])
+    choice = Eqn("select_n", lax.select_n_p, {}, (), ())
+    return _pick(choice, [found != 0, fill, inside])[0]
 
 
 _RULES: dict[str, Callable[..., Envelope]] = {

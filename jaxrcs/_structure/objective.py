@@ -17,14 +17,15 @@ from .._base.problem import Composite, require_scalar
 from .._base.types import Flag, Point, PyTree, Scalar
 from .._execute import known_now
 from ..operators._disk import refuse_casts, refuse_loading
+from .broadcasts import refuse_slips
 from .cache import Cut
 from .comparisons import read_constraint
 from .flow import Flow, locate
 from .head import NoSplit
 from .layout import Layout
 from .program import Aval, Eqn, Program, Var
-from .rules import COMPARISONS, PRODUCT
-from .slips import diagnose, warn_of_broadcasts
+from .rules import COMPARISONS, PICKING, PRODUCT
+from .slips import diagnose
 from .smooth import is_around_smooth, smooth_parts
 from .smooth_split import SmoothSplitting
 from .sparsity import Sparsity
@@ -34,6 +35,7 @@ from .widening import widened
 
 _TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp", "scatter"}
 _TAKES_INFINITY |= {"scan", "while", "jit"}  # a loop may mark unused slots with it
+_MASKS = frozenset([*PICKING, "add", "add_any", "sub", "scatter-max", "scatter-min", "cond"])
 _SHARED = 128  # structures that are remembered: more than a notebook has, and little memory
 
 
@@ -41,16 +43,19 @@ class Structure:
     """What the methods need to know about a program, each part worked out on first use.
 
     The program's outputs are `f`, `h(phi(x))`, the penalty, two functions whose gradients are the
-    user's choice of subgradient, without and with the penalty, the constraints, and `f` again as it
-    was written. `eps` is the rounding of its arithmetic, and `data_eps` that of the user's.
+    user's choice of subgradient, without and with the penalty, and the constraints; then all again
+    as they were written. `eps` is the rounding of its arithmetic, and `data_eps` that of the data.
     """
 
     def __init__(self, program: Program, smooth: Set[Var] | None = None) -> None:
         self.flow = flow = Flow(program, smooth or frozenset())
         self._form = Splitting if smooth is None else SmoothSplitting
-        self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = program.outs[:5]
-        self.verbatim = program.outs[-1]
-        self.constraints = [(var, read_constraint(flow, var)) for var in program.outs[5:-1]]
+        half = len(program.outs) // 2
+        self.outputs, written = program.outs[:half], program.outs[half:]
+        self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = self.outputs[:5]
+        self.verbatim = written[0]
+        pairs = zip(self.outputs[5:], written[5:], strict=True)
+        self.constraints = [(var, read_constraint(flow, var, twin)) for var, twin in pairs]
         self.comparisons = [each for _, found in self.constraints for each in found]
         self.eps, self.data_eps = (
             _eps(each, flow.varying) for each in (program, program.original or program)
@@ -152,9 +157,11 @@ class Structure:
         flow = self.flow
         return [
             (var, eqn)
-            for eqn in flow.between([], flow.program.outs[:-1])
+            for eqn in flow.between([], self.outputs)
             for var in flow.data_of([eqn])
-            if flow.avals[var].is_real and (flow.avals[var].shape or eqn.op != "select_n")
+            if flow.avals[var].is_real
+            if eqn.op != "select_n"
+            or flow.avals[flow.unbroadcast(var)].shape  # a mark, as in median
             if eqn.primitive is not None or var in eqn.ins[: len(eqn.params["function"].args)]
         ]
 
@@ -224,14 +231,20 @@ class Objective(Node):
         assert isinstance(splitting, Splitting)
         return splitting.is_even(self.data) if self.presumed_even else jnp.array(True)
 
-    def valid_inputs(self) -> Array:
-        """For each of `structure.inputs`, whether it is free of NaN and of misplaced inf."""
+    def valid_inputs(self, is_finite: Flag | bool) -> Array:
+        """For each of `structure.inputs`, whether it is free of NaN and of misplaced inf. If the
+        problem `is_finite` at its start, an inf that is added or moved is a mask."""
         inputs = self.structure.inputs
         values = self.structure.flow.evaluate(self.data, [var for var, _ in inputs])
-        flags = [
-            ~jnp.isnan(value).any() if eqn.op in _TAKES_INFINITY else _is_finite(value)
-            for value, (_, eqn) in zip(values, inputs, strict=True)
-        ]
+
+        def is_valid(value: Array, op: str) -> Flag:
+            if op in _TAKES_INFINITY:
+                return ~jnp.isnan(value).any()
+            if op in _MASKS:
+                return jnp.where(is_finite, ~jnp.isnan(value), jnp.isfinite(value)).all()
+            return _is_finite(value)
+
+        flags = [is_valid(value, eqn.op) for value, (_, eqn) in zip(values, inputs, strict=True)]
         return jnp.array(flags, bool)
 
 
@@ -266,7 +279,6 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
         lifted = _lift(lambda: problem, layout)
         program, data, constraint_tree = lifted.program, lifted.data, lifted.tree.children()[-1]
         refuse_loading(array for array in data if array.ndim > 1)
-        warn_of_broadcasts(program)
     structure = (_shared_structure if shared else Structure)(program)
     data = [_as_input(a, program.avals[var]) for a, var in zip(data, program.consts, strict=True)]
     devices = max(map(_count_devices, data), default=1)
@@ -302,6 +314,7 @@ def _lift(problem: Callable[..., Composite], layout: Layout, data: Sequence[Any]
                 jax.ShapeDtypeStruct((layout.size,), layout.dtype),
                 data=data,
                 twin=True,
+                check=lambda jaxpr: refuse_slips(jaxpr, [True] + [False] * len(data)),
             )
     except (TypeError, ValueError, IndexError) as error:
         found = diagnose(error, layout.tree.unflatten(layout.shapes))

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._execute.jaxprs import opened
+
 Var = Hashable
 RESHAPES = frozenset(["reshape", "squeeze", "broadcast_in_dim"])
 Apply = Callable[["Eqn", Sequence[Any]], Sequence[Any]]
@@ -132,6 +134,11 @@ def split_inputs(eqn: Eqn, values: Sequence[Any]) -> tuple[Sequence[Any], ...]:
     first = len(eqn.params["function"].args)
     second = first + len(eqn.params["function"].consts)
     return values[:first], values[first:second], values[second:]
+
+
+def is_wrapper(jaxpr: Any) -> bool:
+    """Whether it is that of a custom equation, as `apply` runs it."""
+    return __file__ in (opened(jaxpr)[0].debug_info.func_src_info or "")
 
 
 def _require_explicit(eqn: Eqn, moving: Sequence[int]) -> None:

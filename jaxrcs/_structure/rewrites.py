@@ -38,7 +38,8 @@ def rewrite(graph: Graph, eqn: Eqn, outs: Sequence[Aval], verbatim: bool) -> Eqn
     if eqn.op == "dot_general" and (result := _stream(graph, eqn)) is not None:
         return result
     rule = None if verbatim else _REWRITES.get(eqn.op)
-    if rule and (result := rule(graph, eqn)) is not None:
+    result = rule(graph, eqn) if rule else None
+    if result is not None and [graph.avals[var] for var in result] == list(outs):
         graph.rewritten = True
         return result
     if not is_elementwise(eqn):
@@ -104,7 +105,12 @@ def _dot(graph: Graph, eqn: Eqn) -> Sequence[Var] | None:
     paired = tuple(contracted[0]) == tuple(contracted[1]) and tuple(batch[0]) == tuple(batch[1])
     no_free = len(contracted[0]) + len(batch[0]) == len(a.shape)
     if a == b and paired and no_free and list(batch[0]) == sorted(batch[0]):
-        return graph.call(lambda a, b: (a * b).sum(tuple(contracted[0])), eqn.ins, eqn.source)
+        dtype = eqn.params["preferred_element_type"] or a.dtype
+
+        def summed(a: Array, b: Array) -> Array:
+            return (a.astype(dtype) * b.astype(dtype)).sum(tuple(contracted[0]), dtype)
+
+        return graph.call(summed, eqn.ins, eqn.source)
     return None
 
 

@@ -2,7 +2,6 @@
 
 import os
 import traceback
-import warnings
 from collections.abc import Iterator
 from types import FrameType
 from typing import Any
@@ -10,11 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.frames import is_library, users_stacklevel
-from .flow import downstream, locate
-from .program import Eqn, Program, Var
+from .._base.frames import is_library
 
-_BINARY = frozenset(["add", "sub", "mul", "div", "max", "min"])
 _FOREIGN = "pandas", "scipy", "polars", "xarray"
 _HINTS: dict[type[Exception], str] = {
     jax.errors.TracerArrayConversionError: (
@@ -86,35 +82,3 @@ def _fault(name: str | None, value: Any) -> str | None:
     else:
         return None
     return f"{subject} is {what}, of shape {value.shape}, which JAX cannot compute with. {cure}"
-
-
-def warn_of_broadcasts(program: Program) -> None:
-    """A column against a vector of its length gives all pairs, where one for each row was meant."""
-    for eqn in program.eqns:
-        shape = program.avals[eqn.outs[0]].shape if eqn.op in _BINARY else ()
-        if len(shape) == 2 and shape[0] == shape[1] > 1 and _is_slip(program, eqn, shape[0]):
-            n = shape[0]
-            warnings.warn(
-                f"{locate(eqn)} broadcasts shapes ({n}, 1) and ({n},) to {n} × {n}, so every "
-                "prediction meets every target. Flatten the column with .ravel(). If all pairs "
-                "are meant, index the vector with [None, :].",
-                stacklevel=users_stacklevel(),
-            )
-            return
-
-
-def _is_slip(program: Program, eqn: Eqn, n: int) -> bool:
-    """What jax.numpy broadcasts by itself has the traceback of the operation that asked for it."""
-    producer = {var: each for each in program.eqns for var in each.outs}
-
-    def as_written(var: Var) -> tuple[int, ...]:
-        while (maker := producer.get(var)) and maker.op == "broadcast_in_dim":
-            if getattr(maker.source, "traceback", None) is not eqn.source.traceback:
-                break
-            var = maker.ins[0]
-        return program.avals[var].shape
-
-    x = program.args[0]
-    varying = {x, *(var for each in downstream(x, program.eqns) for var in each.outs)}
-    one_is_data = len(varying.intersection(eqn.ins)) == 1
-    return one_is_data and set(map(as_written, eqn.ins)) == {(n, 1), (n,)}

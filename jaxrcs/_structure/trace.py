@@ -1,6 +1,7 @@
 """Turn a JAX function into a `Program` and its data."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -13,12 +14,18 @@ from .._base.control import is_traced
 from .._base.node import Node, static
 from .._base.types import PyTree
 from .._execute.jaxprs import EQUINOX_LOOP, opened
-from .program import Aval, Eqn, Program, Var, needed
+from .program import Aval, Eqn, Program, Var, is_wrapper, needed
 from .rewrites import hypot, rewrite
 
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
 _IDENTITIES = frozenset(["copy", "device_put", "name", "reshard", "sharding_constraint", "stage"])
+_MUTATIONS = frozenset(["new_ref", "get", "swap", "addupdate"])
+_NO_MUTATION = (
+    "The problem uses a mutable array (jax.new_ref), whose writes jaxrcs cannot follow. Use a "
+    "plain array, with a = a.at[i].set(b) or .add(b) in place of each write."
+)
+_Mode = jax.lax.GatherScatterMode
 
 
 class Lifted(Node):
@@ -38,13 +45,16 @@ def lift(
     data: Sequence[Any] = (),
     keep_custom: bool = True,
     twin: bool = False,
+    check: Callable[[Any], None] | None = None,
 ) -> Lifted:
     """Trace `function` afresh: JAX's own cache would miss a change in what it closes over.
 
-    `data` are further arguments, which count as closed over. With `twin`, the program has one more
-    output: its first again, with no rewrites.
+    `data` are further arguments, which count as closed over. With `twin`, the program has all its
+    outputs twice: the second time with no rewrites. `check` is shown the jaxpr.
     """
     jaxpr, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args, *data)
+    if check is not None:
+        check(jaxpr)
     program, data = Builder(keep_custom).build(jaxpr, data, twin)
     return Lifted(program, jax.tree.structure(shapes), data)
 
@@ -72,7 +82,7 @@ class Builder:
         outs = self._inline(jaxpr, ins)
         if twin:
             self.verbatim = True
-            outs.append((self._inline(jaxpr, ins) if self.rewritten else outs)[0])
+            outs += self._inline(jaxpr, ins) if self.rewritten else outs
         eqns = needed(list(self._eqns.values()), outs)
         used = {*outs, *(var for eqn in eqns for var in eqn.ins)}
         consts = [var for var in self.data if var in used]
@@ -101,16 +111,19 @@ class Builder:
         source = source or original.source_info
         if op in _IDENTITIES:
             return ins
+        if op in _MUTATIONS:
+            raise ValueError(_NO_MUTATION)
         if op in _INLINED and not _is_sealed(params[_INLINED[op]]):
             # jax.numpy's jitted functions remember their first caller, not this one.
             inner = params[_INLINED[op]]
-            if _library_name(inner) == "hypot" and not self.verbatim and self.varying & {*ins}:
+            sides = None if self.verbatim or self.varying.isdisjoint(ins) else _hypot_sides(inner)
+            if sides is not None:
                 self.rewritten = True
-                return self.call(hypot, ins, source)
-            return self._inline(inner, ins, source if _library_name(inner) else None)
+                return self.call(hypot, self._inline(sides, ins, source), source)
+            return self._inline(inner, ins, source if library_name(inner) else None)
         # Layout is left to the compiler: explicit shardings would not fit our own equations.
         params = {k: None if k in ("sharding", "out_sharding") else v for k, v in params.items()}
-        eqn = Eqn(op, original.primitive, params, tuple(ins), (), source)
+        eqn = Eqn(op, original.primitive, _as_run(op, params), tuple(ins), (), source)
         if op in _CUSTOM:
             if self.verbatim or not self.keep_custom:
                 return self._inline(params["call_jaxpr"], ins, source)
@@ -137,11 +150,12 @@ class Builder:
     def _custom(self, eqn: Eqn) -> Eqn:
         """Keep a user's derivative rule as a program, so that it is compared and holds no data."""
         shapes = self._shapes(eqn.ins)
+        # Where a program is read again, its own wrappers have their data among their arguments.
+        first = len(eqn.ins) if is_wrapper(eqn.params["call_jaxpr"]) else eqn.params["num_consts"]
         varying = tuple(
             i
             for i, var in enumerate(eqn.ins)
-            if jnp.issubdtype(shapes[i].dtype, jnp.inexact)
-            and (i >= eqn.params["num_consts"] or var in self.varying)
+            if jnp.issubdtype(shapes[i].dtype, jnp.inexact) and (i >= first or var in self.varying)
         )
 
         def function(*args: Array) -> Sequence[Array]:
@@ -162,7 +176,7 @@ class Builder:
         seeds = [shapes[i] for i in varying] if eqn.op == "custom_jvp_call" else _inexact(outs)
         derivative = lift(rule, shapes, seeds, keep_custom=False)
         params = {"function": value.program, "rule": derivative.program, "varying": varying}
-        params["name"] = _library_name(eqn.params["call_jaxpr"])
+        params["name"] = library_name(eqn.params["call_jaxpr"])
         ins = *eqn.ins, *map(self._const, value.data + derivative.data)
         return Eqn(eqn.op.removesuffix("_call"), None, params, ins, (), eqn.source)
 
@@ -171,6 +185,8 @@ class Builder:
         return len(self.avals) - 1
 
     def _const(self, value: Any) -> Var:
+        if isinstance(value, jax.Ref):
+            raise ValueError(_NO_MUTATION)
         if id(value) not in self._arrays:
             var = self._arrays[id(value)] = self._var(jax.typeof(value))
             self.data[var] = value
@@ -205,12 +221,65 @@ def nested_ops(params: Any) -> Iterator[str]:
 
 def _is_sealed(jaxpr: Any) -> bool:
     """Whether it runs one of equinox's loops, as diffrax does. Their derivative rules depend on
-    which arguments have tangents, so the call is left whole, for JAX to differentiate."""
-    loops = (e for e in opened(jaxpr)[0].eqns if e.primitive.name in ("while", "scan", *_CUSTOM))
-    return any(EQUINOX_LOOP in nested_ops(eqn.params) for eqn in loops)
+    which arguments have tangents, so the call is left whole, for JAX to differentiate. So is a
+    Pallas kernel, which writes to its arguments."""
+    jaxpr = opened(jaxpr)[0]
+    loops = (e for e in jaxpr.eqns if e.primitive.name in ("while", "scan", *_CUSTOM))
+    is_kernel = any(isinstance(var.aval, jax.ref.AbstractRef) for var in jaxpr.invars)
+    return is_kernel or any(EQUINOX_LOOP in nested_ops(eqn.params) for eqn in loops)
 
 
-def _library_name(jaxpr: Any) -> str | None:
+def _as_run(op: str, params: Mapping[str, Any]) -> dict[str, Any]:
+    """With what XLA does to an index out of range spelt out, in loops too. JAX's own derivatives
+    take it on trust that there is none, and then reverse mode drops what forward mode clamps."""
+
+    def nested(value: Any) -> Any:
+        if isinstance(value, tuple) and any(nested_ops(value)) and not hasattr(value, "_make"):
+            return tuple(map(nested, value))
+        if not isinstance(value, core.Jaxpr | core.ClosedJaxpr) or _is_sealed(value):
+            return value
+        if not any(name.startswith(("gather", "scatter")) for name in nested_ops(value)):
+            return value
+        jaxpr = opened(value)[0]
+        eqns = [e.replace(params=_as_run(e.primitive.name, e.params)) for e in jaxpr.eqns]
+        return (
+            value.replace(eqns=eqns)
+            if jaxpr is value
+            else value.replace(jaxpr=jaxpr.replace(eqns=eqns))
+        )
+
+    if params.get("mode") is _Mode.PROMISE_IN_BOUNDS:
+        return {**params, "mode": _Mode.CLIP if op == "gather" else _Mode.FILL_OR_DROP}
+    return {name: nested(value) for name, value in params.items()}
+
+
+def _hypot_sides(closed: Any) -> Any:
+    """For a call of `jnp.hypot`, a jaxpr that gives its two sides, laid out as its result is.
+
+    A transformation keeps a call's name, so its operations must show that it still is one.
+    """
+    if library_name(closed) != "hypot":
+        return None
+    jaxpr = opened(closed)[0]
+    ops = [eqn.primitive.name for eqn in jaxpr.eqns]
+    counts = [ops.count(op) for op in ("abs", "max", "min", "mul", "div", "sqrt")]
+    if counts != [2, 1, 1, 1, 1, 1] or (len(jaxpr.invars), len(jaxpr.outvars)) != (2, 1):
+        return None
+    last = jaxpr.eqns[-1]
+    if last.params.get("name") != "_where" or last.outvars != jaxpr.outvars:
+        return None
+    if "transpose" in ops[ops.index("min") :] or "transpose" in nested_ops(last.params):
+        return None
+    signed = [
+        eqn.replace(primitive=jax.lax.copy_p, params={}) if op == "abs" else eqn
+        for op, eqn in zip(ops[: ops.index("max")], jaxpr.eqns, strict=False)
+    ]
+    return SimpleNamespace(
+        constvars=[], invars=jaxpr.invars, eqns=signed, outvars=jaxpr.eqns[len(signed)].invars
+    )
+
+
+def library_name(jaxpr: Any) -> str | None:
     """The name of the function that was traced, if it is one of JAX's own."""
     where = opened(jaxpr)[0].debug_info.func_src_info or ""
     return where.split()[0] if jax.__path__[0] in where else None

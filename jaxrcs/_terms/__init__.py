@@ -1,6 +1,6 @@
 """The functions that an objective is a sum of, with their prox, conjugate and kinks."""
 
-from .base import Prox, Terms, around, radius
+from .base import Prox, Terms, around, inward_step, radius
 from .constraints import Constraints
 from .coupled import Coupled
 from .joint import Joint
@@ -22,5 +22,6 @@ __all__ = [
     "Prox",
     "Terms",
     "around",
+    "inward_step",
     "radius",
 ]

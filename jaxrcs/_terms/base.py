@@ -208,6 +208,12 @@ def radius(t: Array, share: Array | float) -> Array:
     return share * abs(t) + float(jnp.finfo(t.dtype).tiny) ** 0.5
 
 
+def inward_step(terms: Terms, t: Array, step: Array) -> Array:
+    """`step` within the bounds; reversed for each entry where they leave more room that way."""
+    forward, back = (terms.project(t + sign * step) - t for sign in (1, -1))
+    return jnp.where(abs(forward) >= abs(back) / 2, forward, back)
+
+
 def margin_within(margin: Array, width: Array) -> Array:
     return jnp.fmin(margin, jnp.finfo(width.dtype).eps ** _MOST_MARGIN * abs(width))
 
