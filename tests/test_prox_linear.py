@@ -268,7 +268,7 @@ def test_a_kink_inside_phi_voids_the_test_only_where_it_is_active():
         l1, lambda x: jnp.stack([1 + jnp.where(x[0] < 0, x[0], 0) * x[1], x[1] - 1])
     )
     on_kink, beside = (solve(problem, np.array([start, 1.0])) for start in (0.0, -0.1))
-    assert on_kink.method == "ProxLinear" and (not on_kink.converged or on_kink.value < 1e-9)
+    assert on_kink.method == "ProxLinear" and on_kink.converged and on_kink.value < 1e-9
     assert beside.converged and beside.value < 1e-9
 
 

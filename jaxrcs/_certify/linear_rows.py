@@ -50,7 +50,7 @@ def lowest_around(model: Model, found: Evidence, allowance: Scalar) -> tuple[Poi
 
     def visit(target: Point) -> tuple[Point, Scalar]:
         near = point._replace(x=g.project(target), s=model.rows(g.project(target)))
-        near = feasibility.approach(model, near) if model.is_constrained else near
+        near = feasibility.nearer(model, near) if model.is_constrained else near
         rise = (H.value(near.s) - H.value(s)).sum() + (g.value(near.x) - g.value(x)).sum()
         rise += price @ jnp.maximum(H.violation(near.s) - H.violation(s), 0)
         return near.x, jnp.where(jnp.isfinite(rise), rise, jnp.inf)

@@ -76,7 +76,7 @@ def judge(
     offset &= error.size > x.size
     effects = rounding.Effects.of(coarse, point, error)
     heights = model.H.height(model.rows(best.x)), model.g.height(best.x)
-    hidden = sum(jnp.minimum(a, ZERO * b).sum() for a, b in zip(heights, effects, strict=True))
+    hidden = sum(map(_hidden, (model.H, model.g), heights, effects))
     is_zero = stopping.is_zero(found.value, found)
     fitted = (found.size == 0) & (best.size <= 2 * hidden)
     erased = offset & (is_zero | fitted) & (found.value != 0)
@@ -88,6 +88,13 @@ def judge(
     sharp = (excess <= jnp.maximum(tol, stopping.COARSEST) * best.size) | (fitted & ~offset)
     vanishes = is_zero & ((fitted & ~offset) | (excess <= tol * found.size) | (found.value == 0))
     return Verdict(((small & sharp) | vanishes) & ~erased & jnp.isfinite(change), erased)
+
+
+def _hidden(terms: Terms, heights: Array, effects: Array) -> Scalar:
+    """How much of the heights rounding explains. It may move a maximum to another of its rows."""
+    joint, most = terms.is_joint(heights), ZERO * effects
+    own = jnp.where(joint, 0, jnp.minimum(heights, most)).sum()
+    return own + jnp.minimum(heights.sum(where=joint), most.sum(where=joint))
 
 
 def upwards(bound: Array, dtype: jnp.dtype) -> Array:

@@ -52,13 +52,15 @@ def lowest_around(
     problem: Subproblem,
     shape: Shape,
     point: PrimalDual,
+    step: Point,
     size: Scalar,
     allowance: Scalar,
 ) -> tuple[Point, Scalar]:
     """A point, and how much lower it is than this one. `split` has a price on its constraints.
 
-    Rays go where f bends down most without leaving a kink or a constraint, and along the faint
-    entries. Gauss-Newton steps bring their points back to the kinks and constraints, which curve.
+    Rays go where f bends down most without leaving a kink or a constraint, on along the last
+    `step`, and along the faint entries. Gauss-Newton steps bring their points back to the kinks and
+    constraints, which curve.
     """
     (phi, H, g, _), J, (x, s, _, _) = split, problem.J, point
     pinned = [
@@ -71,10 +73,14 @@ def lowest_around(
         )
         for terms, t, stiff, on in zip((H, g), (s, x), shape.stiffness, pinned, strict=True)
     )
-    v = shape.hessian.lowest(lambda v: J._rmv(W.times(J._mv(v))) + D.times(v))
-    bending = abs(v @ shape.hessian.times(v)) / problem.size
-    rates = [1 / problem.size, bending**0.5, abs(ratio(v, problem.radius)).max()]
-    v *= neighbours.FIRST / jnp.array(rates).max()
+    least_curved = shape.hessian.lowest(lambda v: J._rmv(W.times(J._mv(v))) + D.times(v))
+
+    def first_step(v: Point) -> Point:
+        """One that is short by the slopes, by the curvature and beside x itself."""
+        slopes = jnp.sqrt(shape.usual[0] @ J._mv(v) ** 2) / problem.size
+        bending = jnp.sqrt(abs(v @ shape.hessian.times(v)) / problem.size)
+        rate = jnp.array([slopes, bending, abs(ratio(v, problem.radius)).max()]).max()
+        return neighbours.FIRST * ratio(v, rate)
 
     corrections = 0 if H.is_smooth else _CORRECTIONS
     if corrections:
@@ -94,5 +100,6 @@ def lowest_around(
         rise = (H.value(rows) - H.value(s)).sum() + (g.value(near) - g.value(x)).sum()
         return near, jnp.where(jnp.isfinite(rise + rows.sum()), rise, jnp.inf)
 
-    directions = [v, *neighbours.blind_directions(x, neighbours.is_faint(x, shape.effects, size))]
+    blind = neighbours.blind_directions(x, neighbours.is_faint(x, shape.effects, size))
+    directions = [*lax.map(first_step, jnp.stack([least_curved, step])), *blind]
     return neighbours.lowest_on_rays(visit, x, directions, allowance)

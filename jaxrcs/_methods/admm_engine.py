@@ -10,7 +10,7 @@ from jax import Array
 from .._base.control import select, when
 from .._base.node import static
 from .._base.types import Flag, Point, Rows, Scalar
-from .._certify import linear_rows, plateau, rays, stopping
+from .._certify import linear_rows, narrowing, plateau, rays, stopping
 from .._certify.assess import assess, measure
 from .._certify.dual_bound import least_value
 from .._certify.evidence import Evidence
@@ -288,7 +288,8 @@ class ADMMEngine(Engine):
     ) -> tuple[ADMMState, Finding]:
         """From a point that is stationary or stuck, start again if there is a lower one nearby."""
         model, found = self.model, finding.evidence
-        stationary = (found.residual <= context.tol) & found.is_feasible(context.tol)
+        loosest = context.tol / narrowing.HEADROOM  # that may pass once the run is over
+        stationary = (found.residual <= loosest) & found.is_feasible(loosest)
         stuck = (context.idle == _STUCK) & ~state.stage.relaxed
 
         def look() -> tuple[ADMMState, Finding]:

@@ -162,12 +162,14 @@ def _sizes(
     """Of f, whatever its constraints: its height, its `unit`, and its rounding error."""
     (x, s, y, z), (J, error) = point, near
     height = split.H.height(s).sum() + split.g.height(x).sum()
-    slopes = jnp.where(is_constraint(hard, s), 0, jnp.maximum(abs(y), abs(finite(hard.slope(s)))))
+    own = finite(hard.slope(s))
+    slopes = jnp.where(is_constraint(hard, s), 0, jnp.maximum(abs(y), abs(own)))
     noise = slopes @ error + eps * (abs(z) @ abs(x) + SUM_ERROR * height)
     noise += jnp.finfo(x.dtype).tiny ** 0.5
     # f may happen to be zero. Then its slopes tell its size, or else the last epoch does.
-    sloped = abs(J._rmv(y) + z) @ or_one(x)
-    unit = jnp.where(height > eps**0.5 * sloped, height, sloped)
+    sloped = abs(J._rmv(own) + finite(split.g.slope(x))) @ or_one(x)
+    least = eps**0.5 * sloped
+    unit = jnp.where(height > least, height, jnp.where(last.unit == 0, sloped, least))
     unit = jnp.where(unit > noise, unit, or_one(last.unit))
     return height, jnp.maximum(unit, jnp.minimum(last.promised, last.unit)), noise
 

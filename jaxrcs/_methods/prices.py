@@ -4,12 +4,15 @@ import jax.numpy as jnp
 
 from .._base.control import ratio
 from .._base.types import Flag, Rows, Scalar
+from .._terms import Terms
+from .._terms.elastic import is_constraint
 
 _NATURAL = 10  # times the size of f, for a violation as large as the constraint's own terms
 _LEAST, _MOST = 0.1, 1e3  # times that: for such a violation; for a constraint that needs no more
 _MARGIN = 3  # times its multiplier
 _SATURATED = 0.9  # of the price: such a multiplier would be larger if it could
 _CURED = 0.5  # a step that leaves more of a violation is held back by the price
+_NEGLIGIBLE = 1e-3  # of the natural price: a smaller multiplier bends nothing
 _RAISE, _DECAY = 5, 0.2
 
 
@@ -37,3 +40,9 @@ def next_prices(
     kept = jnp.where(before > 0, 0, jnp.minimum(prices, natural))
     least = jnp.maximum(jnp.minimum(_DECAY * prices, _MOST * natural), kept)
     return jnp.where(saturated, raised, jnp.maximum(_MARGIN * abs(y), least)), bought
+
+
+def have_moved(old: Rows, new: Rows, H: Terms, natural: Rows) -> Flag:
+    """Whether the multiplier of some constraint has changed by more than its own size."""
+    allowed = jnp.minimum(abs(old), abs(new)) + _NEGLIGIBLE * natural
+    return (is_constraint(H, old) & (abs(new - old) > allowed)).any()

@@ -22,7 +22,7 @@ from .._steps.base import Context
 from .._steps.predictor import COLD_MARGIN
 from .._structure.objective import Objective
 from .._structure.smooth_split import SmoothSplit
-from .._terms import Constraints, Terms
+from .._terms import Constraints, Terms, inward_step
 from .._terms.elastic import priced
 from . import damping, prices
 from .base import Engine, Finding, Parts, are_supported
@@ -35,6 +35,7 @@ _NEAR, _BLURRED = 0.1, 100
 _OUTDONE = 1.25  # times the predicted fall: Newton's method on an even power gains less
 _LEAP = 100  # times its size, that one step must have moved an entry to be undone for losing it
 _STRICT = 10  # times its price, that a point around a solution pays for breaking a constraint
+_ESCAPE = 1e-3  # of the size of f: a point nearby must be so much lower to revive a stalled run
 _RETREAT = 0.01  # of the way back, from a point where autodiff fails
 # Under `vmap`: enough problems to outweigh the launch of a kernel, few enough to fit the cache.
 _EPOCHS_AT_ONCE, _TESTS_AT_ONCE = 128, 32
@@ -66,7 +67,8 @@ class ProxLinearEngine(Engine):
         x = g.project(x)
         s = phi(x)
         point = PrimalDual(x, s, finite(H.slope(s)), finite(g.slope(x)))
-        beside, margin = g.project(x + irregular(x) * or_one(x)), jnp.asarray(COLD_MARGIN, x.dtype)
+        beside = x + inward_step(g, x, irregular(x) * or_one(x))
+        margin = jnp.asarray(COLD_MARGIN, x.dtype)
         state = ProxLinearState(
             point, beside, Scales.unknown(point, H, self.curved), margin, jnp.int32(0)
         )
@@ -187,8 +189,9 @@ class ProxLinearEngine(Engine):
             outcome.actual - local.noise > _OUTDONE * abs(outcome.predicted),
             # Reweighting overstates the curvature, so the next epoch must use the true one.
             is_numerical & ~local.scales.curved,
-            # The curvature is that of the last epoch's multipliers, and the first has none.
+            # The curvature is that of the last epoch's multipliers: they must not have changed.
             state.scales.unit == 0,
+            prices.have_moved(old.y, answer.y, local.hard, problem.slopes[0]),
             ((abs(point.x - old.x) > problem.radius) & (local.shape.effects > 0)).any(),
         ]
         gain = jnp.where(jnp.array(reasons_to_doubt).any(), jnp.inf, gain)
@@ -206,20 +209,29 @@ class ProxLinearEngine(Engine):
         curved = new.scales.curved | (is_numerical & little)
         new = new._replace(scales=new.scales._replace(damping=mu, tame=found.size, curved=curved))
 
+        loosest = jnp.maximum(tol, stopping.usual_tol(self.eps))
+        passed = residual <= loosest
+
         def confirm() -> tuple[ProxLinearState, Evidence]:
             felt = abs(answer.y) > self.eps**0.5 * problem.slopes[0]
             trusted = first_order.is_smooth_at(split.phi, problem, old.s, local.near.error, felt)
-            trusted &= model.is_continuous()
+            trusted &= model.is_continuous() & passed
             claim = found._replace(residual=jnp.where(trusted, residual, jnp.inf))
-            allowance = _NEAR * tol * problem.size + ZERO * local.noise
+            allowance = jnp.where(passed, _NEAR * tol, _ESCAPE) * problem.size + ZERO * local.noise
             allowance += vanishes * 2 * abs(found.value)
-            return self._look_around(local, old.s, new, claim, allowance)
+            return self._look_around(local, old.s, answer.d, new, claim, allowance)
 
-        loosest = jnp.maximum(tol, stopping.usual_tol(self.eps))
-        return when((residual <= loosest) & found.is_feasible(loosest), confirm, (new, found))
+        ending = (passed | (new.idle == _PATIENCE)) & found.is_feasible(loosest)
+        return when(ending, confirm, (new, found))
 
     def _look_around(
-        self, local: Locality, s: Rows, state: ProxLinearState, claim: Evidence, allowance: Scalar
+        self,
+        local: Locality,
+        s: Rows,
+        step: Point,
+        state: ProxLinearState,
+        claim: Evidence,
+        allowance: Scalar,
     ) -> tuple[ProxLinearState, Evidence]:
         """Start again from a point that is lower by the `allowance`, if there is one nearby. `s`
         holds the rows where `local` was surveyed."""
@@ -230,7 +242,7 @@ class ProxLinearEngine(Engine):
         if scales.prices is not None:
             split = split._replace(H=priced(split.H, _STRICT * jnp.maximum(*scales.prices)))
         lower, fall = second_order.lowest_around(
-            split, problem, local.shape, state.point, size, allowance
+            split, problem, local.shape, state.point, step, size, allowance
         )
         again, finding = self.start(lower, None)
         return select(fall > allowance, (again, finding.evidence), (state, claim))
@@ -272,5 +284,5 @@ class ProxLinearEngine(Engine):
         H, value, shortfall = self.split.H, self.split.value(point.x, point.s), None
         if H.has(Constraints):
             shortfall = jnp.where((H.violation(point.s) == 0).all(), 0, jnp.inf)
-            value = jnp.where(jnp.isnan(point.s).any(), jnp.nan, value)
+        value = jnp.where(jnp.isfinite(point.s).all() | ~jnp.isfinite(value), value, jnp.nan)
         return Evidence.of(point.x, point.y, value, shortfall=shortfall)

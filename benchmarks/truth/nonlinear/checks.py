@@ -139,7 +139,8 @@ def _derivative_faults(
     @functools.cache
     def at(step: float) -> oracle.Found:
         moved = Data(*(a + step * b for a, b in zip(data, direction, strict=True)))
-        return oracle.slsqp(family, moved, x, (x - reach, x + reach))
+        start = at(0.0).x if step else x  # along a flat direction, x itself has few digits
+        return oracle.slsqp(family, moved, start, (x - reach, x + reach))
 
     for a, b in ((a, b) for h in _STEPS for a, b in ((-h, h), (h, 2 * h), (-h, -2 * h))):
         if unconfirmed and np.isfinite(at(a).value + at(b).value):

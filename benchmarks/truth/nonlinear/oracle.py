@@ -12,7 +12,7 @@ _STEP = 1e-30
 _FEASIBLE = 1e-9
 _RADII = 1e-3, 1e-2, 1e-1  # of the size of each entry
 _LEAST_SIZE = 0.1  # of an entry: the unknowns are of order 1
-_STARTS = 4
+_STARTS, _RESTORATIONS = 4, 3
 
 
 class Found(NamedTuple):
@@ -39,32 +39,36 @@ def slsqp(
     if rule.is_boxed:
         low, high = np.maximum(low, data.low), np.minimum(high, data.high)
     x0 = x0.clip(low, high)
+    unit = np.where(np.isfinite(box).all(), np.maximum(abs(x0), 1), 1)  # within a box, of its size
     count = {"absolute": data.y.size, "maximum": 1}.get(family.loss, 0) if sign > 0 else 0
 
     def objective(z: np.ndarray) -> Any:
-        return z[SIZE:].sum() if count else sign * _smooth_loss(family, data, z)
+        return z[SIZE:].sum() if count else sign * _smooth_loss(family, data, unit * z)
 
     def epigraph(z: np.ndarray) -> Any:
-        r = family.residuals(np, data, z[:SIZE])
+        r = family.residuals(np, data, unit * z[:SIZE])
         return np.concatenate([z[SIZE:] - r, z[SIZE:] + r])
 
     rows: list[tuple[str, Any]] = [("ineq", epigraph)] if count else []
     if (left := rule.left) is not None:
         rows.append(
-            ("eq" if rule.is_equality else "ineq", lambda z: data.level - left(data, z[:SIZE]))
+            (
+                "eq" if rule.is_equality else "ineq",
+                lambda z: data.level - left(data, unit * z[:SIZE]),
+            )
         )
     with np.errstate(all="ignore"):
         sizes = abs(family.residuals(np, data, x0))
         result = optimize.minimize(
             objective,
-            np.append(x0, sizes[:count] if count != 1 else sizes.max()),
+            np.append(x0 / unit, sizes[:count] if count != 1 else sizes.max()),
             method="SLSQP",
             jac=_jacobian(objective),
-            bounds=[*zip(low, high, strict=True), *[(None, None)] * count],
+            bounds=[*zip(low / unit, high / unit, strict=True), *[(None, None)] * count],
             constraints=[{"type": kind, "fun": f, "jac": _jacobian(f)} for kind, f in rows],
             options={"ftol": 1e-13, "maxiter": 300},
         )
-        x = result.x[:SIZE]
+        x = _onto_constraint(family, data, unit * result.x[:SIZE], low, high)
         value = sign * float(family.value(np, data, x))
         usable = np.isfinite(value) and violation(family, data, x) <= _FEASIBLE
     # Status 8 is a line search that rounding stopped, which so small an ftol makes usual.
@@ -82,6 +86,19 @@ def lowest_nearby(family: Family, data: Data, x: np.ndarray) -> Found:
         if (abs(best.x - x) < reach / 2).all():
             break
     return best
+
+
+def _onto_constraint(
+    family: Family, data: Data, x: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """SLSQP often stops just outside a curved one. Newton steps in the free entries go back."""
+    rule = RULES[family.rule]
+    for _ in range(_RESTORATIONS if rule.left else 0):
+        miss = rule.left(data, x) - data.level
+        normal = _jacobian(lambda p: rule.left(data, p))(x) * (x > low) * (x < high)
+        if (miss > 0 or rule.is_equality) and normal.any():
+            x = (x - miss * normal / (normal @ normal)).clip(low, high)
+    return x
 
 
 def _smooth_loss(family: Family, data: Data, p: np.ndarray) -> Any:
