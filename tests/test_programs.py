@@ -25,7 +25,7 @@ def test_random_programs(first):
 
 
 def test_the_random_programs_show_a_wrong_transpose(monkeypatch):
-    monkeypatch.setattr(trace, "_as_run", lambda op, params: params)
+    monkeypatch.setattr(trace, "as_run", lambda op, params: params)
     faults = (fault for seed in range(60) for fault in checks.run(seed).faults)
     assert any("adjoint" in fault for fault in faults)
 

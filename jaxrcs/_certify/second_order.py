@@ -12,6 +12,7 @@ from .._linalg.bent import Bend
 from .._model import PrimalDual
 from .._model.subproblem import Subproblem
 from .._structure.smooth_split import SmoothSplit
+from .._terms import Terms
 from . import neighbours
 
 _PINNED = 100  # times the usual stiffness: such a term lies on its kink or its bound
@@ -63,15 +64,9 @@ def lowest_around(
     constraints, which curve.
     """
     (phi, H, g, _), J, (x, s, _, _) = split, problem.J, point
-    pinned = [
-        stiff > _PINNED * usual for stiff, usual in zip(shape.stiffness, shape.usual, strict=True)
-    ]
-    W, D = (
-        terms.weights(
-            jnp.where(on | terms.is_joint(t), stiff / problem.size, terms.elementwise.curvature(t)),
-            t,
-        )
-        for terms, t, stiff, on in zip((H, g), (s, x), shape.stiffness, pinned, strict=True)
+    (pinned, W), (_, D) = (
+        _curvature(*side, problem.size)
+        for side in zip((H, g), (s, x), shape.stiffness, shape.usual, strict=True)
     )
     least_curved = shape.hessian.lowest(lambda v: J._rmv(W.times(J._mv(v))) + D.times(v))
 
@@ -84,7 +79,7 @@ def lowest_around(
 
     corrections = 0 if H.is_smooth else _CORRECTIONS
     if corrections:
-        held = H.weights(jnp.where(pinned[0], shape.stiffness[0], 0), s)
+        held = H.weights(jnp.where(pinned, shape.stiffness[0], 0), s)
         system = H.weights(shape.stiffness[0], s), Weights(shape.stiffness[1])
         solve = shape.hessian.convex(jnp.array(False)).factor(J, *system)
 
@@ -103,3 +98,11 @@ def lowest_around(
     blind = neighbours.blind_directions(x, neighbours.is_faint(x, shape.effects, size))
     directions = [*lax.map(first_step, jnp.stack([least_curved, step])), *blind]
     return neighbours.lowest_on_rays(visit, x, directions, allowance)
+
+
+def _curvature(
+    terms: Terms, t: Array, stiffness: Array, usual: Array, size: Scalar
+) -> tuple[Array, Weights]:
+    """Which terms are pinned to a kink or a bound, and how all bend: those by their stiffness."""
+    pinned, own = stiffness > _PINNED * usual, terms.elementwise.curvature(t)
+    return pinned, terms.weights(jnp.where(pinned | terms.is_joint(t), stiffness / size, own), t)

@@ -6,10 +6,10 @@ from typing import Any
 from jax.extend import core
 
 from .._execute.jaxprs import opened
+from .calls import library_name, nested_ops
 from .flow import locate
 from .program import Eqn
 from .rules import ELEMENTWISE
-from .trace import library_name, nested_ops
 
 _SPREAD = "broadcast_in_dim"
 

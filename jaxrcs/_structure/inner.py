@@ -11,12 +11,12 @@ from .._base.node import Node, static
 from .._base.types import Point, Rows, Scalar
 from .._execute.jaxprs import EQUINOX_LOOP
 from . import program
+from .calls import nested_ops
 from .flow import Flow
 from .kinks import KINKS, kinks_under
 from .program import Apply, Eqn, Var
 from .reading import Arrange
 from .rules import PICKING
-from .trace import nested_ops
 
 _EXACT = frozenset([*PICKING, "neg", "abs", "max", "min", "real", "imag", "conj", "complex"])
 _MIXER = 0x9E3779B1  # odd, with bits in no pattern: its multiples hash their index

@@ -1,7 +1,6 @@
 """Turn a JAX function into a `Program` and its data."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from types import SimpleNamespace
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,19 +12,18 @@ from jax.extend import core
 from .._base.control import is_traced
 from .._base.node import Node, static
 from .._base.types import PyTree
-from .._execute.jaxprs import EQUINOX_LOOP, opened
+from .._execute.jaxprs import opened
+from .calls import CUSTOM_CALLS, as_run, hypot_sides, is_sealed, library_name
 from .program import Aval, Eqn, Program, Var, is_wrapper, needed
 from .rewrites import hypot, rewrite
 
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
-_CUSTOM = "custom_jvp_call", "custom_vjp_call"
 _IDENTITIES = frozenset(["copy", "device_put", "name", "reshard", "sharding_constraint", "stage"])
 _MUTATIONS = frozenset(["new_ref", "get", "swap", "addupdate"])
 _NO_MUTATION = (
     "The problem uses a mutable array (jax.new_ref), whose writes jaxrcs cannot follow. Use a "
     "plain array, with a = a.at[i].set(b) or .add(b) in place of each write."
 )
-_Mode = jax.lax.GatherScatterMode
 
 
 class Lifted(Node):
@@ -113,18 +111,18 @@ class Builder:
             return ins
         if op in _MUTATIONS:
             raise ValueError(_NO_MUTATION)
-        if op in _INLINED and not _is_sealed(params[_INLINED[op]]):
+        if op in _INLINED and not is_sealed(params[_INLINED[op]]):
             # jax.numpy's jitted functions remember their first caller, not this one.
             inner = params[_INLINED[op]]
-            sides = None if self.verbatim or self.varying.isdisjoint(ins) else _hypot_sides(inner)
+            sides = None if self.verbatim or self.varying.isdisjoint(ins) else hypot_sides(inner)
             if sides is not None:
                 self.rewritten = True
                 return self.call(hypot, self._inline(sides, ins, source), source)
             return self._inline(inner, ins, source if library_name(inner) else None)
         # Layout is left to the compiler: explicit shardings would not fit our own equations.
         params = {k: None if k in ("sharding", "out_sharding") else v for k, v in params.items()}
-        eqn = Eqn(op, original.primitive, _as_run(op, params), tuple(ins), (), source)
-        if op in _CUSTOM:
+        eqn = Eqn(op, original.primitive, as_run(op, params), tuple(ins), (), source)
+        if op in CUSTOM_CALLS:
             if self.verbatim or not self.keep_custom:
                 return self._inline(params["call_jaxpr"], ins, source)
             eqn = self._custom(eqn)
@@ -206,85 +204,6 @@ class Builder:
         return [jax.ShapeDtypeStruct(*self.avals[var]) for var in variables]
 
 
-def nested_ops(params: Any) -> Iterator[str]:
-    """The names of all primitives in an equation's parameters, as in the body of a loop."""
-    if isinstance(params, Mapping | tuple | list):
-        for item in params.values() if isinstance(params, Mapping) else params:
-            yield from nested_ops(item)
-    elif isinstance(params, Program):
-        for eqn in params.eqns:
-            yield from (eqn.op, *nested_ops(eqn.params))
-    elif isinstance(params, core.Jaxpr | core.ClosedJaxpr):
-        for eqn in opened(params)[0].eqns:
-            yield from (eqn.primitive.name, *nested_ops(eqn.params))
-
-
-def _is_sealed(jaxpr: Any) -> bool:
-    """Whether it runs one of equinox's loops, as diffrax does. Their derivative rules depend on
-    which arguments have tangents, so the call is left whole, for JAX to differentiate. So is a
-    Pallas kernel, which writes to its arguments."""
-    jaxpr = opened(jaxpr)[0]
-    loops = (e for e in jaxpr.eqns if e.primitive.name in ("while", "scan", *_CUSTOM))
-    is_kernel = any(isinstance(var.aval, jax.ref.AbstractRef) for var in jaxpr.invars)
-    return is_kernel or any(EQUINOX_LOOP in nested_ops(eqn.params) for eqn in loops)
-
-
-def _as_run(op: str, params: Mapping[str, Any]) -> dict[str, Any]:
-    """With what XLA does to an index out of range spelt out, in loops too. JAX's own derivatives
-    take it on trust that there is none, and then reverse mode drops what forward mode clamps."""
-
-    def nested(value: Any) -> Any:
-        if isinstance(value, tuple) and any(nested_ops(value)) and not hasattr(value, "_make"):
-            return tuple(map(nested, value))
-        if not isinstance(value, core.Jaxpr | core.ClosedJaxpr) or _is_sealed(value):
-            return value
-        if not any(name.startswith(("gather", "scatter")) for name in nested_ops(value)):
-            return value
-        jaxpr = opened(value)[0]
-        eqns = [e.replace(params=_as_run(e.primitive.name, e.params)) for e in jaxpr.eqns]
-        return (
-            value.replace(eqns=eqns)
-            if jaxpr is value
-            else value.replace(jaxpr=jaxpr.replace(eqns=eqns))
-        )
-
-    if params.get("mode") is _Mode.PROMISE_IN_BOUNDS:
-        return {**params, "mode": _Mode.CLIP if op == "gather" else _Mode.FILL_OR_DROP}
-    return {name: nested(value) for name, value in params.items()}
-
-
-def _hypot_sides(closed: Any) -> Any:
-    """For a call of `jnp.hypot`, a jaxpr that gives its two sides, laid out as its result is.
-
-    A transformation keeps a call's name, so its operations must show that it still is one.
-    """
-    if library_name(closed) != "hypot":
-        return None
-    jaxpr = opened(closed)[0]
-    ops = [eqn.primitive.name for eqn in jaxpr.eqns]
-    counts = [ops.count(op) for op in ("abs", "max", "min", "mul", "div", "sqrt")]
-    if counts != [2, 1, 1, 1, 1, 1] or (len(jaxpr.invars), len(jaxpr.outvars)) != (2, 1):
-        return None
-    last = jaxpr.eqns[-1]
-    if last.params.get("name") != "_where" or last.outvars != jaxpr.outvars:
-        return None
-    if "transpose" in ops[ops.index("min") :] or "transpose" in nested_ops(last.params):
-        return None
-    signed = [
-        eqn.replace(primitive=jax.lax.copy_p, params={}) if op == "abs" else eqn
-        for op, eqn in zip(ops[: ops.index("max")], jaxpr.eqns, strict=False)
-    ]
-    return SimpleNamespace(
-        constvars=[], invars=jaxpr.invars, eqns=signed, outvars=jaxpr.eqns[len(signed)].invars
-    )
-
-
-def library_name(jaxpr: Any) -> str | None:
-    """The name of the function that was traced, if it is one of JAX's own."""
-    where = opened(jaxpr)[0].debug_info.func_src_info or ""
-    return where.split()[0] if jax.__path__[0] in where else None
-
-
 def _inexact(arrays: Sequence[Any]) -> list[Any]:
     return [array for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)]
 
@@ -296,7 +215,7 @@ def freeze(value: Any) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(map(freeze, value))
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        if _is_sealed(value):
+        if is_sealed(value):
             return value
         program, data = Builder(keep_custom=True).build(value)
         if is_traced(data) or any(

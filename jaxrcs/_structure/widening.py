@@ -9,9 +9,10 @@ from jax import lax
 from jax.extend import core
 
 from .._execute.jaxprs import EQUINOX_LOOP
+from .calls import nested_ops
 from .program import CUSTOM, Aval, Eqn, Program, Var, needed
 from .rules import ELEMENTWISE
-from .trace import Builder, nested_ops
+from .trace import Builder
 
 _WIDER = {np.dtype("f4"): np.dtype("f8"), np.dtype("c8"): np.dtype("c16")}
 _JUMPS = frozenset(["floor", "ceil", "round", "sign", "rem"])

@@ -12,10 +12,10 @@ from jax import Array
 
 from jaxrcs._execute.execution import known_once
 from jaxrcs._model import feasibility
+from jaxrcs._structure.calls import nested_ops
 from jaxrcs._structure.dependence import NoPattern
 from jaxrcs._structure.objective import Objective, trace
 from jaxrcs._structure.split import Splitting
-from jaxrcs._structure.trace import nested_ops
 from jaxrcs._terms import Constraints
 
 from . import family
