@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
+from sklearn.linear_model import LogisticRegression
 
 from benchmarks.truth.nonlinear import checks
 from benchmarks.truth.nonlinear.family import Family
@@ -71,6 +72,22 @@ MISLEADING = {
         [0.0, 0],
         -1,
     ),
+    "maximum of a far cosine": (lambda x: jnp.cos(x - 2000).sum(), [2000.0, 2000], -2),
+    "circle along an axis": (
+        Composite(lambda x: x[0], constraints=lambda x: x @ x == 1),
+        [0.6, 0.8],
+        -1,
+    ),
+    "saddle on a curved kink": (
+        lambda x: 10 * abs(x[1] - x[0] ** 2) - x[1] + x[0] ** 4,
+        [0.0, 0],
+        -0.25,
+    ),
+    "saddle on bounds": (
+        Composite(lambda x: (-((x - jnp.roll(x, 1, 0)) ** 2).sum(1)).max(), constraints=in_box),
+        [[-1.0, -1], [0, 0], [1, 1]],
+        -16 * (2 - 3**0.5),
+    ),
     "flat saddle of three": (lambda x: (x.prod() - 2) ** 2 + 1, [0.0] * 3, 1),
     "flat saddle of four": (lambda x: (x.prod() - 2) ** 2 + 1, [0.0] * 4, 1),
 }
@@ -113,6 +130,42 @@ def test_far_starts_under_a_constraint_end_at_minima_with_true_derivatives(singl
     for x, value, slope in zip(solutions.x.astype(float), solutions.value, slopes, strict=True):
         assert value == pytest.approx(least(2, x), rel=1e-4 if single else 1e-6)
         assert slope == pytest.approx((least(2.001, x) - least(1.999, x)) / 0.002, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("size", [100, 300])
+def test_the_second_eigenvector_is_no_minimum(size, single):
+    S = np.random.default_rng(size).normal(size=(size, size))
+    values, vectors = np.linalg.eigh(S := S + S.T)
+    problem = Composite(lambda x: x @ S @ x, constraints=lambda x: x @ x == 1)
+    with jax.enable_x64(not single):
+        assert solve(problem, vectors[:, 1]).value == pytest.approx(values[0], rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_multipliers_of_a_failed_step_make_no_claim(seed):
+    rng = np.random.default_rng(seed)
+    B, x0 = rng.normal(size=(150, 120)), rng.normal(size=270)
+    solution = solve(lambda x: ((jnp.outer(x[:150], x[150:]) - B) ** 2).sum(), x0)
+    assert solution.value == pytest.approx((np.linalg.svd(B)[1][1:] ** 2).sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_rounding_far_along_a_level_ray_is_no_fall(single):
+    """Adding one vector to all columns of W changes nothing."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(150, 4))
+    labels = (X[:, :3] + rng.gumbel(size=(150, 3))).argmax(1)
+    peer = LogisticRegression(C=1e12, fit_intercept=False, tol=1e-10).fit(X, labels)
+    least = -peer.predict_log_proba(X)[np.arange(150), labels].mean()
+    with jax.enable_x64(not single):
+        solution = solve(
+            lambda W: -jax.nn.log_softmax(X @ W)[np.arange(150), labels].mean(), np.zeros((4, 3))
+        )
+    assert solution.converged and solution.value == pytest.approx(least, rel=1e-5)
+    assert abs(np.asarray(solution.x)).max() < 100
 
 
 def peak(p):
@@ -164,6 +217,7 @@ def test_an_unknown_that_f_does_not_read_or_need_is_no_plateau():
         (lambda x: losses.mcp(empty @ x - b, 1.0).sum(), np.zeros(3)),
         (lambda x: decay(x["used"]) + 1, {"used": np.ones(3), "spare": np.ones(2)}),
         (lambda x: (mask * (jnp.outer(*x) - A[:3]) ** 2).sum(), (np.ones(3), np.ones(3))),
+        (lambda x: jax.lax.map(lambda i: decay(x[i]) + 1, np.array([0, 2])).sum(), np.ones((3, 3))),
         (lambda p: ((p[0] * jnp.exp(p[1] * T)) ** 2).sum(), [0.0, 1]),  # no f is lower than 0
     ]:
         assert solve(f, x0).converged

@@ -136,6 +136,9 @@ SLIPS = {
     "where": lambda x: jnp.where(COLUMN > 0, abs(A @ x), 0).sum(),
     "in jit": jax.jit(lambda x: abs(A @ x - COLUMN).sum()),
     "in a loop": lambda x: jax.lax.map(lambda x: abs(A @ x - COLUMN).sum(), x[None]).sum(),
+    "in vmap": lambda x: jax.vmap(lambda A, b: abs(A @ x - b))(
+        np.stack([A, A]), np.stack([COLUMN, -COLUMN])
+    ).sum(),
     "constraint": Composite(jnp.sum, constraints=lambda x: A @ x <= COLUMN),
 }
 
@@ -153,6 +156,7 @@ def test_all_pairs_can_be_asked_for():
         lambda x: abs((A @ x)[None, :] - COLUMN).sum(),
         lambda x: abs((r := A @ x - B)[:, None] - r).sum(),
         lambda x: abs(COLUMN - x).sum(),
+        lambda x: abs((np.arange(9)[:, None] == jnp.arange(9)) @ A @ x - B).sum(),
         lambda x: abs(jnp.outer(COLUMN, A @ x) - square).sum(),
         lambda x: abs(jnp.where(COLUMN > 0, square, A @ x) - 1).sum(),
     ]:

@@ -30,6 +30,12 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
         # Just on the flat side of a kink a row has no slope, but its multiplier shows that it acts.
         modest = jnp.where(modest == 0, abs(y) * likely, modest)
     size, reach = scales.measure(model, x, s, effects._replace(rows=modest))
+    if model.is_constrained and model.blur is not None:
+        # A term that constraints hold far from its minimum is not wild: they are worth as much.
+        worth = model.of_constraints(abs(y)) @ error / model.eps
+        size = jnp.maximum(
+            size, jnp.minimum(worth, model.H.height(s).sum() + model.g.height(x).sum())
+        )
     floor = Effects.of(model, point, likely, net=True).at_worst() + SUM_ERROR * model.eps * size
     found = Evidence.of(x, y, model.value(x, s), noise=noise, size=size, floor=floor)
     if not model.is_constrained:

@@ -60,9 +60,10 @@ def lowest_around(model: Model, found: Evidence, allowance: Scalar) -> tuple[Poi
     # Majorants stop on a saddle only from a symmetric start: on large data that is not worth it.
     if not model.is_piecewise or M._cost <= _SMALL:
         lengths = ratio(size, effects)
-        v = free * lengths * least_curved(lambda v: lengths * bending(lengths * v), irregular(x))
+        v = least_curved(bending, free * irregular(x) * effects, (lengths**2).__mul__)
         directions.append(neighbours.FIRST * ratio(v, abs(ratio(v, lengths)).max()))
-    return neighbours.lowest_on_rays(visit, x, directions, allowance)
+    blur = neighbours.rounding(effects, size, model.data_eps)
+    return neighbours.lowest_on_rays(visit, x, directions, blur, allowance)
 
 
 def _size(found: Evidence) -> Scalar:

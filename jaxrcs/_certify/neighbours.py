@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._base.control import irregular, ratio, select, when
 from .._base.types import Count, Point, Scalar
+from .._model.rounding import ZERO
 from .._terms import Terms
 
 FIRST = 1e-3  # of a length, for the first step along a ray
@@ -30,12 +31,14 @@ def lowest_on_rays(
     visit: Callable[[Point], tuple[Point, Scalar]],
     x: Point,
     directions: list[Point],
+    blur: Point,
     allowance: Scalar,
 ) -> tuple[Point, Scalar]:
     """Walk both ways along each direction, in growing steps, until f rises by the `allowance`.
 
     `visit` takes a point to one beside it that keeps to the constraints, and to how much higher
-    than `x` that is. The result is the lowest of them, and how much lower.
+    than `x` that is. The result is the lowest of them, and how much lower. A unit move in each
+    entry adds its `blur` to the rounding of f, which far out along a level ray passes for a fall.
     """
     zero = jnp.zeros_like(allowance)
     rays = jnp.stack([sign * each for each in directions for sign in (1, -1)])
@@ -43,7 +46,8 @@ def lowest_on_rays(
     def step(walk: _Walk) -> _Walk:
         ray = rays[walk.ray]
         near, seen = visit(x + _GROWTH ** walk.steps.astype(x.dtype) * ray)
-        lowest = select(seen < walk.value, (near, seen), (walk.x, walk.value))
+        sure = seen + jnp.linalg.norm(blur * (near - x))
+        lowest = select(sure < walk.value, (near, sure), (walk.x, walk.value))
         level = (seen <= walk.on_ray + allowance) & (walk.steps < _MOST_STEPS) & (near != x).any()
         further = walk.ray, walk.steps + 1, jnp.fmin(seen, walk.on_ray)
         return _Walk(*select(level, further, (walk.ray + 1, 0 * walk.steps, zero)), *lowest)
@@ -51,6 +55,12 @@ def lowest_on_rays(
     first = _Walk(jnp.int32(0), jnp.int32(0), zero, x, zero)
     last = lax.while_loop(lambda walk: walk.ray < len(rays), step, first)
     return last.x, -last.value
+
+
+def rounding(effects: Point, size: Scalar, data_eps: float) -> Point:
+    """The `blur` of entries with these `effects` on f. An infinite slope holds over no distance."""
+    blur = max(ZERO * float(jnp.finfo(effects.dtype).eps), data_eps) * effects
+    return jnp.where(blur * _LEAST_LENGTH < size, blur, 0)
 
 
 def blind_directions(x: Point, entries: Array) -> list[Point]:

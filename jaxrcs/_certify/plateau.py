@@ -6,16 +6,21 @@ from jax import Array
 from .._base.control import when
 from .._base.types import Flag, Point, Rows
 from .._structure.objective import Objective
-from .._structure.reads import entries_read
+from .._structure.reads import are_ignored, entries_read
 from .._terms import Terms
 from . import stopping
 from .evidence import Evidence
 
 
-def undetermined(objective: Objective, unfelt: Array, at_least: Flag) -> Array:
+def undetermined(objective: Objective, x: Point, unfelt: Array, at_least: Flag) -> Array:
     """Those of the `unfelt` entries that void a claim. None does if f is `at_least`."""
+
+    def read() -> Array:
+        suspects = unfelt & entries_read(objective)
+        return suspects & ~are_ignored(objective, x, suspects)
+
     unfelt &= ~at_least
-    return when(unfelt.any(), lambda: unfelt & entries_read(objective), unfelt)
+    return when(unfelt.any(), read, unfelt)
 
 
 def is_least(H: Terms, g: Terms, s: Rows, best: Evidence) -> Flag:

@@ -16,22 +16,28 @@ from .._terms import Terms
 from . import neighbours
 
 _PINNED = 100  # times the usual stiffness: such a term lies on its kink or its bound
-_CORRECTIONS = 2
+_CORRECTIONS = 3
+_LEAST_DIAGONAL = 1e-8  # of the usual stiffness
 
 
 class Shape(NamedTuple):
     """Of f around a point.
 
     Attributes:
-        hessian: of the Lagrangian, with its negative part. It is fitted to the `stiffness`.
-        stiffness: of the rows and of the entries, times the size of f.
+        hessian: of the Lagrangian, with its negative part.
+        stiffness: of the rows and of the entries, times the `size` of f.
         usual: what that is for a term on no kink.
+        metric: what the `hessian` is fitted to.
+        bends: about its diagonal, in the same units.
         effects: on f, of a unit move in each entry.
     """
 
     hessian: Bend
-    stiffness: tuple[Rows, Point]
+    stiffness: tuple[Array, ...]
     usual: tuple[Rows, Point]
+    metric: tuple[Rows, Point]
+    bends: Point
+    size: Scalar
     effects: Point
 
 
@@ -55,6 +61,7 @@ def lowest_around(
     point: PrimalDual,
     step: Point,
     size: Scalar,
+    data_eps: float,
     allowance: Scalar,
 ) -> tuple[Point, Scalar]:
     """A point, and how much lower it is than this one. `split` has a price on its constraints.
@@ -64,24 +71,31 @@ def lowest_around(
     constraints, which curve.
     """
     (phi, H, g, _), J, (x, s, _, _) = split, problem.J, point
-    (pinned, W), (_, D) = (
-        _curvature(*side, problem.size)
+    (pinned, W), (bounded, D) = (
+        _curvature(*side, shape.size)
         for side in zip((H, g), (s, x), shape.stiffness, shape.usual, strict=True)
     )
-    least_curved = shape.hessian.lowest(lambda v: J._rmv(W.times(J._mv(v))) + D.times(v))
+    of_rows = H.weights(jnp.maximum(shape.metric[0], shape.stiffness[0]), s)
+    of_bounds = bounded * shape.stiffness[1]
+
+    def bending(v: Point) -> Point:
+        return J._rmv(W.times(J._mv(v))) + D.times(v)
+
+    undamped = Weights(of_bounds + shape.bends + _LEAST_DIAGONAL * shape.usual[1])
+    least_curved = shape.hessian.lowest(bending, J, of_rows, undamped)
 
     def first_step(v: Point) -> Point:
         """One that is short by the slopes, by the curvature and beside x itself."""
-        slopes = jnp.sqrt(shape.usual[0] @ J._mv(v) ** 2) / problem.size
-        bending = jnp.sqrt(abs(v @ shape.hessian.times(v)) / problem.size)
-        rate = jnp.array([slopes, bending, abs(ratio(v, problem.radius)).max()]).max()
+        slopes = jnp.sqrt(shape.usual[0] @ J._mv(v) ** 2) / shape.size
+        curve = jnp.sqrt(abs(v @ shape.hessian.times(v)) / shape.size)
+        rate = jnp.array([slopes, curve, abs(ratio(v, problem.radius)).max()]).max()
         return neighbours.FIRST * ratio(v, rate)
 
     corrections = 0 if H.is_smooth else _CORRECTIONS
     if corrections:
         held = H.weights(jnp.where(pinned, shape.stiffness[0], 0), s)
-        system = H.weights(shape.stiffness[0], s), Weights(shape.stiffness[1])
-        solve = shape.hessian.convex(jnp.array(False)).factor(J, *system)
+        flat = shape.hessian.convex(jnp.array(False))
+        solve = flat.factor(J, of_rows, Weights(of_bounds + shape.metric[1]))
 
     def correct(count: Array, last: tuple[Point, Rows]) -> tuple[Point, Rows]:
         near, rows = last
@@ -97,7 +111,8 @@ def lowest_around(
 
     blind = neighbours.blind_directions(x, neighbours.is_faint(x, shape.effects, size))
     directions = [*lax.map(first_step, jnp.stack([least_curved, step])), *blind]
-    return neighbours.lowest_on_rays(visit, x, directions, allowance)
+    blur = neighbours.rounding(shape.effects, size, data_eps)
+    return neighbours.lowest_on_rays(visit, x, directions, blur, allowance)
 
 
 def _curvature(

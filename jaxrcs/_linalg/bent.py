@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -19,7 +18,8 @@ from ..operators._dense import Dense
 from .base import Factored, LinearSolver, Solve, with_image
 from .dense import cholesky, weighted_gram
 
-_POWER_STEPS = 40  # they find a clearly negative curvature, which is the one that matters
+_PROBES, _PROBING_STEPS, _PROBING_TOL = 4, 60, 1e-8  # of the search for a negative curvature
+_FLAT = 1e-4  # of B's diagonal: a symmetry of f bends down by less, and must not end that search
 
 
 class Bend(Node):
@@ -47,8 +47,11 @@ class Bend(Node):
         """With no negative curvature, as far as that can be had; zero if it is not `used`."""
 
     @abc.abstractmethod
-    def lowest(self, more: Callable[[Point], Point]) -> Point:
-        """The direction in which B, plus the map `more`, bends down most."""
+    def lowest(self, more: Solve, M: Operator, W: Weights, D: Weights) -> Point:
+        """A direction in which B, plus the map `more`, bends down, or else bends up least.
+
+        `MᵀWM + D` resembles `more`.
+        """
 
     def linear(self, v: Point) -> Point:
         """As `times`, in a form that reverse mode can transpose."""
@@ -103,7 +106,7 @@ class DenseBend(Bend):
         solve = cholesky(matrix, jnp.zeros_like(D.diagonal))
         return with_image(M, W, lambda b: solve(basis @ b) @ basis)
 
-    def lowest(self, more: Callable[[Point], Point]) -> Point:
+    def lowest(self, more: Solve, M: Operator, W: Weights, D: Weights) -> Point:
         assert self.basis is not None and self.white is not None
         white = self.white + jax.vmap(more)(self.basis) @ self.basis.T
         return jnp.linalg.eigh(finite(white))[1][:, 0] @ self.basis
@@ -156,14 +159,15 @@ class ImplicitBend(Bend):
             M, W, lambda b: _descend(system, b, inverse.__mul__, self.tol, self.steps)
         )
 
-    def lowest(self, more: Callable[[Point], Point]) -> Point:
-        assert self.metric is not None
-        scale = lax.rsqrt(self.metric)
+    def lowest(self, more: Solve, M: Operator, W: Weights, D: Weights) -> Point:
+        assert self.metric is not None and self.diagonal is not None
+        start, shift = irregular(self.metric) * jnp.sqrt(self.metric), _FLAT * self.diagonal
+        return least_curved(
+            lambda v: self.times(v) + more(v) + shift * v, start, self._guess(M, W, D)
+        )
 
-        def scaled(u: Point) -> Point:
-            return scale * (self.times(scale * u) + more(scale * u))
-
-        return scale * least_curved(scaled, irregular(scale))
+    def _guess(self, M: Operator, W: Weights, D: Weights) -> Solve:
+        return (1 / (M._squared_norms(W.diagonal) + D.diagonal)).__mul__
 
 
 class SparseBend(ImplicitBend):
@@ -191,20 +195,10 @@ class SparseBend(ImplicitBend):
         bent = with_image(M, W, lambda b: _descend(system, b, guess, self.tol, self.steps))
         return lambda *right: lax.cond(any_in_batch(self.used), bent, direct, *right)
 
-
-def least_curved(product: Callable[[Point], Point], start: Point) -> Point:
-    """Near the eigenvector of a symmetric map's least eigenvalue, by the power method."""
-
-    def power(shift: Scalar, _: None) -> tuple[Scalar, Point]:
-        def step(_: int, v: Point) -> Point:
-            u = ratio(v, jnp.linalg.norm(v))
-            return shift * u - product(u)
-
-        v = lax.fori_loop(0, _POWER_STEPS, step, start)
-        return 2 * jnp.linalg.norm(v), v
-
-    # The first pass finds the largest curvature, and the second is shifted beyond it.
-    return lax.scan(power, jnp.zeros((), start.dtype), length=2)[1][1]
+    def _guess(self, M: Operator, W: Weights, D: Weights) -> Solve:
+        assert self.solver is not None
+        direct = self.solver.factor(M, W, D)
+        return lambda b: direct(b)[0]
 
 
 class _Search(NamedTuple):
@@ -212,13 +206,38 @@ class _Search(NamedTuple):
     residual: Point
     direction: Point
     energy: Scalar
+    bends_up: Flag  # along the direction of the last step. If not, it is kept.
     going: Flag
 
 
-def _descend(system: Solve, b: Point, guess: Solve, tol: float, steps: int) -> Point:
-    """Conjugate gradients that stop short of a direction in which the system bends down."""
+def least_curved(system: Solve, start: Point, guess: Solve) -> Point:
+    """A direction in which a symmetric map bends down, or else one that lies along the flattest.
 
-    def step(least: Scalar, carry: tuple[Count, _Search]) -> tuple[Count, _Search]:
+    Conjugate gradients meet one that barely does. Going on down from there makes it steeper.
+    """
+
+    def improve(count: Count, v: Point) -> Point:
+        image = system(v)
+        b = jnp.where(count == 0, start, jnp.where(v @ image < 0, -image, 0))
+        found = _search(system, b, guess, _PROBING_TOL, _PROBING_STEPS)
+        return v + jnp.where((count > 0) | found.bends_up, found.x, found.direction)
+
+    return lax.fori_loop(0, _PROBES, improve, jnp.zeros_like(start))
+
+
+def _descend(system: Solve, b: Point, guess: Solve, tol: float, steps: int) -> Point:
+    def solve(_: Solve, b: Point) -> Point:
+        return _search(system, b, guess, tol, steps).x
+
+    return lax.custom_linear_solve(system, b, solve, symmetric=True)
+
+
+def _search(system: Solve, b: Point, guess: Solve, tol: float, steps: int) -> _Search:
+    """Conjugate gradients that stop short of a direction in which the system bends down."""
+    guessed = guess(b)
+    first = b @ guessed
+
+    def step(carry: tuple[Count, _Search]) -> tuple[Count, _Search]:
         count, old = carry
         image = system(old.direction)
         bending = old.direction @ image
@@ -227,18 +246,13 @@ def _descend(system: Solve, b: Point, guess: Solve, tol: float, steps: int) -> P
         guessed = guess(residual)
         energy = residual @ guessed
         direction = guessed + ratio(energy, old.energy) * old.direction
-        going = (bending > 0) & (energy > least)
-        new = _Search(old.x + length * old.direction, residual, direction, energy, going)
+        direction = jnp.where(bending > 0, direction, old.direction)
+        flags = bending > 0, (bending > 0) & (energy > tol**2 * first)
+        new = _Search(old.x + length * old.direction, residual, direction, energy, *flags)
         return count + 1, keep(old.going, new, old)
 
     def goes_on(carry: tuple[Count, _Search]) -> Flag:
         return (carry[0] < steps) & any_in_batch(carry[1].going)
 
-    def solve(_: Callable[[Point], Point], b: Point) -> Point:
-        guessed = guess(b)
-        first = b @ guessed
-        start = _Search(jnp.zeros_like(b), b, guessed, first, first > 0)
-        body = functools.partial(step, tol**2 * first)
-        return lax.while_loop(goes_on, body, (jnp.int32(0), start))[1].x
-
-    return lax.custom_linear_solve(system, b, solve, symmetric=True)
+    start = _Search(jnp.zeros_like(b), b, guessed, first, jnp.array(True), first > 0)
+    return lax.while_loop(goes_on, step, (jnp.int32(0), start))[1]

@@ -81,6 +81,8 @@ class ADMMEngine(Engine):
         found = measure(model, point)
         size = scales.starting_size(model, found.size, found.value)
         base = sigma = scales.natural_sigma(model, point.x, point.s, size)
+        if not model.g.is_exact:  # on a maximum the slopes vanish, and would allow any step
+            base = sigma = jnp.maximum(sigma, (model.g.curvatures(point.x)[0] / model.norms).max())
         found = found.with_lower(least_value(model, lowest, point.s, sigma))
         if balanced is not None:
             found = found.with_lower(jnp.where(balanced, found.value - found.noise, -jnp.inf))
@@ -134,7 +136,9 @@ class ADMMEngine(Engine):
 
         def on_plateau() -> Array:
             at_least = plateau.is_least(model.H, model.g, model.rows(best.x), best)
-            return plateau.undetermined(objective, linear_rows.unfelt(model, best), at_least)
+            return plateau.undetermined(
+                objective, best.x, linear_rows.unfelt(model, best), at_least
+            )
 
         return when(~model.convex, on_plateau, none)
 
@@ -296,7 +300,9 @@ class ADMMEngine(Engine):
             here = select(stationary, found, context.best)
             allowance = _WORTHWHILE * context.tol * here.size + rounding.ZERO * here.noise
             lower, fall = linear_rows.lowest_around(model, here, allowance)
-            return select(fall > allowance, self.start(lower, None), (state, finding))
+            again, first = self.start(lower, None)
+            again = again._replace(outside=state.outside)  # or each approach would be progress
+            return select(fall > allowance, (again, first), (state, finding))
 
         return when((stationary | stuck) & ~model.convex, look, (state, finding))
 

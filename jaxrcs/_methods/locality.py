@@ -97,7 +97,8 @@ def survey(
     height, unit, noise = _sizes(split, hard, point, near, last, eps)
     H, usual, before, costs, tame = hard, hard, hard, None, jnp.minimum(height, last.tame)
     if last.prices is not None:
-        terms, missed = abs(s) + abs(J._mv(irregular(x) * or_one(x))), hard.violation(s)
+        terms = jnp.maximum(abs(s) + abs(J._mv(irregular(x) * or_one(x))), error / eps)
+        missed = hard.violation(s)
         costs = prices.renewed(last.prices[1], starting, unit, terms, missed)
         before, usual, H = (priced(hard, each) for each in (last.prices[0], *costs))
         tame += abs(y) @ missed
@@ -147,7 +148,12 @@ def survey(
         # Where all but the wild terms are at their least, the rest need only balance those.
         blur=jnp.where(exact, eps**0.5, SUM_ERROR * eps) * jnp.sqrt(norms * count),
     )
-    shape = Shape(hessian, (of_rows, of_entries), (rows, damped), jnp.sqrt(norms + abs(bends)))
+    # Where f is zero it has no size of its own to tell a stiff term by.
+    scale, usual_slopes = jnp.where(height > ZERO * noise, size, unit), (rows, damped)
+    pairs = zip(last.stiffness, usual_slopes, strict=True)
+    firm = tuple(jnp.minimum(stiff * scale, most * own) for stiff, own in pairs)
+    effects = jnp.sqrt(norms + abs(bends))
+    shape = Shape(hessian, firm, usual_slopes, (of_rows, of_entries), abs(bends), scale, effects)
     return Locality(problem, near, shape, hard, scales, noise, height, norms < eps**2 * remembered)
 
 

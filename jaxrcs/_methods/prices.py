@@ -13,6 +13,7 @@ _MARGIN = 3  # times its multiplier
 _SATURATED = 0.9  # of the price: such a multiplier would be larger if it could
 _CURED = 0.5  # a step that leaves more of a violation is held back by the price
 _NEGLIGIBLE = 1e-3  # of the natural price: a smaller multiplier bends nothing
+_ABSURD = 100  # times its usual slope: a term has such a multiplier from a failed step
 _RAISE, _DECAY = 5, 0.2
 
 
@@ -42,7 +43,8 @@ def next_prices(
     return jnp.where(saturated, raised, jnp.maximum(_MARGIN * abs(y), least)), bought
 
 
-def have_moved(old: Rows, new: Rows, H: Terms, natural: Rows) -> Flag:
-    """Whether the multiplier of some constraint has changed by more than its own size."""
-    allowed = jnp.minimum(abs(old), abs(new)) + _NEGLIGIBLE * natural
-    return (is_constraint(H, old) & (abs(new - old) > allowed)).any()
+def have_moved(old: Rows, new: Rows, H: Terms, usual: Rows) -> Flag:
+    """Whether some multiplier has changed by more than its own size, and than its `usual` one
+    explains. For a constraint that is its natural price."""
+    slack = jnp.where(is_constraint(H, old), _NEGLIGIBLE, _ABSURD) * usual
+    return (abs(new - old) > jnp.minimum(abs(old), abs(new)) + slack).any()

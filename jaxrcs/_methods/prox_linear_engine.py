@@ -34,7 +34,6 @@ _LEAST_MARGIN = 1e-4
 _NEAR, _BLURRED = 0.1, 100
 _OUTDONE = 1.25  # times the predicted fall: Newton's method on an even power gains less
 _LEAP = 100  # times its size, that one step must have moved an entry to be undone for losing it
-_STRICT = 10  # times its price, that a point around a solution pays for breaking a constraint
 _ESCAPE = 1e-3  # of the size of f: a point nearby must be so much lower to revive a stalled run
 _RETREAT = 0.01  # of the way back, from a point where autodiff fails
 # Under `vmap`: enough problems to outweigh the launch of a kernel, few enough to fit the cache.
@@ -100,7 +99,9 @@ class ProxLinearEngine(Engine):
     def undetermined(self, objective: Objective, state: ProxLinearState, best: Evidence) -> Array:
         phi, H, g, _ = self.split
         unfelt = (state.scales.columns == 0) & (state.scales.unit > 0)
-        return plateau.undetermined(objective, unfelt, plateau.is_least(H, g, phi(best.x), best))
+        return plateau.undetermined(
+            objective, best.x, unfelt, plateau.is_least(H, g, phi(best.x), best)
+        )
 
     def lengths(self, state: ProxLinearState) -> Point:
         return state.scales.lengths(state.point.x)
@@ -131,7 +132,8 @@ class ProxLinearEngine(Engine):
                 accepted & ~bought,
                 jnp.where(bought, jnp.maximum(mu, scales.damping), mu),
             )
-        point = PrimalDual(*select(accepted, (best.x, best.s), (x, s)), answer.y, answer.z)
+        multipliers = select(answer.solved | accepted, (answer.y, answer.z), state.point[2:])
+        point = PrimalDual(*select(accepted, (best.x, best.s), (x, s)), *multipliers)
         scales = scales._replace(
             largest=jnp.maximum(scales.largest, abs(point.x)),
             stiffness=answer.stiffness,
@@ -217,7 +219,11 @@ class ProxLinearEngine(Engine):
             trusted = first_order.is_smooth_at(split.phi, problem, old.s, local.near.error, felt)
             trusted &= model.is_continuous() & passed
             claim = found._replace(residual=jnp.where(trusted, residual, jnp.inf))
-            allowance = jnp.where(passed, _NEAR * tol, _ESCAPE) * problem.size + ZERO * local.noise
+            # A fall well beyond the gain that the model left open refutes it, whatever tol is.
+            size = jnp.minimum(problem.size, local.height)
+            limits = _NEAR * size * jnp.array([jnp.minimum(tol, stopping.usual_tol(self.eps)), tol])
+            allowance = jnp.where(passed, (gain / _NEAR).clip(*limits), _ESCAPE * size)
+            allowance += ZERO * local.noise
             allowance += vanishes * 2 * abs(found.value)
             return self._look_around(local, old.s, answer.d, new, claim, allowance)
 
@@ -240,9 +246,9 @@ class ProxLinearEngine(Engine):
         unfelt = second_order.unfelt(split, problem, s, local.shape.effects, size)
         state = state._replace(scales=scales._replace(columns=jnp.where(unfelt, 0, scales.columns)))
         if scales.prices is not None:
-            split = split._replace(H=priced(split.H, _STRICT * jnp.maximum(*scales.prices)))
+            split = split._replace(H=priced(split.H, jnp.maximum(*scales.prices)))
         lower, fall = second_order.lowest_around(
-            split, problem, local.shape, state.point, step, size, allowance
+            split, problem, local.shape, state.point, step, size, self.data_eps, allowance
         )
         again, finding = self.start(lower, None)
         return select(fall > allowance, (again, finding.evidence), (state, claim))

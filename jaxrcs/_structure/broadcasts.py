@@ -18,19 +18,17 @@ def refuse_slips(jaxpr: Any, moving: Sequence[bool]) -> None:
     """`moving` says which of its arguments depend on x.
 
     `a[:, None] - b` is plainly meant if both are data or both move, as for pairwise distances.
+    So is a column of labels against their range.
     """
     jaxpr, makers = opened(jaxpr)[0], dict[Any, Any]()
     varying = {var for var, moves in zip(jaxpr.invars, moving, strict=True) if moves}
     for eqn in jaxpr.eqns:
-        operands = [var for var in eqn.invars if not isinstance(var, core.Literal)]
-        shape: Any = getattr(eqn.outvars[0].aval, "shape", ()) if eqn.outvars else ()
-        if len(shape) == 2 and shape[0] == shape[1] > 1 and _is_elementwise(eqn):
-            written = {v.aval.shape: v for v in (_as_written(v, eqn, makers) for v in operands)}
-            column, vector = written.get((shape[0], 1)), written.get(shape[:1])
-            if column is not None and vector is not None and shape not in written:
-                indexed = column in makers and makers[column].primitive.name == _SPREAD
-                if not indexed or (column in varying) != (vector in varying):
-                    raise _slip(eqn, shape[0])
+        if (pair := _column_and_vector(eqn, makers)) is not None:
+            column, vector = (var in varying for var in pair)
+            indexed = pair[0] in makers and makers[pair[0]].primitive.name == _SPREAD
+            are_labels = not (column or vector) and pair[1].aval.dtype.kind in "iu"
+            if not (are_labels or (indexed and column == vector)):
+                raise _slip(eqn, pair[1].aval.shape[-1])
         flags = [not isinstance(var, core.Literal) and var in varying for var in eqn.invars]
         for inner in _users_jaxprs(eqn):
             count = len(opened(inner)[0].invars)
@@ -44,6 +42,30 @@ def _is_elementwise(eqn: Any) -> bool:
     if _is_library_call(eqn):
         return set(nested_ops(eqn.params)) <= ELEMENTWISE | {_SPREAD, "jit"}
     return eqn.primitive.name in ELEMENTWISE
+
+
+def _column_and_vector(eqn: Any, makers: dict[Any, Any]) -> tuple[Any, Any] | None:
+    """The operands, as written, of an elementwise `eqn` that makes squares of them. Under `vmap`
+    there are axes before those."""
+    shape: Any = getattr(eqn.outvars[0].aval, "shape", ()) if eqn.outvars else ()
+    if len(shape) < 2 or not shape[-2] == shape[-1] > 1 or not _is_elementwise(eqn):
+        return None
+    column = vector = None
+    for var in (var for var in eqn.invars if not isinstance(var, core.Literal)):
+        written, ends = _as_written(var, eqn, makers), var.aval.shape[-2:]
+        if written.aval.shape[-2:] == (shape[-1], 1):
+            column = written
+        elif _is_vector(written, var, shape[-1]):
+            vector = written
+        elif ends == shape[-2:] and written is var:
+            return None
+    return None if column is None or vector is None else (column, vector)
+
+
+def _is_vector(written: Any, var: Any, n: int) -> bool:
+    """Whether it has n entries along its last axis, and got the one before by broadcasting."""
+    is_promoted = written is not var and var.aval.shape[-2:] == (1, n)
+    return written.aval.shape == (n,) or (is_promoted and written.aval.shape[-2:] != (1, n))
 
 
 def _as_written(var: Any, eqn: Any, makers: dict[Any, Any]) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import irregular
-from .._base.types import Point, Scalar
+from .._base.types import Flag, Point, Scalar
 from . import program
 from .objective import Objective
 from .program import Eqn
@@ -41,6 +41,19 @@ def entries_read(objective: Objective) -> Array:
         return sum((_uneven(jnp.asarray(a, x.dtype)).sum() for a in found), jnp.zeros((), x.dtype))
 
     return jax.grad(total)(_uneven(jnp.ones(flow.size, flow.dtype))) != 0
+
+
+def are_ignored(objective: Objective, x: Point, entries: Array) -> Flag:
+    """Whether not even NaN or inf in those `entries` changes the problem's values. That sees into
+    loops and triangular solves, which `entries_read` takes to read all that they are given."""
+
+    def values(filler: Scalar) -> Array:
+        point = jnp.where(entries & (filler != 0), filler, x)
+        slacks = (each.slack(objective.data, point) for each in objective.structure.comparisons)
+        return jnp.concatenate([objective(point).astype(x.dtype)[None], *slacks])
+
+    found = jax.lax.map(values, jnp.array([0, jnp.nan, jnp.inf, -jnp.inf], x.dtype))
+    return (found[1:] == found[:1]).all()
 
 
 def _uneven(a: Array) -> Array:
