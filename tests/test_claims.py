@@ -168,6 +168,16 @@ def test_rounding_far_along_a_level_ray_is_no_fall(single):
     assert abs(np.asarray(solution.x)).max() < 100
 
 
+def test_an_overflow_under_a_maximum_is_no_fall():
+    centres = np.array([[0.0, -2], [0, 2]])
+    solution = solve(
+        lambda x: jnp.exp(((x[None] - centres) ** 2) @ np.array([1e-8, 1])).max(), [90.0, 0.1]
+    )
+    assert solution.converged and solution.value == pytest.approx(np.exp(4), rel=1e-6)
+    with pytest.raises(ValueError, match=r"f\(x0\) is"):
+        solve(lambda x: jnp.exp(x * x[::-1]).max(), [30.0, 30])
+
+
 def peak(p):
     return ((p["height"] * jnp.exp(-((T - p["place"][1]) ** 2)) - Y) ** 2).sum()
 

@@ -33,9 +33,8 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
     if model.is_constrained and model.blur is not None:
         # A term that constraints hold far from its minimum is not wild: they are worth as much.
         worth = model.of_constraints(abs(y)) @ error / model.eps
-        size = jnp.maximum(
-            size, jnp.minimum(worth, model.H.height(s).sum() + model.g.height(x).sum())
-        )
+        height = model.H.height(s).sum() + model.g.height(x).sum() - ZERO * effects.at_worst()
+        size = jnp.maximum(size, jnp.minimum(worth, height))
     floor = Effects.of(model, point, likely, net=True).at_worst() + SUM_ERROR * model.eps * size
     found = Evidence.of(x, y, model.value(x, s), noise=noise, size=size, floor=floor)
     if not model.is_constrained:

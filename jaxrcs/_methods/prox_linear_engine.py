@@ -34,6 +34,7 @@ _LEAST_MARGIN = 1e-4
 _NEAR, _BLURRED = 0.1, 100
 _OUTDONE = 1.25  # times the predicted fall: Newton's method on an even power gains less
 _LEAP = 100  # times its size, that one step must have moved an entry to be undone for losing it
+_REFUTED = 3  # times the gain that the model left open: a greater fall refutes it, whatever tol is
 _ESCAPE = 1e-3  # of the size of f: a point nearby must be so much lower to revive a stalled run
 _RETREAT = 0.01  # of the way back, from a point where autodiff fails
 # Under `vmap`: enough problems to outweigh the launch of a kernel, few enough to fit the cache.
@@ -219,10 +220,9 @@ class ProxLinearEngine(Engine):
             trusted = first_order.is_smooth_at(split.phi, problem, old.s, local.near.error, felt)
             trusted &= model.is_continuous() & passed
             claim = found._replace(residual=jnp.where(trusted, residual, jnp.inf))
-            # A fall well beyond the gain that the model left open refutes it, whatever tol is.
             size = jnp.minimum(problem.size, local.height)
             limits = _NEAR * size * jnp.array([jnp.minimum(tol, stopping.usual_tol(self.eps)), tol])
-            allowance = jnp.where(passed, (gain / _NEAR).clip(*limits), _ESCAPE * size)
+            allowance = jnp.where(passed, (_REFUTED * gain).clip(*limits), _ESCAPE * size)
             allowance += ZERO * local.noise
             allowance += vanishes * 2 * abs(found.value)
             return self._look_around(local, old.s, answer.d, new, claim, allowance)

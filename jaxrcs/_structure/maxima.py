@@ -76,7 +76,7 @@ class Maximum(Reading):
         offsets = flow.evaluate(data, self.targets, flow.zero_products(self.targets))
         found = self._envelope(*given, dict(zip(self.targets, offsets, strict=True)))
         numbers, sign, sound = self._weigh(found, weight.astype(flow.dtype))
-        return Found(Partial(self._rows, *given, sign), numbers, sound)
+        return Found(Partial(self._rows, *given, sign, numbers.present), numbers, sound)
 
     def _weigh(self, found: Envelope, weight: Array) -> tuple[_Numbers, Array, Flag]:
         sound = (found.convex & (weight >= 0).all()) | (found.concave & (weight <= 0).all())
@@ -94,9 +94,12 @@ class Maximum(Reading):
             known[var] = table(t, flow.avals[var].shape) if table else envelopes.line(t, flow.dtype)
         return program.run(self.eqns, known, [self.operand], envelopes.rule)[0]
 
-    def _rows(self, tables: Any, inputs: Any, sign: Array, values: Mapping[Var, Array]) -> Array:
+    def _rows(
+        self, tables: Any, inputs: Any, sign: Array, present: Array, values: Mapping[Var, Array]
+    ) -> Array:
+        """A line that is infinite although no mask leaves it out has overflowed."""
         found = self._grouped(self._envelope(tables, inputs, values))
-        return jnp.where(found.present, sign * found.lines, 0).ravel()
+        return jnp.where(found.present, sign * found.lines, jnp.where(present, jnp.nan, 0)).ravel()
 
     @staticmethod
     def join(readings: Sequence[Any], numbers: Sequence[Any], sound: Flag, unit: Array) -> Largest:
