@@ -44,9 +44,9 @@ lint: $(VENV)/.has-lint
 
 # Fifty cases share each compilation, which makes that the quicker way.
 truth: $(VENV)/.has-bench
-	JAXRCS_COMPILE=1 $(RUN) -m benchmarks.truth
 	$(RUN) -m benchmarks.truth.nonlinear
 	$(RUN) -m benchmarks.truth.programs
+	JAXRCS_COMPILE=1 $(RUN) -m benchmarks.truth
 
 # It installs nothing, since a machine with a GPU has a JAX of its own, and may have no network.
 gpu:

@@ -24,6 +24,11 @@ def test_random_programs(first):
     assert {"linear rows", "smooth rows"} <= {result.form for result in results}
 
 
+@pytest.mark.parametrize("seed", [2493, 3216, 3268, 3322, 4343])
+def test_programs_with_constants_inside_rules_and_loops(seed):
+    assert checks.run(seed).faults == []
+
+
 def test_the_random_programs_show_a_wrong_transpose(monkeypatch):
     monkeypatch.setattr(trace, "as_run", lambda op, params: params)
     faults = (fault for seed in range(60) for fault in checks.run(seed).faults)

@@ -96,6 +96,8 @@ def to_numpy(value: Any) -> Any:
 
 def to_jax(value: Any, dtype: Any) -> Any:
     """As an operand of a primitive."""
+    if isinstance(value, np.void):  # the tangent of an integer, which JAX takes only as an array
+        return np.asarray(value)
     return keys.wrap(value) if keys.is_threefry(dtype) else value
 
 

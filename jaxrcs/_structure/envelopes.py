@@ -108,7 +108,9 @@ def rule(eqn: Eqn, values: Sequence[Any]) -> Sequence[Any]:
         return program.apply(eqn, values)
     try:
         if eqn.op in CUSTOM:
-            return eqn.params["function"](*split_inputs(eqn, values)[:2], rule)
+            found = eqn.params["function"](*split_inputs(eqn, values)[:2], rule)
+            dtype = next(value.lines.dtype for value in values if isinstance(value, Envelope))
+            return [each if isinstance(each, Envelope) else line(each, dtype) for each in found]
         if eqn.op in PICKING:
             return _pick(eqn, values)
         if eqn.op in _RULES:

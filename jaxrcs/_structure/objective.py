@@ -23,7 +23,7 @@ from .comparisons import read_constraint
 from .flow import Flow, locate
 from .head import NoSplit
 from .layout import Layout
-from .program import Aval, Eqn, Program, Var
+from .program import CUSTOM, Aval, Eqn, Program, Var
 from .rules import COMPARISONS, PICKING, PRODUCT
 from .slips import diagnose
 from .smooth import is_around_smooth, smooth_parts
@@ -35,7 +35,8 @@ from .widening import widened
 
 _TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp", "scatter"}
 _TAKES_INFINITY |= {"scan", "while", "jit"}  # a loop may mark unused slots with it
-_MASKS = frozenset([*PICKING, "add", "add_any", "sub", "scatter-max", "scatter-min", "cond"])
+_MASKS = {*PICKING, *CUSTOM, "add", "add_any", "sub", "scatter-max", "scatter-min", "cond"}
+_TAKES_MARKS = "select_n", "scan", "while", "cond"  # a NaN that JAX itself fills in, as in median
 _SHARED = 128  # structures that are remembered: more than a notebook has, and little memory
 
 
@@ -160,8 +161,7 @@ class Structure:
             for eqn in flow.between([], self.outputs)
             for var in flow.data_of([eqn])
             if flow.avals[var].is_real
-            if eqn.op != "select_n"
-            or flow.avals[flow.unbroadcast(var)].shape  # a mark, as in median
+            if eqn.op not in _TAKES_MARKS or flow.avals[flow.unbroadcast(var)].shape
             if eqn.primitive is not None or var in eqn.ins[: len(eqn.params["function"].args)]
         ]
 

@@ -96,7 +96,7 @@ def _faults(family: Family, data: Data, solution: Solution) -> Iterator[str]:
         return
     x, tol = np.asarray(solution.x, float), _TOL[family.dtype]
     value, missed = float(family.value(np, data, x)), oracle.violation(family, data, x)
-    if not abs(value - solution.value) <= _rounding(family, data, x):
+    if not abs(value - float(solution.value)) <= _rounding(family, data, x):
         yield f"value is {float(solution.value)!r}, but f(x) is {value!r}"
     left = RULES[family.rule].left
     size = (

@@ -10,7 +10,7 @@ from .family import HUBER, RULES, SIZE, Data, Family
 
 _STEP = 1e-30
 _FEASIBLE = 1e-9
-_RADII = 1e-3, 1e-2, 1e-1  # of the size of each entry
+_FIRST_REACH, _BOXES = 1e-3, 3  # of the size of each entry; each box may be ten times the last
 _LEAST_SIZE = 0.1  # of an entry: the unknowns are of order 1
 _STARTS, _RESTORATIONS = 4, 3
 
@@ -76,15 +76,18 @@ def slsqp(
 
 
 def lowest_nearby(family: Family, data: Data, x: np.ndarray) -> Found:
-    """From `x` and from points around it, in boxes that grow while the lowest is on their edge."""
-    rng = np.random.default_rng(0)
-    for radius in _RADII:
-        reach = radius * np.maximum(abs(x), _LEAST_SIZE)
+    """From `x` and from points around it, in a box that grows wherever the lowest is on its edge.
+
+    In the other entries it stays, or the starts would fall into other basins.
+    """
+    rng, reach = np.random.default_rng(0), _FIRST_REACH * np.maximum(abs(x), _LEAST_SIZE)
+    for _ in range(_BOXES):
         starts = [x, *(x + reach * rng.uniform(-1, 1, SIZE) for _ in range(_STARTS))]
         found = (slsqp(family, data, start, (x - reach, x + reach)) for start in starts)
         best = min(found, key=lambda each: each.value)
-        if (abs(best.x - x) < reach / 2).all():
+        if not (on_edge := abs(best.x - x) >= reach / 2).any():
             break
+        reach = np.where(on_edge, 10 * reach, reach)
     return best
 
 
