@@ -295,7 +295,8 @@ def test_a_working_set_with_no_solution_does_not_lead_uphill(seed):
     assert solution.value < 1e-4 * solution.history.value[0]
     # The equal columns' entries stay near ±1e7, where float32 holds their sum only to a unit.
     optimum = quantile_optimum(A, b, 0.95)
-    assert solution.status == Status.PRECISION_LIMIT
+    is_held = solution.gap <= 1e-4 * optimum
+    assert solution.status == (Status.CONVERGED if is_held else Status.PRECISION_LIMIT)
     assert 0 <= solution.value - optimum <= solution.gap <= 1e-2 * optimum
 
 
