@@ -192,5 +192,5 @@ def test_a_wrong_transpose_withdraws_the_claims(monkeypatch):
 def test_a_custom_rule_in_a_large_sparse_model():
     y = RNG.uniform(1, 2, 299)
     problem = lambda x: ((jax.nn.relu(x[1:]) * x[:-1] - y) ** 2).sum()  # noqa: E731
-    assert "sparse" in explain(problem, np.ones(300))
+    assert "a sparse factorisation with" in explain(problem, np.ones(300))
     assert solve(problem, np.ones(300)).value < 1e-12

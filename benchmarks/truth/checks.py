@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,29 +15,13 @@ from . import cases, oracle
 from .cases import Case
 from .family import RULES, Data, Family
 from .oracle import Optimum
+from .results import ROUNDINGS, TOL, Result
 
 CASES_PER_FAMILY = (
     50  # a family costs seconds to trace and compile, and a case a tenth of one to check
 )
 _STEPS = 1e-4, 1e-3, 1e-5, 1e-6, 3e-3  # of the differences; a kink may lie within the longer ones
-_TOL = {"float64": 1e-6, "float32": 1e-4}
 _DERIVATIVE_TOL = {"float64": 1e-3, "float32": 2e-2}
-_ROUNDINGS = 16
-
-
-class Result(NamedTuple):
-    """`faults` holds a sentence for each false claim. A case with no oracle is not `judged`, and
-    one whose dtype cannot hold the oracle's answer is not `held`."""
-
-    family: Family
-    index: int
-    traits: tuple[str, ...]
-    status: str
-    epochs: int
-    judged: bool
-    held: bool
-    derivatives: int  # how many of the two, of x and of the value, were finite
-    faults: list[str]
 
 
 def run_family(seed: int, derivatives: bool) -> list[Result]:
@@ -51,7 +35,7 @@ def run(family: Family, index: int, derivatives: bool = True, jitted: bool = Fal
     """The derivatives are `jitted` where many cases share the compilation."""
     case = cases.draw(family, index)
     best = oracle.optimum(family, case.data, case.offset)
-    solvable = best is not None and best is not oracle.INFEASIBLE
+    feasible = best is not None and best is not oracle.INFEASIBLE
     problem, x0, finite = family.problem(case.data), family.tree(case.x0), 0
     with jax.enable_x64(family.dtype == "float64"):
         state = None if case.warm_from is None else solve(family.problem(case.warm_from), x0).state
@@ -66,18 +50,27 @@ def run(family: Family, index: int, derivatives: bool = True, jitted: bool = Fal
             )
             finite = int(np.isfinite(dx).all()) + int(np.isfinite(d_value))
             faults += (
-                _derivative_faults(family, case, best, direction, dx, d_value) if solvable else []
+                _derivative_faults(family, case, best, direction, dx, d_value) if feasible else []
             )
         for name, result in results.items():
             faults += [f"{name}: {fault}" for fault in _faults(family, case, best, result)]
-    status = Status(solution.status).name
+    status = Status(solution.status)
     held = (
         family.dtype == "float64"
         or best is oracle.INFEASIBLE
-        or (solvable and _is_held(family, case, best))
+        or (feasible and _is_held(family, case, best))
     )
     return Result(
-        family, index, case.traits, status, solution.epochs, bool(best), held, finite, faults
+        family,
+        index,
+        case.traits,
+        status.name,
+        solution.epochs,
+        judged=bool(best),
+        solvable=held,
+        solved=status in (Status.CONVERGED, Status.INFEASIBLE),
+        derivatives=finite,
+        faults=faults,
     )
 
 
@@ -89,13 +82,13 @@ def _is_held(family: Family, case: Case, best: Optimum) -> bool:
     offset = case.offset * (np.arange(family.size) == 0)
     centred = (best.x + offset).astype(family.dtype) - offset
     excess = float(oracle.exact_value(family, case.data, centred, case.offset) - best.value)
-    return abs(excess) <= _TOL[family.dtype] * min(best.size, abs(best.value))
+    return abs(excess) <= TOL[family.dtype] * min(best.size, abs(best.value))
 
 
 def _faults(family: Family, case: Case, best: Optimum | None, solution: Solution) -> Iterator[str]:
     data, x = case.data, np.asarray(ravel_pytree(solution.x)[0], float)
     value, own = float(solution.value), float(family.problem(data)(solution.x))
-    eps = _ROUNDINGS * float(np.finfo(family.dtype).eps)
+    eps = ROUNDINGS * float(np.finfo(family.dtype).eps)
     # What rounding the rows, and x itself, does to f.
     sizes = abs(data.A) @ abs(x)
     steepest = 1 + (2 * abs(data.b - data.A @ x) + eps * sizes) * (family.loss == "square")
@@ -114,11 +107,11 @@ def _faults(family: Family, case: Case, best: Optimum | None, solution: Solution
     excess = float(oracle.exact_value(family, data, centred, case.offset) - best.value) - best.error
     if not solution.gap >= excess:
         yield f"gap is {float(solution.gap):.3g}, but f(x) − f* is at least {excess:.3g}"
-    if solution.converged and excess > _TOL[family.dtype] * (best.size + excess) + blur:
+    if solution.converged and excess > TOL[family.dtype] * (best.size + excess) + blur:
         yield f"converged, but f(x) − f* is at least {excess:.3g} of {best.size:.3g}"
     if solution.converged and RULES[family.rule].comparisons:
         below = -excess - 2 * best.error
-        if below > _TOL[family.dtype] * best.size + blur:
+        if below > TOL[family.dtype] * best.size + blur:
             yield f"converged, but f(x) is {below:.3g} below f*, of {best.size:.3g}"
 
 
@@ -129,10 +122,10 @@ def _feasibility_faults(
     if RULES[family.rule].comparisons:
         missed = (abs(C @ x - e) if family.rule == "equality" else C @ x - e).max(initial=0)
     size = (abs(C) @ abs(x) + abs(e)).max()
-    blur = _ROUNDINGS * np.finfo(family.dtype).eps * size
+    blur = ROUNDINGS * np.finfo(family.dtype).eps * size
     if not abs(solution.violation - missed) <= blur:
         yield f"violation is {float(solution.violation):.3g}, but x misses by {missed:.3g}"
-    if solution.converged and missed > _TOL[family.dtype] * (size + 0.01):
+    if solution.converged and missed > TOL[family.dtype] * (size + 0.01):
         yield f"converged, but x misses a constraint by {missed:.3g}"
     if solution.status == Status.INFEASIBLE and best is not None and best is not oracle.INFEASIBLE:
         yield "infeasible, but Clarabel found a point"

@@ -20,16 +20,9 @@ _SMALL = 1 << 17  # numbers that a product reads
 
 def unfelt(model: Model, found: Evidence) -> Array:
     point, size = model.point(found.x, found.y), _size(found)
-
-    def change(moved: Point) -> Scalar:
-        near = model.g.project(moved)
-        rows = model.rows(near)
-        seen = neighbours.change(model.H, point.s, rows, point.y)
-        seen += neighbours.change(model.g, point.x, near, point.z)
-        return jnp.where((near == moved).all(), seen, jnp.inf)
-
-    effects = _effects(model, point, size)
-    return neighbours.unfelt(change, point.x, effects, size, _LEAST_CHANGE * size)
+    x, s, y, z = point
+    change = neighbours.change_from(model.H, model.g, model.rows, x, s, (y, z))
+    return neighbours.unfelt(change, x, _effects(model, point, size), size, _LEAST_CHANGE * size)
 
 
 def lowest_around(model: Model, found: Evidence, allowance: Scalar) -> tuple[Point, Scalar]:
@@ -49,7 +42,8 @@ def lowest_around(model: Model, found: Evidence, allowance: Scalar) -> tuple[Poi
         return free * (M._rmv(rows * M._mv(v)) + g.curvature(x) * v)
 
     def visit(target: Point) -> tuple[Point, Scalar]:
-        near = point._replace(x=g.project(target), s=model.rows(g.project(target)))
+        inside = g.project(target)
+        near = point._replace(x=inside, s=model.rows(inside))
         near = feasibility.nearer(model, near) if model.is_constrained else near
         rise = (H.value(near.s) - H.value(s)).sum() + (g.value(near.x) - g.value(x)).sum()
         rise += price @ jnp.maximum(H.violation(near.s) - H.violation(s), 0)

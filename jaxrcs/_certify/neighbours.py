@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.control import irregular, ratio, select, when
-from .._base.types import Count, Point, Scalar
+from .._base.types import Count, Point, Rows, Scalar
 from .._model.rounding import ZERO
 from .._terms import Terms
 
@@ -74,10 +74,17 @@ def is_faint(x: Point, effects: Point, size: Scalar) -> Array:
     return abs(x) * effects <= _FAINT * size
 
 
-def change(terms: Terms, before: Array, after: Array, slopes: Array) -> Scalar:
-    """Of all terms, each by its size. The entries of joint terms count by their `slopes`."""
-    own = terms.elementwise.value(after) - terms.elementwise.value(before)
-    return abs(jnp.where(terms.is_joint(before), slopes * (after - before), own)).sum()
+def change_from(
+    H: Terms, g: Terms, rows: Callable[[Point], Rows], x: Point, s: Rows, slopes: tuple[Rows, Point]
+) -> Callable[[Point], Scalar]:
+    """How much a move from `x` changes all terms, each by its size. A bound is always felt."""
+
+    def change(moved: Point) -> Scalar:
+        near = g.project(moved)
+        found = _change(H, s, rows(near), slopes[0]) + _change(g, x, near, slopes[1])
+        return jnp.where((near == moved).all(), found, jnp.inf)
+
+    return change
 
 
 def unfelt(
@@ -100,3 +107,9 @@ def unfelt(
         return (effects == 0).at[places].max(flat.reshape(2, -1).any(0))
 
     return when((moves > 0).any(), tried, effects == 0)
+
+
+def _change(terms: Terms, before: Array, after: Array, slopes: Array) -> Scalar:
+    """The entries of joint terms count by their `slopes`."""
+    own = terms.elementwise.value(after) - terms.elementwise.value(before)
+    return abs(jnp.where(terms.is_joint(before), slopes * (after - before), own)).sum()

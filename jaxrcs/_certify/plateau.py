@@ -12,18 +12,20 @@ from . import stopping
 from .evidence import Evidence
 
 
-def undetermined(objective: Objective, x: Point, unfelt: Array, at_least: Flag) -> Array:
-    """Those of the `unfelt` entries that void a claim. None does if f is `at_least`."""
+def undetermined(
+    objective: Objective, H: Terms, g: Terms, s: Rows, best: Evidence, unfelt: Array
+) -> Array:
+    """Those of the `unfelt` entries that void a claim about `best`, whose rows are `s`."""
 
     def read() -> Array:
         suspects = unfelt & entries_read(objective)
-        return suspects & ~are_ignored(objective, x, suspects)
+        return suspects & ~are_ignored(objective, best.x, suspects)
 
-    unfelt &= ~at_least
+    unfelt &= ~_is_least(H, g, s, best)
     return when(unfelt.any(), read, unfelt)
 
 
-def is_least(H: Terms, g: Terms, s: Rows, best: Evidence) -> Flag:
+def _is_least(H: Terms, g: Terms, s: Rows, best: Evidence) -> Flag:
     """Whether each term is at its own minimum, to rounding, so that no point can be lower."""
     if not (H.is_exact and g.is_exact):
         return jnp.array(False)

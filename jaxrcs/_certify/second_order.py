@@ -43,15 +43,9 @@ class Shape(NamedTuple):
 
 def unfelt(split: SmoothSplit, problem: Subproblem, s: Rows, effects: Point, size: Scalar) -> Array:
     """`s` holds the rows at `problem.x`."""
-    (phi, H, g, _), x = split, problem.x
-
-    def change(moved: Point) -> Scalar:
-        near = g.project(moved)
-        found = neighbours.change(H, s, phi(near), problem.slopes[0])
-        found += neighbours.change(g, x, near, problem.slopes[1])
-        return jnp.where((near == moved).all(), found, jnp.inf)  # a bound is felt
-
-    return neighbours.unfelt(change, x, effects, size, problem.enough)
+    phi, H, g, _ = split
+    change = neighbours.change_from(H, g, phi, problem.x, s, problem.slopes)
+    return neighbours.unfelt(change, problem.x, effects, size, problem.enough)
 
 
 def lowest_around(

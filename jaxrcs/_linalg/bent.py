@@ -151,13 +151,7 @@ class ImplicitBend(Bend):
     def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
         assert self.diagonal is not None
         inverse = 1 / (M._squared_norms(W.diagonal) + D.diagonal + self.diagonal)
-
-        def system(v: Point) -> Point:
-            return M._rmv(W.times(M._mv(v))) + D.times(v) + self.times(v)
-
-        return with_image(
-            M, W, lambda b: _descend(system, b, inverse.__mul__, self.tol, self.steps)
-        )
+        return self._iterate(M, W, D, inverse.__mul__)
 
     def lowest(self, more: Solve, M: Operator, W: Weights, D: Weights) -> Point:
         assert self.metric is not None and self.diagonal is not None
@@ -165,6 +159,12 @@ class ImplicitBend(Bend):
         return least_curved(
             lambda v: self.times(v) + more(v) + shift * v, start, self._guess(M, W, D)
         )
+
+    def _iterate(self, M: Operator, W: Weights, D: Weights, guess: Solve) -> Factored:
+        def system(v: Point) -> Point:
+            return M._rmv(W.times(M._mv(v))) + D.times(v) + self.times(v)
+
+        return with_image(M, W, lambda b: _descend(system, b, guess, self.tol, self.steps))
 
     def _guess(self, M: Operator, W: Weights, D: Weights) -> Solve:
         return (1 / (M._squared_norms(W.diagonal) + D.diagonal)).__mul__
@@ -185,14 +185,7 @@ class SparseBend(ImplicitBend):
     def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
         assert self.solver is not None and self.diagonal is not None
         direct = self.solver.factor(M, W, D.plus(self.diagonal))
-
-        def system(v: Point) -> Point:
-            return M._rmv(W.times(M._mv(v))) + D.times(v) + self.times(v)
-
-        def guess(b: Point) -> Point:
-            return direct(b)[0]
-
-        bent = with_image(M, W, lambda b: _descend(system, b, guess, self.tol, self.steps))
+        bent = self._iterate(M, W, D, lambda b: direct(b)[0])
         return lambda *right: lax.cond(any_in_batch(self.used), bent, direct, *right)
 
     def _guess(self, M: Operator, W: Weights, D: Weights) -> Solve:

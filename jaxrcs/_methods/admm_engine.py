@@ -135,10 +135,8 @@ class ADMMEngine(Engine):
             return None
 
         def on_plateau() -> Array:
-            at_least = plateau.is_least(model.H, model.g, model.rows(best.x), best)
-            return plateau.undetermined(
-                objective, best.x, linear_rows.unfelt(model, best), at_least
-            )
+            s, unfelt = model.rows(best.x), linear_rows.unfelt(model, best)
+            return plateau.undetermined(objective, model.H, model.g, s, best, unfelt)
 
         return when(~model.convex, on_plateau, none)
 

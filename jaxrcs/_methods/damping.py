@@ -44,9 +44,8 @@ class Outcome(NamedTuple):
     @property
     def is_idle(self) -> Flag:
         """At a stationary point the step is the model's own error, and f rightly refuses it."""
-        return self.is_blurred | (
-            jnp.maximum(abs(self.predicted), abs(self.actual)) <= self.accuracy
-        ) & (self.predicted < 0)
+        is_small = jnp.maximum(abs(self.predicted), abs(self.actual)) <= self.accuracy
+        return self.is_blurred | (is_small & (self.predicted < 0))
 
     @property
     def is_accepted(self) -> Flag:

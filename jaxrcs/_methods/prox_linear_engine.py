@@ -100,9 +100,7 @@ class ProxLinearEngine(Engine):
     def undetermined(self, objective: Objective, state: ProxLinearState, best: Evidence) -> Array:
         phi, H, g, _ = self.split
         unfelt = (state.scales.columns == 0) & (state.scales.unit > 0)
-        return plateau.undetermined(
-            objective, best.x, unfelt, plateau.is_least(H, g, phi(best.x), best)
-        )
+        return plateau.undetermined(objective, H, g, phi(best.x), best, unfelt)
 
     def lengths(self, state: ProxLinearState) -> Point:
         return state.scales.lengths(state.point.x)

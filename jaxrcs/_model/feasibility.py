@@ -11,6 +11,7 @@ from .._structure.objective import Objective
 from .._structure.reading import Reading
 from .._structure.split import Splitting
 from .._terms import Constraints, Terms
+from .._terms.elastic import is_constraint
 from .model import Model, PrimalDual
 from .rounding import DATA_ERROR, ZERO
 
@@ -29,7 +30,7 @@ def shortfall(model: Model, point: PrimalDual, error: Rows, reaches: Array, size
     excused = ZERO * model.eps + DATA_ERROR * model.coarseness  # rounded totals need not agree
     excess = jnp.maximum(model.H.violation(point.s) - excused * own, 0)
     # Where most rows are constraints, as in dynamics, their distance is their miss.
-    constraints = model.of_constraints(jnp.ones_like(own)) != 0
+    constraints = is_constraint(model.H, own)
     plain = constraints & (model.c == 0)
     varying = usual(own) * ratio(of_x, usual(abs(point.x))).clip(max=1)
     reach = jnp.where(2 * constraints.sum() >= own.size, jnp.maximum(reach, varying), reach)

@@ -9,6 +9,7 @@ file lacks is made anew where the method can, and an array that nobody asks for 
 
 Format 3 adds `digest`, of the program and its data, and `start`, of x0. In a file, though not in a
 state, it has `<name>.offset` and `<name>.base` in place of each array of rows: see `offsets`.
+It renames `scales.first_size` to `scales.unit`.
 
 Without `run.checksum` a run is another writer's, and none of its verdicts is kept.
 

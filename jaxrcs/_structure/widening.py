@@ -91,9 +91,8 @@ class _Widening:
     def _wide(self, eqn: Eqn) -> Eqn | None:
         """None if its primitive does not give wide results for wide operands."""
         ops = {eqn.op, *nested_ops(eqn.params)}
-        if ops & {EQUINOX_LOOP, "pallas_call"} or any(
-            "callback" in op or "ffi" in op for op in ops
-        ):
+        is_foreign = any("callback" in op or "ffi" in op for op in ops)
+        if is_foreign or ops & {EQUINOX_LOOP, "pallas_call"}:
             return None
         try:
             wide = eqn._replace(params=_wide_parameter(eqn.params))

@@ -2,37 +2,23 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrcs import Solution, Status, solve
 
+from ..results import ROUNDINGS, TOL, Result
 from . import cases, oracle
 from .family import RULES, Data, Family
 
 CASES_PER_FAMILY = 12
-_TOL = {"float64": 1e-6, "float32": 1e-4}
-_ROUNDINGS = 16
 # Of the differences. A kink may lie within the longer ones: 1e-8 from an exact fit in float32.
 _STEPS = 1e-3, 1e-4, 1e-5, 1e-2, 1e-7, 1e-9, 1e-10, 1e-11
 _DERIVATIVE_TOL = 1e-2
 _REACH = 0.05  # of each entry's size: the box that keeps a moved problem at the same minimum
 _RUNAWAY = 1e3  # an entry so large is on its way to a minimum at infinity
-
-
-class Result(NamedTuple):
-    """A case is `solvable` if SLSQP gets from its start to a local minimum."""
-
-    family: Family
-    index: int
-    start: str
-    status: str
-    epochs: int
-    solvable: bool
-    derivatives: int  # how many of the two, of x and of the value, were finite
-    faults: list[str]
 
 
 def run_family(seed: int, derivatives: bool) -> list[Result]:
@@ -56,12 +42,23 @@ def run(family: Family, index: int, derivatives: bool = True) -> Result:
         *_derivative_faults(family, data, x, cases.widened(direction), *tangents),
     ]
     finite = sum(int(np.isfinite(each).all()) for each in tangents)
-    ending = Status(int(solution.status)).name, int(solution.epochs)
-    return Result(family, index, start, *ending, _is_solvable(family, data, x0), finite, faults)
+    status = Status(int(solution.status))
+    return Result(
+        family,
+        index,
+        (start,),
+        status.name,
+        int(solution.epochs),
+        judged=True,
+        solvable=_is_solvable(family, data, x0),
+        solved=status == Status.CONVERGED,
+        derivatives=finite,
+        faults=faults,
+    )
 
 
 def _is_solvable(family: Family, data: Data, x0: np.ndarray) -> bool:
-    """SLSQP itself reports success on maxima, on saddles and on plateaus, which is none."""
+    """Whether SLSQP gets to a local minimum. It also reports success on maxima and plateaus."""
     found = oracle.slsqp(family, data, x0.astype(float))
     if not found.success or abs(found.x).max() > _RUNAWAY:
         return False
@@ -74,19 +71,17 @@ def _is_solvable(family: Family, data: Data, x0: np.ndarray) -> bool:
 
 def _rounding(family: Family, data: Data, x: np.ndarray) -> float:
     """What the last bits of `x` and of the targets do to f."""
-    eps, value = _ROUNDINGS * np.finfo(family.dtype).eps, family.value(np, data, x)
+    eps, value = ROUNDINGS * np.finfo(family.dtype).eps, family.value(np, data, x)
     moved = (family.value(np, data, each) for each in x * (1 + eps * np.eye(x.size)))
-    sizes = abs(family.residuals(np, data, x))
-    blurred = data._replace(
-        y=data.y - np.sign(family.residuals(np, data, x) + (sizes == 0)) * eps * abs(data.y)
-    )
+    residuals = family.residuals(np, data, x)
+    blurred = data._replace(y=data.y - np.sign(residuals + (residuals == 0)) * eps * abs(data.y))
     return float(
         sum(abs(each - value) for each in (*moved, family.value(np, blurred, x))) + eps * abs(value)
     )
 
 
 def _allowed(family: Family, data: Data, x: np.ndarray) -> float:
-    return _TOL[family.dtype] * abs(float(family.value(np, data, x))) + _rounding(family, data, x)
+    return TOL[family.dtype] * abs(float(family.value(np, data, x))) + _rounding(family, data, x)
 
 
 def _faults(family: Family, data: Data, solution: Solution) -> Iterator[str]:
@@ -94,7 +89,7 @@ def _faults(family: Family, data: Data, solution: Solution) -> Iterator[str]:
         yield "the problem is feasible and bounded"
     if not solution.converged:
         return
-    x, tol = np.asarray(solution.x, float), _TOL[family.dtype]
+    x, tol = np.asarray(solution.x, float), TOL[family.dtype]
     value, missed = float(family.value(np, data, x)), oracle.violation(family, data, x)
     if not abs(value - float(solution.value)) <= _rounding(family, data, x):
         yield f"value is {float(solution.value)!r}, but f(x) is {value!r}"

@@ -151,10 +151,8 @@ def _seen(
 
 
 def _faults(written: family.Written, exact: Any, points: np.ndarray, found: Any) -> Iterator[str]:
-    (seen, valid), eps = (
-        found,
-        np.finfo("float32" if "single" in written.text else written.dtype).eps,
-    )
+    seen, valid = found
+    eps = np.finfo("float32" if "single" in written.text else written.dtype).eps
 
     def differs(ours: Any, theirs: Any, share: float = eps**0.5) -> bool:
         return not np.all(abs(ours - theirs) <= share * (1 + np.abs(theirs).max()))
