@@ -7,9 +7,9 @@ from . import losses, models, operators, penalties, schedules
 from ._base.problem import Composite
 from ._base.version import __version__ as __version__
 from ._certify.status import Status
-from ._methods.admm import CoordinateADMM
-from ._methods.prox_linear import ProxLinear
-from ._methods.rcs import RCS
+from ._methods.convex.method import CoordinateADMM
+from ._methods.prox_linear.method import ProxLinear
+from ._methods.rcs.method import RCS
 from ._run import old_names as _old_names
 from ._run.explain import explain
 from ._run.explain_derivative import explain_derivative

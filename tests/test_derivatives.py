@@ -9,8 +9,8 @@ import scipy.sparse
 from jaxrcs import RCS, Composite, losses, models, operators, penalties, solve
 from jaxrcs._derivatives.tangents import Optimum, linearise
 from jaxrcs._linalg import choose_solver
-from jaxrcs._model import Model
-from jaxrcs._structure.objective import trace
+from jaxrcs._read.binding import bind_model
+from jaxrcs._read.objective import trace
 
 from . import oracles
 
@@ -268,7 +268,7 @@ def test_an_outlier_in_float32():
 def test_a_point_that_is_not_optimal_gets_nan():
     """Whatever a method says of it."""
     objective = trace(Composite(lambda y: jnp.abs(y).sum(), lambda x: A @ x - B), np.zeros(4))
-    model = Model.bind(objective, choose_solver(A.shape, A.size, True))
+    model = bind_model(objective, choose_solver(A.shape, A.size, True))
     x = np.linalg.solve(A[:4], B[:4])  # a vertex, but not the best
     y = np.r_[np.zeros(4), np.sign(A @ x - B)[4:]]
     moving = {i: jnp.ones(40) for i, a in enumerate(objective.data) if a.shape == (40,)}

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxrcs._execute import evaluator
 from jaxrcs._execute.rules import RULES
-from jaxrcs._structure.calls import nested_ops
+from jaxrcs._read.programs.calls import nested_ops
 from jaxrcs.operators import Hadamard, as_operator
 
 FLOATS, INTS, COMPLEX = ("f8", "f4"), ("i4", "i8", "u4", "i1"), ("c16",)

@@ -9,10 +9,10 @@ from jax import lax
 
 from jaxrcs import RCS, Composite, ProxLinear, losses, penalties, solve
 from jaxrcs._linalg import choose_solver
-from jaxrcs._model import Model
+from jaxrcs._model.terms import Constraints, Largest, Norms, Nuclear
+from jaxrcs._read.binding import bind_model
+from jaxrcs._read.objective import trace
 from jaxrcs._run.choice import choose
-from jaxrcs._structure.objective import trace
-from jaxrcs._terms import Constraints, Largest, Norms, Nuclear
 
 from . import oracles
 
@@ -31,7 +31,7 @@ def read(problem):
 
     @jax.jit
     def look(objective):
-        model = Model.bind(objective, choose_solver((12, 6), 72, True))
+        model = bind_model(objective, choose_solver((12, 6), 72, True))
         values = jax.vmap(lambda x: model.value(x, model.rows(x)))(points)
         return model.joints, model.convex, values, jax.vmap(problem)(points)
 
@@ -129,7 +129,7 @@ def test_spellings(name):
 def test_rounding_in_the_weights_does_not_hide_a_sum_of_the_largest(h):
     def sound_and_error(a):
         problem = of_residuals(lambda r: h(r, a))
-        model = Model.bind(trace(problem, X0), choose_solver((12, 6), 72, True))
+        model = bind_model(trace(problem, X0), choose_solver((12, 6), 72, True))
         return model.joints[0].sound, model.value(X0, model.c) - problem(X0)
 
     one_by_one = [jax.jit(sound_and_error)(a) for a in np.linspace(0, 1, 50)]

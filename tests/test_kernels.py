@@ -19,8 +19,8 @@ from jaxrcs._kernels import hadamard, library, lines, primitive
 from jaxrcs._kernels.sweep import Plan, Swept, sweep
 from jaxrcs._linalg.colouring import colour
 from jaxrcs._linalg.sparse_plan import plan_factor, sparse_factor
-from jaxrcs._structure.sparsity import Pattern
-from jaxrcs._terms import Piecewise
+from jaxrcs._model.terms import Piecewise
+from jaxrcs._read.rows.sparsity import Pattern
 from jaxrcs.operators import as_operator
 
 pytestmark = pytest.mark.skipif(

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from jax import lax
 
 from jaxrcs._linalg.colouring import colour
-from jaxrcs._structure.dependence import NoPattern, dependence, index_data
-from jaxrcs._structure.trace import lift
+from jaxrcs._read.programs.trace import lift
+from jaxrcs._read.rows.dependence import NoPattern, dependence, index_data
 from jaxrcs.operators import as_operator
 
 RNG = np.random.default_rng(0)

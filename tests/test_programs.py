@@ -9,7 +9,8 @@ from jax.scipy.special import logsumexp
 
 from benchmarks.truth.programs import checks
 from jaxrcs import RCS, Composite, Status, explain, solve
-from jaxrcs._structure import affine, rewrites, trace
+from jaxrcs._read.programs import rewrites, trace
+from jaxrcs._read.rows import affine
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(9, 2)), RNG.normal(size=9)

@@ -72,7 +72,12 @@ def test_imports_have_no_cycle():
                 targets = {f"{base}.{alias.name}".split(".")[1] for alias in node.names}
                 uses.setdefault(parts[1], set()).update(targets - {parts[1]})
     order = list(graphlib.TopologicalSorter(uses).static_order())
-    assert order.index("operators") < order.index("_structure") < order.index("_run")
+    assert (
+        order.index("operators")
+        < order.index("_model")
+        < order.index("_read")
+        < order.index("_run")
+    )
 
 
 MISSING_EXTRAS = """

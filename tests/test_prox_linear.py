@@ -21,7 +21,7 @@ from jaxrcs import (
     solve,
     stationarity,
 )
-from jaxrcs._model import factoring
+from jaxrcs._read import factoring
 from problems import _data
 from problems.blind_deconvolution import blind_deconvolution, convolve
 from problems.matrix_sensing import matrix_sensing, measure

@@ -8,7 +8,9 @@ import scipy.optimize
 from jax.experimental import sparse
 
 from jaxrcs import RCS, Composite, Status, models, penalties, solve
-from jaxrcs._structure import curves, objective, rewrites
+from jaxrcs._read import objective
+from jaxrcs._read.programs import rewrites
+from jaxrcs._read.terms import curves
 from jaxrcs.estimators import LinearSVC, QuantileRegressor
 
 from . import oracles

@@ -9,8 +9,8 @@ from jax.experimental import sparse
 
 from jaxrcs import RCS, Composite, CoordinateADMM, explain, losses, operators, penalties
 from jaxrcs._base.blocks import Partition
-from jaxrcs._structure.objective import trace
-from jaxrcs._structure.split import Splitting
+from jaxrcs._read.objective import trace
+from jaxrcs._read.split import Splitting
 
 N, D = 9, 6
 rng = np.random.default_rng(0)

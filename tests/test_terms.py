@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxrcs import Composite, losses, penalties
-from jaxrcs._structure.objective import trace
-from jaxrcs._terms import Numerical, Piecewise
+from jaxrcs._model.terms import Numerical, Piecewise
+from jaxrcs._read.objective import trace
 
 GRID = np.linspace(-12, 12, 240_001)
 T = np.random.default_rng(0).uniform(-5, 5, 40)

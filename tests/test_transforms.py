@@ -21,9 +21,9 @@ from jaxrcs import (
     solve,
 )
 from jaxrcs._execute import mappings
-from jaxrcs._structure import objective
-from jaxrcs._structure.fingerprint import checksum
-from jaxrcs._structure.objective import trace
+from jaxrcs._read import objective
+from jaxrcs._read.fingerprint import checksum
+from jaxrcs._read.objective import trace
 
 from . import oracles
 

@@ -32,8 +32,8 @@ def least_squares(data: Data) -> Run:
     import jax
 
     from jaxrcs._linalg.colouring import colour
-    from jaxrcs._structure.dependence import dependence, index_data
-    from jaxrcs._structure.trace import lift
+    from jaxrcs._read.programs.trace import lift
+    from jaxrcs._read.rows.dependence import dependence, index_data
 
     phi, x0 = sparse_problems.geometry(data.kind)
     lifted = lift(phi, jax.ShapeDtypeStruct(x0.shape, x0.dtype))

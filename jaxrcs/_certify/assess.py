@@ -8,7 +8,7 @@ from .._base.control import ratio, when
 from .._base.types import Flag, Point, Scalar
 from .._model import Model, PrimalDual, feasibility, rounding, scales
 from .._model.rounding import SUM_ERROR, ZERO, Effects
-from .._terms import Terms, around, radius
+from .._model.terms import Terms, around, radius
 from . import stopping
 from .dual_bound import duality_gap
 from .evidence import Evidence

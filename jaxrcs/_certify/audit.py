@@ -16,10 +16,11 @@ from jax import Array
 
 from .._base.control import finite, irregular, when
 from .._base.types import Flag, Point, Rows, Scalar
-from .._model import Model, feasibility, rounding
-from .._structure.objective import Objective
-from .._structure.split import Splitting
-from .._terms import Terms, inward_step
+from .._model import Model, rounding
+from .._model.terms import Terms, inward_step
+from .._read import constraints
+from .._read.objective import Objective
+from .._read.split import Splitting
 from ..operators._stored import Stored
 from .evidence import Evidence
 
@@ -119,7 +120,7 @@ def _misreads_constraints(objective: Objective, model: Model | None, x: Point) -
     rows = {}
     if model is not None:
         assert isinstance(structure.splitting, Splitting)
-        rows = feasibility.in_users_units(structure.splitting, model.H, model.rows(x))
+        rows = constraints.in_users_units(structure.splitting, model.H, model.rows(x))
     for each in structure.comparisons:
         if each in rows or each.written != each.sides:
             slack, share = each.slack(data, x), structure.data_eps**0.5

@@ -10,7 +10,7 @@ from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._base.weights import Weights
 from .._model import Model, PrimalDual
 from .._model.rounding import SUM_ERROR, of_pull
-from .._terms import Joint, Terms
+from .._model.terms import Joint, Terms
 
 _REPAIRS = 3  # a projection may push multipliers out of their range, and so need another
 _SNAP = 64  # roundings within which a multiplier is taken to be its term's slope

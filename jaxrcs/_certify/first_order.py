@@ -12,9 +12,9 @@ from jax import Array, lax
 from .._base.control import finite, irregular, ratio, when
 from .._base.types import Flag, Point, Rows, Scalar
 from .._model.subproblem import Answer, Subproblem
-from .._structure.smooth_split import SmoothSplit
-from .._terms import Terms, around
-from .._terms.elastic import is_constraint
+from .._model.terms import Terms, around
+from .._model.terms.elastic import is_constraint
+from .._read.smooth_split import SmoothSplit
 from . import stopping
 from .dual_bound import onto_slopes
 from .evidence import Evidence

@@ -7,7 +7,7 @@ from .._base.control import finite, irregular, ratio
 from .._base.types import Point, Rows, Scalar
 from .._linalg.bent import least_curved
 from .._model import Model, PrimalDual, feasibility
-from .._terms import Terms, around
+from .._model.terms import Terms, around
 from . import neighbours
 from .evidence import Evidence
 

@@ -12,8 +12,8 @@ from .._base.sampling import usual
 from .._base.types import Flag, Point, Scalar
 from .._model import Model, rounding
 from .._model.rounding import ZERO
-from .._structure.objective import Objective
-from .._terms import Terms
+from .._model.terms import Terms
+from .._read.objective import Objective
 from . import stopping
 from .assess import measure
 from .evidence import Evidence

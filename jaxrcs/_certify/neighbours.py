@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._base.control import irregular, ratio, select, when
 from .._base.types import Count, Point, Rows, Scalar
 from .._model.rounding import ZERO
-from .._terms import Terms
+from .._model.terms import Terms
 
 FIRST = 1e-3  # of a length, for the first step along a ray
 _GROWTH, _MOST_STEPS = 4, 48

@@ -5,9 +5,9 @@ from jax import Array
 
 from .._base.control import when
 from .._base.types import Flag, Point, Rows
-from .._structure.objective import Objective
-from .._structure.reads import are_ignored, entries_read
-from .._terms import Terms
+from .._model.terms import Terms
+from .._read.objective import Objective
+from .._read.reads import are_ignored, entries_read
 from . import stopping
 from .evidence import Evidence
 

@@ -11,8 +11,8 @@ from .._base.weights import Weights
 from .._linalg.bent import Bend
 from .._model import PrimalDual
 from .._model.subproblem import Subproblem
-from .._structure.smooth_split import SmoothSplit
-from .._terms import Terms
+from .._model.terms import Terms
+from .._read.smooth_split import SmoothSplit
 from . import neighbours
 
 _PINNED = 100  # times the usual stiffness: such a term lies on its kink or its bound

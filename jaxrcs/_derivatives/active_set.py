@@ -8,7 +8,7 @@ from jax import Array
 
 from .._base.types import Flag, Scalar
 from .._base.weights import Weights
-from .._terms import Norms, Terms
+from .._model.terms import Norms, Terms
 
 _ALIGNED = 0.35  # as a power of eps, the largest angle between a group and its multiplier
 

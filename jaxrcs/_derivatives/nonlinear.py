@@ -11,10 +11,11 @@ from .._base.control import ratio
 from .._base.limits import require_memory
 from .._base.types import Point, Rows, Scalar
 from .._linalg.sparse import SparseFactor
-from .._model import Model, expansion
-from .._model.linearised import linearised
-from .._structure.inner import Inner
-from .._structure.objective import Objective
+from .._model import Model
+from .._read.binding import linearised
+from .._read.objective import Objective
+from .._read.rows import expansion
+from .._read.rows.inner import Inner
 
 _Zero = jax.custom_derivatives.SymbolicZero
 

@@ -9,7 +9,7 @@ from .._base import sampling
 from .._base.control import any_in_batch, finite, keep, ratio
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model import Model, rounding, scales
-from .._terms import Largest, Norms
+from .._model.terms import Largest, Norms
 from .active_set import Side
 from .system import Change, factor
 

@@ -10,9 +10,9 @@ from jax import Array
 
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._linalg.sparse import SparseFactor
-from .._model import Model
-from .._structure.objective import Objective
-from .._structure.split import Split, Splitting
+from .._model import Model, Split
+from .._read.objective import Objective
+from .._read.split import Splitting
 from .flaws import Flaw
 from .nonlinear import curved_model, rows_and_pull
 from .settle import settle

@@ -11,9 +11,8 @@ from jax import Array
 
 from .._base.control import finite, ratio
 from .._base.types import Flag, Point, Rows, Scalar
-from .._model import Model
-from .._structure.split import Split
-from .._terms import Norms
+from .._model import Model, Split
+from .._model.terms import Norms
 
 Data = dict[int, Array]  # arrays of the objective's data, by position
 

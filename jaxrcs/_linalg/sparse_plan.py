@@ -1,12 +1,12 @@
 """From a pattern to a `SparseFactor`: the layout of its system, and its indices. On the host."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._kernels import ldl
-from .._structure.sparsity import Pattern
 from ..operators._sparse import padded_size
 from ..operators._upload import staged, upload
 from .colouring import Colouring
@@ -14,6 +14,13 @@ from .elimination import Elimination, eliminate
 from .sparse import SparseByRows, SparseFactor
 
 _REFINEMENTS = 2  # where a column goes before its rows, large terms cancel in the first solve
+
+
+class Pattern(NamedTuple):
+    """`groups` has a label for each row, and for each entry of x: −1 where it is in none."""
+
+    matrix: sp.csr_array
+    groups: tuple[np.ndarray, np.ndarray]
 
 
 def plan_factor(pattern: Pattern, most_work: float) -> Elimination | None:

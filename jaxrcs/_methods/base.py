@@ -13,10 +13,11 @@ from .._base.types import Flag, Point, PyTree, Rows, Scalar
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING
 from .._linalg.sparse import SparseFactor
-from .._model import Model, feasibility
+from .._model import Model
+from .._model.terms import Terms
+from .._read import constraints
+from .._read.objective import Objective
 from .._steps.base import Context
-from .._structure.objective import Objective
-from .._terms import Terms
 
 Parts = dict[str, PyTree]
 
@@ -116,7 +117,7 @@ class Engine(Node):
         """One array for each result of `constraints`."""
         assert best.y is not None
         objective = objective if self.model else objective.smoothed()
-        return feasibility.multipliers(objective, self.model_at(best.x), best.x, best.y)
+        return constraints.multipliers(objective, self.model_at(best.x), best.x, best.y)
 
     def undetermined(self, objective: Objective, state: Any, best: Evidence) -> Array | None:
         """The entries on a plateau of f, if the method tests for stationary points."""

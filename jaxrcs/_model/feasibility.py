@@ -6,14 +6,10 @@ from jax import Array
 
 from .._base.control import finite, ratio, when
 from .._base.sampling import usual
-from .._base.types import Point, Rows, Scalar
-from .._structure.objective import Objective
-from .._structure.reading import Reading
-from .._structure.split import Splitting
-from .._terms import Constraints, Terms
-from .._terms.elastic import is_constraint
+from .._base.types import Rows, Scalar
 from .model import Model, PrimalDual
 from .rounding import DATA_ERROR, ZERO
+from .terms.elastic import is_constraint
 
 # Of `tol`: the violation that is allowed a row, and the fall in f that violations may buy.
 _OF_ROW, _OF_VALUE = 0.01, 0.1
@@ -63,54 +59,3 @@ def nearer(model: Model, point: PrimalDual) -> PrimalDual:
         return point._replace(x=x, s=model.rows(x))
 
     return jax.lax.fori_loop(0, _APPROACHES, descend, point)
-
-
-def violation(objective: Objective, x: Point) -> Scalar:
-    """The largest, in the user's own units and by the user's own comparisons."""
-    worst = jnp.zeros((), x.dtype)
-    for each in objective.structure.comparisons:
-        slack = each.slack(objective.data, x)
-        worst = jnp.maximum(worst, (abs(slack) if each.is_equality else slack).max())
-    return worst
-
-
-def in_users_units(splitting: Splitting, H: Terms, s: Rows) -> dict[Reading, Array]:
-    """The slack of each comparison that has rows."""
-    found: dict[Reading, Array] = {}
-    for constraints, placement in H.find(Constraints):
-        own = placement.scatter(placement.gather(s) * constraints.unit)
-        found |= {each: own[span] for each, span in splitting.spans.items()}
-    return found
-
-
-def multipliers(objective: Objective, model: Model, x: Point, y: Rows) -> list[Array]:
-    """One array for each result of `constraints`. Comparisons joined by `&` add up."""
-    structure, data, splitting = objective.structure, objective.data, objective.structure.splitting
-    assert isinstance(splitting, Splitting)
-    found: dict[Reading, Array] = {}
-    for constraints, placement in model.H.find(Constraints):
-        own = placement.scatter(constraints.clip(placement.gather(y)) / constraints.unit)
-        found |= {each: own[span] for each, span in splitting.spans.items()}
-    if splitting.bounds:
-        # The bounds bear what the other terms in x cannot, and those that are equally tight share.
-        z = -model.M._rmv(y)
-        force = z - splitting.terms(data, splitting.separable).least_slope(x, z)
-        limits = [each.limits(data) for each in splitting.bounds]
-        low, high = (model.g.project(jnp.full_like(x, sign * jnp.inf)) for sign in (-1, 1))
-        end = jnp.where(force > 0, high, low)
-        bearing = [
-            (jnp.where(force[i] > 0, upper, lower) == end[i]) & jnp.isfinite(end[i])
-            for i, lower, upper, _ in limits
-        ]
-        count = jnp.zeros_like(x)
-        for each, bears in zip(limits, bearing, strict=True):
-            count = count.at[each.entry].add(bears.astype(x.dtype))
-        for bound, each, bears in zip(splitting.bounds, limits, bearing, strict=True):
-            found[bound] = jnp.where(bears, ratio(ratio(force, count)[each.entry], each.slope), 0)
-    return [
-        sum(
-            (each.spread(found[each]) for each in comparisons),
-            jnp.zeros(structure.flow.avals[var].shape, x.dtype),
-        )
-        for var, comparisons in structure.constraints
-    ]

@@ -16,12 +16,9 @@ from .._base.weights import Weights
 from .._linalg import LinearSolver
 from .._linalg.base import Factored
 from .._linalg.bent import Bend
-from .._linalg.sparse import SparseFactor
-from .._structure.objective import Objective
-from .._structure.split import Split, Splitting
-from .._terms import Constraints, Joint, Piecewise, Terms
 from ..operators import Operator
 from ..operators._stored import Stored
+from .terms import Constraints, Joint, Piecewise, Terms
 
 T = TypeVar("T")
 
@@ -37,6 +34,16 @@ class PrimalDual(NamedTuple):
     s: Rows
     y: Rows
     z: Point
+
+
+class Split(NamedTuple):
+    """The numbers of a model, as they are read."""
+
+    M: Operator
+    c: Rows
+    H: Terms
+    g: Terms
+    constant: Scalar
 
 
 class Model(Node):
@@ -59,26 +66,6 @@ class Model(Node):
     bend: Bend | None = None
     blur: Rows | None = None
     collinearity: Scalar | None = None  # where the data are coarser than the arithmetic
-
-    @classmethod
-    def bind(cls, objective: Objective, solver: LinearSolver) -> "Model":
-        """A stored matrix keeps the layout of the data."""
-        splitting = objective.structure.splitting
-        assert isinstance(splitting, Splitting)
-
-        def form(M: Operator) -> Operator:
-            assert isinstance(solver, SparseFactor)
-            return solver.colouring.matrix(M._mv, M._rmv, objective.dtype)
-
-        own = form if isinstance(solver, SparseFactor) else None
-        split = splitting.bind(objective.data, objective.presumed_even, form=own)
-        statics = (
-            splitting.picked_rows,
-            solver,
-            objective.structure.eps,
-            objective.structure.data_eps,
-        )
-        return cls.of(split, objective.is_declared_convex(), *statics)
 
     @classmethod
     def of(

@@ -7,8 +7,8 @@ from jax import Array
 
 from .._base.control import finite, irregular
 from .._base.types import Point, Rows, Scalar
-from .._terms import Terms
 from .model import Model, PrimalDual
+from .terms import Terms
 
 _DEVIATIONS = 4  # how many times their root sum of squares independent errors may add up to
 _USUAL, _UNLUCKY = 2, 30  # times smaller than its terms: a sum with random signs often is; seldom

@@ -12,9 +12,9 @@ from jax import Array
 from .._base.control import finite, ratio, when
 from .._base.sampling import median, sample, usual
 from .._base.types import Point, Rows, Scalar
-from .._terms import Joint
 from .model import Model
 from .rounding import ZERO, Effects
+from .terms import Joint
 
 _WILD = 100  # times the usual distance; heavy-tailed noise seldom gets there
 _FINEST = 0.75  # as a power of eps, the share of the wild terms that then stands for the size

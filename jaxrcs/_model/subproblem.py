@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from .._base.types import Flag, Point, Rows, Scalar
 from .._linalg.bent import Bend
-from .._terms import Terms
 from ..operators import Operator
+from .terms import Terms
 
 
 class Subproblem(NamedTuple):

@@ -15,8 +15,8 @@ from .._base.types import PyTree, Scalar
 from .._execute import Execution
 from .._kernels.primitive import is_available
 from .._methods.base import Engine
-from .._structure.fingerprint import digest, probes, sketch
-from .._structure.objective import Objective
+from .._read.fingerprint import digest, probes, sketch
+from .._read.objective import Objective
 from . import storage
 from .driver import restore
 from .formats import FORMAT, VERSIONS, Arrays, upgrade

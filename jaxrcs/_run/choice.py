@@ -1,12 +1,13 @@
 """Which method a problem gets, and why."""
 
-from .._methods import admm, prox_linear
-from .._methods.admm import CoordinateADMM
 from .._methods.base import NO_CONSTRAINTS, Method
-from .._methods.prox_linear import ProxLinear
-from .._methods.rcs import RCS
-from .._structure.objective import Objective
-from .._structure.split import Splitting
+from .._methods.convex import method as admm
+from .._methods.convex.method import CoordinateADMM
+from .._methods.prox_linear import method as prox_linear
+from .._methods.prox_linear.method import ProxLinear
+from .._methods.rcs.method import RCS
+from .._read.objective import Objective
+from .._read.split import Splitting
 
 _ADMM = CoordinateADMM()
 _SAVED = "the saved run began with it"

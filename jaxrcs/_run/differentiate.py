@@ -23,8 +23,8 @@ from .._derivatives import Flaw, Optimum, linearise
 from .._execute.execution import as_array
 from .._execute.jaxprs import opened
 from .._methods.base import Engine
-from .._structure.objective import Objective
-from .._terms import Nuclear
+from .._model.terms import Nuclear
+from .._read.objective import Objective
 from . import driver
 from .outcome import Outcome
 from .parts import Run

@@ -13,9 +13,9 @@ from .._certify.audit import same_value
 from .._certify.evidence import Evidence, absorb
 from .._certify.status import RUNNING, Status
 from .._methods.base import Engine, Recipe
+from .._read.fingerprint import checksum
+from .._read.objective import Objective
 from .._steps.base import Context
-from .._structure.fingerprint import checksum
-from .._structure.objective import Objective
 from .parts import Named, Run, from_arrays, in_precision
 from .solution import History
 

@@ -4,12 +4,12 @@ import numpy as np
 
 from .._base.types import PyTree
 from .._kernels.primitive import obstacle
-from .._methods.admm import CoordinateADMM
-from .._methods.prox_linear import ProxLinear
-from .._methods.rcs import RCS
-from .._structure.cache import Cut
-from .._structure.flow import locate
-from .._structure.objective import Objective, trace
+from .._methods.convex.method import CoordinateADMM
+from .._methods.prox_linear.method import ProxLinear
+from .._methods.rcs.method import RCS
+from .._read.objective import Objective, trace
+from .._read.programs.flow import locate
+from .._read.rows.cache import Cut
 from .plan import Plan, make_plan
 from .posing import Problem, pose
 from .solution import html_table

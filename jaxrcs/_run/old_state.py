@@ -18,6 +18,20 @@ OldIterate = namedtuple(
 )
 
 _RUN_FIELDS = "halt", "idle", "last", "last_value", "first_value", "epochs", "key", "checksum"
+_SCALES = "unit tame promised columns largest stiffness damping curved prices"
+# The tuples of release 0.2 that have since moved or changed, by module, with their fields.
+TUPLES = {
+    "_methods.admm_engine": {"ADMMState": "point steps stage base_sigma outside turn"},
+    "_methods.locality": {"Scales": _SCALES},
+    "_methods.majorise": {"Stage": "relaxed x s age"},
+    "_methods.outside": {"Outside": "least_shortfall latest"},
+    "_methods.prox_linear_engine": {"ProxLinearState": "point previous scales margin idle"},
+    "_methods.rcs_engine": {"RCSState": "x cache value rule optimizer mean use"},
+    "_methods.relay": {"Leg": "number epochs record waited", "RelayState": "leg own rcs"},
+    "_methods.step_rule": {"StepRule": "size metric record waited cuts"},
+    "_methods.turns": {"Turn": "rank arriving sigma age record waited"},
+    "_terms.ramps": {"Inside": "Y room_low room_high alpha beta"},
+}
 _STEP_NAMES = {
     **{"RowSweepState": "row_sweep", "SweepState": "sweep", "WorkingSetState": "working_set"},
     **{"InteriorState": "interior", "NewtonState": "newton"},

@@ -12,8 +12,8 @@ from .._certify.assess import is_masked
 from .._certify.audit import Doubt, audit
 from .._certify.status import Status
 from .._methods.base import Engine
-from .._model import feasibility
-from .._structure.objective import Objective
+from .._read import constraints
+from .._read.objective import Objective
 from .driver import status_of
 from .parts import Run
 
@@ -90,6 +90,6 @@ def conclude(
         status == Status.CONVERGED,
         doubt,
         multipliers,
-        feasibility.violation(objective, x).astype(layout.dtype),
+        constraints.violation(objective, x).astype(layout.dtype),
         undetermined,
     )

@@ -12,9 +12,9 @@ from .._execute import Execution
 from .._execute.execution import MOST_ENTRIES
 from .._kernels.primitive import is_available
 from .._methods.base import Method, Recipe
-from .._methods.rcs import RCS
-from .._structure.objective import Objective
-from .._structure.rules import PRODUCT
+from .._methods.rcs.method import RCS
+from .._read.objective import Objective
+from .._read.programs.rules import PRODUCT
 from . import driver
 from .choice import choose
 from .parts import Run

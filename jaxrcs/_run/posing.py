@@ -14,8 +14,8 @@ from .._base.problem import Composite, as_pytree, require_scalar
 from .._base.types import PyTree, Scalar
 from .._execute.jaxprs import opened
 from .._methods.base import Method
-from .._methods.rcs import RCS
-from .._structure.objective import trace
+from .._methods.rcs.method import RCS
+from .._read.objective import trace
 from ..penalties import Penalty
 
 Problem = Composite | Callable[[PyTree], Any]

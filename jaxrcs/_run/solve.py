@@ -19,12 +19,12 @@ from .._certify import narrowing, stopping
 from .._certify.status import Status
 from .._derivatives import Flaw
 from .._execute import is_inside_jit
-from .._methods.admm import CoordinateADMM
 from .._methods.base import Engine
-from .._methods.prox_linear import ProxLinear
-from .._methods.rcs import RCS
-from .._structure.flow import locate
-from .._structure.objective import trace
+from .._methods.convex.method import CoordinateADMM
+from .._methods.prox_linear.method import ProxLinear
+from .._methods.rcs.method import RCS
+from .._read.objective import trace
+from .._read.programs.flow import locate
 from . import driver
 from .checkpoint import Checkpoint
 from .differentiate import with_derivatives

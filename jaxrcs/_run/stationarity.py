@@ -11,12 +11,12 @@ from .._base.control import finite, irregular, ratio
 from .._base.problem import Composite
 from .._base.types import Point, PyTree, Rows, Scalar
 from .._certify.status import Status
-from .._methods import prox_linear
-from .._methods.locality import or_one
-from .._methods.rcs import RCS
-from .._model import expansion
-from .._structure.objective import Objective, trace
-from .._structure.split import Splitting
+from .._methods.prox_linear import method as prox_linear
+from .._methods.prox_linear.locality import or_one
+from .._methods.rcs.method import RCS
+from .._read.objective import Objective, trace
+from .._read.rows import expansion
+from .._read.split import Splitting
 from .posing import Problem, pose
 from .solve import solve
 

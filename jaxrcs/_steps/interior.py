@@ -16,9 +16,9 @@ from .._base.sampling import usual
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._certify import stopping
 from .._model import Model, PrimalDual, scales
-from .._terms import Joint
-from .._terms.barrier import Barrier, count_rows
-from .._terms.ramps import Inside
+from .._model.terms import Joint
+from .._model.terms.barrier import Barrier, count_rows
+from .._model.terms.ramps import Inside
 from .base import Context, Move, Origin, Step
 from .predictor import (
     COLD_MARGIN,

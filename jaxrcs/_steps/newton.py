@@ -14,7 +14,7 @@ from .._base.control import ratio, select
 from .._base.types import Count, Scalar
 from .._certify.stopping import sharp_tol
 from .._model import Model, PrimalDual, rounding
-from .._terms import Prox
+from .._model.terms import Prox
 from .base import Context, Move, Origin, Step, next_sigma
 from .line_search import line_search
 

@@ -11,8 +11,8 @@ from .._base.control import ratio
 from .._base.types import Flag, Point, Rows, Scalar
 from .._base.weights import Weights
 from .._linalg.base import Factored
-from .._terms.barrier import Barrier
-from .._terms.ramps import Inside
+from .._model.terms.barrier import Barrier
+from .._model.terms.ramps import Inside
 
 Pair = tuple[Inside, Inside]  # for the rows, and for the entries of x
 Sides = tuple[Barrier, Barrier]

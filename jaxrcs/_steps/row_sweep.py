@@ -17,7 +17,7 @@ from .._base.types import Flag, Point, Rows, Scalar
 from .._certify import stopping
 from .._kernels.sweep import Plan, Swept, sweep
 from .._model import Model, PrimalDual
-from .._terms import Piecewise
+from .._model.terms import Piecewise
 from ..operators._stored import Stored
 from .base import Context, Move, Origin, Rank, Step
 

@@ -12,7 +12,7 @@ from jax import lax
 from .._base.control import any_in_batch, keep, select
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._model.subproblem import Answer, Subproblem
-from .._terms.barrier import Barrier
+from .._model.terms.barrier import Barrier
 from .predictor import Pair, System, count_ends, direction, each, go_inside, moved, total_product
 
 _SHARE = 0.03  # of the model's fall, that may be left over

@@ -12,7 +12,7 @@ from .._base.node import static
 from .._base.types import Block, Count, Flag, Point, Rows, Scalar
 from .._kernels.sweep import Plan, Swept, sweep
 from .._model import Model, PrimalDual, rounding
-from .._terms import Piecewise
+from .._model.terms import Piecewise
 from ..operators._stored import Stored
 from .base import Context, Move, Origin, Rank, Step, next_sigma
 

@@ -18,16 +18,15 @@ from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._certify import stopping
 from .._certify.dual_bound import duality_gap
 from .._linalg import choose_solver
-from .._model import Model, PrimalDual
-from .._structure.split import Split
-from .._terms import Piecewise
+from .._model import Model, PrimalDual, Split
+from .._model.terms import Piecewise
+from .._reduce.selection import is_held, leverages, loosest_columns, sample_rows
 from ..operators._dense import Dense
 from ..operators._stored import Stored
 from .base import Context, Move, Origin, Rank, Step
 from .interior import Interior, InteriorState
 from .line_search import line_search
 from .predictor import total_product
-from .selection import is_held, leverages, loosest_columns, sample_rows
 
 _MOST_COLUMNS, _MOST_WORK = 2000, 2e10  # a round then takes seconds, and Ctrl-C waits for it
 # Times n^⅔ k^⅓ rows, for k columns: a fit to so many leaves about as many others in doubt. Fewer

@@ -19,7 +19,7 @@ from .._base.arrays import as_numbers, is_real, working_dtype
 from .._base.control import is_traced, when
 from .._base.problem import Composite, as_pytree
 from .._base.types import Point, PyTree, Rows, Scalar
-from .._structure.recognise import recognise
+from .._read.recognise import recognise
 from ..operators import as_operator
 from . import _spectral
 

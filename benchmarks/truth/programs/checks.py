@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxrcs._execute.execution import known_once
 from jaxrcs._model import feasibility
-from jaxrcs._structure.calls import nested_ops
-from jaxrcs._structure.dependence import NoPattern
-from jaxrcs._structure.objective import Objective, trace
-from jaxrcs._structure.split import Splitting
-from jaxrcs._terms import Constraints
+from jaxrcs._model.terms import Constraints
+from jaxrcs._read.objective import Objective, trace
+from jaxrcs._read.programs.calls import nested_ops
+from jaxrcs._read.rows.dependence import NoPattern
+from jaxrcs._read.split import Splitting
 
 from . import family
 from .stages import N

@@ -1,0 +1,1 @@
+"""`CoordinateADMM`: which steps a problem with linear rows gets, and when they stop."""

@@ -1,0 +1,1 @@
+"""`ProxLinear`: a sequence of convex models of a problem with smooth rows."""

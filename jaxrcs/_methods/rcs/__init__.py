@@ -1,0 +1,1 @@
+"""`RCS`: the randomized coordinate subgradient method."""

@@ -1,0 +1,1 @@
+"""From the jaxpr of a problem to its model."""

@@ -1,0 +1,387 @@
+"""A problem, traced: its structure, which is compiled once, and its data."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence, Set
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.control import is_traced
+from .._base.limits import require_memory
+from .._base.node import Node, static
+from .._base.problem import Composite, require_scalar
+from .._base.types import Flag, Point, PyTree, Scalar
+from .._execute import known_now
+from ..operators._disk import refuse_casts, refuse_loading
+from .programs.broadcasts import refuse_slips
+from .programs.flow import Flow, locate
+from .programs.layout import Layout
+from .programs.program import CUSTOM, Aval, Eqn, Program, Var
+from .programs.rules import COMPARISONS, PICKING, PRODUCT
+from .programs.slips import diagnose
+from .programs.trace import Lifted, lift
+from .programs.widening import widened
+from .rows.cache import Cut
+from .rows.sparsity import Sparsity
+from .smooth import is_around_smooth, smooth_parts
+from .smooth_split import SmoothSplitting
+from .split import Splitting
+from .terms.comparisons import read_constraint
+from .terms.head import NoSplit
+
+_TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp", "scatter"}
+_TAKES_INFINITY |= {"scan", "while", "jit"}  # a loop may mark unused slots with it
+_MASKS = {*PICKING, *CUSTOM, "add", "add_any", "sub", "scatter-max", "scatter-min", "cond"}
+_TAKES_MARKS = "select_n", "scan", "while", "cond"  # a NaN that JAX itself fills in, as in median
+_SHARED = 128  # structures that are remembered: more than a notebook has, and little memory
+
+
+class Structure:
+    """What the methods need to know about a program, each part worked out on first use.
+
+    The program's outputs are `f`, `h(phi(x))`, the penalty, two functions whose gradients are the
+    user's choice of subgradient, without and with the penalty, and the constraints; then all again
+    as they were written. `eps` is the rounding of its arithmetic, and `data_eps` that of the data.
+    """
+
+    def __init__(self, program: Program, smooth: Set[Var] | None = None) -> None:
+        self.flow = flow = Flow(program, smooth or frozenset())
+        self._form = Splitting if smooth is None else SmoothSplitting
+        half = len(program.outs) // 2
+        self.outputs, written = program.outs[:half], program.outs[half:]
+        self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = self.outputs[:5]
+        self.verbatim = written[0]
+        pairs = zip(self.outputs[5:], written[5:], strict=True)
+        self.constraints = [(var, read_constraint(flow, var, twin)) for var, twin in pairs]
+        self.comparisons = [each for _, found in self.constraints for each in found]
+        self.eps, self.data_eps = (
+            _eps(each, flow.varying) for each in (program, program.original or program)
+        )
+        for eqn in flow.eqns:
+            for aval in (flow.avals[var] for var in eqn.outs if flow.avals[var].size > 1 << 28):
+                require_memory(
+                    aval.size * aval.dtype.itemsize,
+                    f"The result of {locate(eqn)}, of shape {aval.shape},",
+                    "Write the product without forming the matrix, or use jaxrcs.operators.",
+                )
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the user computes with less than float64."""
+        return self.data_eps > float(np.finfo(float).eps)
+
+    @functools.cached_property
+    def widened(self) -> "Structure | None":
+        """The same in float64, if it is not yet and can be."""
+        program = widened(self.flow.program) if self.is_single else None
+        return None if program is None else Structure(program)
+
+    @functools.cached_property
+    def largest_value(self) -> int:
+        """The entries of the largest value that moves with `x`."""
+        return max(self.flow.avals[var].size for var in self.flow.varying)
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        """The same for data too, in memory or on disk."""
+        avals = self.flow.avals
+        files = (eqn for eqn in self.flow.eqns if eqn.op == PRODUCT and not eqn.ins[1:])
+        on_disk = (avals[eqn.ins[0]].size * avals[eqn.outs[0]].size for eqn in files)
+        return max([*(aval.size for aval in avals.values()), *on_disk])
+
+    @functools.cached_property
+    def splitting(self) -> Splitting | str:
+        """The form that ADMM needs, or why the problem does not have it."""
+        if self.loss_slope != self.loss and self.loss_slope in self.flow.varying:
+            return "subgradient= was given; leave it out, and they find their own slopes"
+        try:
+            return self._form(self.flow, self.value, self.comparisons)
+        except NoSplit as reason:
+            return str(reason)
+
+    @functools.cached_property
+    def smoothed(self) -> "Structure":
+        """The same program, with all that lies inside its outermost kinks counted as affine."""
+        sides = [var for each in self.comparisons for var in each.targets]
+        for smooth in smooth_parts(self.flow, self.value, sides):
+            found = Structure(self.flow.program, smooth)
+            if isinstance(found.splitting, Splitting):
+                break
+        return found
+
+    @property
+    def smooth_splitting(self) -> SmoothSplitting:
+        """Of a problem that is known to have one."""
+        splitting = self.smoothed.splitting
+        assert isinstance(splitting, SmoothSplitting)
+        return splitting
+
+    @functools.cached_property
+    def sparsity(self) -> Sparsity:
+        """Of a problem that is known to have a splitting."""
+        assert isinstance(self.splitting, Splitting)
+        return Sparsity(self.splitting)
+
+    @functools.cached_property
+    def has_smooth_inside(self) -> bool:
+        """Whether a term of the rows is a kink or a square around a function that is not piecewise
+        quadratic."""
+        assert isinstance(self.splitting, Splitting)
+        return any(
+            is_around_smooth(self.flow, end) for f, _ in self.splitting.rows for end in f.ends
+        )
+
+    @functools.cached_property
+    def separable_penalty(self) -> Splitting | None:
+        """The declared penalty, if it has a prox that acts on each entry alone."""
+        try:
+            splitting = Splitting(self.flow, self.penalty)
+        except NoSplit:
+            return None
+        elementwise = splitting.separable and not splitting.rows and not splitting.readings
+        return splitting if elementwise else None
+
+    @functools.cached_property
+    def cut(self) -> Cut:
+        """For RCS: the value and subgradient of all that takes no prox step."""
+        if self.separable_penalty:
+            return Cut(self.flow, [self.loss, self.loss_slope], sums=True)
+        return Cut(self.flow, [self.value, self.value_slope], sums=True)
+
+    @functools.cached_property
+    def inputs(self) -> list[tuple[Var, Eqn]]:
+        """The real data where it meets `x`, with the equation that reads it."""
+        flow = self.flow
+        return [
+            (var, eqn)
+            for eqn in flow.between([], self.outputs)
+            for var in flow.data_of([eqn])
+            if flow.avals[var].is_real
+            if eqn.op not in _TAKES_MARKS or flow.avals[flow.unbroadcast(var)].shape
+            if eqn.primitive is not None or var in eqn.ins[: len(eqn.params["function"].args)]
+        ]
+
+
+def _eps(program: Program, varying: Set[Var]) -> float:
+    floats = (program.avals[var] for var in varying if program.avals[var].is_real)
+    return max(float(jnp.finfo(aval.dtype).eps) for aval in floats)
+
+
+class Objective(Node):
+    structure: Structure = static()
+    layout: Layout = static()
+    devices: int = static()
+    constraint_tree: Any = static()  # of what `constraints` returns
+    data: list[Array]
+    weak_convexity: Any
+    presumed_even: bool = static()  # that no row dwarfs the others; only the host can take it back
+
+    def __call__(self, x: Point) -> Scalar:
+        """The user's own function, with none of our rewrites."""
+        flow = self.structure.flow
+        return flow.evaluate(self.data, [self.structure.verbatim], {flow.x: x})[0]
+
+    @property
+    def dtype(self) -> Any:
+        """Of the flat `x` that methods work on."""
+        return self.structure.flow.dtype
+
+    @property
+    def is_wide(self) -> bool:
+        return self.structure.flow.program.original is not None
+
+    def widened(self) -> "Objective | None":
+        """With arithmetic in float64. Its layout and its data stay the user's."""
+        structure = self.structure.widened
+        return None if structure is None else dataclasses.replace(self, structure=structure)
+
+    def splitting(self) -> Splitting | str:
+        """That of the structure, unless the signs of the data make a joint term nonconvex."""
+        splitting = self.structure.splitting
+        if isinstance(splitting, str) or not splitting.readings:
+            return splitting
+        sound = self.on_host(splitting.soundness)
+        for is_sound, reading in zip(sound, splitting.readings, strict=True):
+            if not is_sound:
+                return (
+                    f"{reading.where} is no convex {reading.name}, as with a median, a minimum or "
+                    "a negative weight; if a convex loss will do, such as losses.quantile or the "
+                    "mean of jax.lax.top_k, use that"
+                )
+        return splitting
+
+    def on_host(self, flags: Callable[[Sequence[Any]], Array]) -> np.ndarray:
+        """What a function of the data says now, even under `jit`."""
+        data = [_stand_in(array) if is_traced(array) else array for array in self.data]
+        return known_now(flags, data, wide=self.is_wide)
+
+    def smoothed(self) -> "Objective":
+        return dataclasses.replace(self, structure=self.structure.smoothed)
+
+    def is_declared_convex(self) -> Flag | None:
+        """None if nothing was declared, so that what a declaration needs is not compiled."""
+        return None if self.weak_convexity is None else jnp.asarray(self.weak_convexity == 0)
+
+    def is_as_presumed(self) -> Flag:
+        splitting = self.structure.splitting
+        assert isinstance(splitting, Splitting)
+        return splitting.is_even(self.data) if self.presumed_even else jnp.array(True)
+
+    def valid_inputs(self, is_finite: Flag | bool) -> Array:
+        """For each of `structure.inputs`, whether it is free of NaN and of misplaced inf. If the
+        problem `is_finite` at its start, an inf that is added or moved is a mask."""
+        inputs = self.structure.inputs
+        values = self.structure.flow.evaluate(self.data, [var for var, _ in inputs])
+
+        def is_valid(value: Array, op: str) -> Flag:
+            if op in _TAKES_INFINITY:
+                return ~jnp.isnan(value).any()
+            if op in _MASKS:
+                return jnp.where(is_finite, ~jnp.isnan(value), jnp.isfinite(value)).all()
+            return _is_finite(value)
+
+        flags = [is_valid(value, eqn.op) for value, (_, eqn) in zip(values, inputs, strict=True)]
+        return jnp.array(flags, bool)
+
+
+def _stand_in(tracer: Any) -> np.ndarray:
+    """A traced number is presumed to be positive. The solve checks that."""
+    aval = jax.typeof(tracer)
+    dtype = np.uint32 if jnp.issubdtype(aval.dtype, jax.dtypes.extended) else aval.dtype
+    return np.broadcast_to(np.array(0.5).astype(dtype), aval.shape)
+
+
+def _is_finite(array: Array) -> Flag:
+    if array.ndim > 1 and array.size:  # half a row's mean cannot overflow, and needs no mask
+        array = array @ jnp.full(array.shape[-1], 0.5 / array.shape[-1], array.dtype)
+    return jnp.isfinite(array).all()
+
+
+_shared_structure = functools.lru_cache(maxsize=_SHARED)(Structure)
+
+
+def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
+    """Trace `problem` at the shapes of `x`. A `shared` structure may cite a twin's source lines."""
+    layout = Layout.of(x)
+    if contained := type(problem)._self_contained(problem, layout.dtype):
+        leaves, tree = jax.tree.flatten(contained[1])
+        key = contained[0], tree, tuple(map(jax.typeof, leaves)), layout, jnp.result_type(float)
+        program, slots = (_shared_template if shared else _template)(*key)
+        data: list[Any] = [leaves[slot] if isinstance(slot, int) else slot for slot in slots]
+        constraint_tree = jax.tree.structure(None)
+    else:
+        for function in problem.h, problem.phi:
+            refuse_casts(getattr(function, "func", function))
+        lifted = _lift(lambda: problem, layout)
+        program, data, constraint_tree = lifted.program, lifted.data, lifted.tree.children()[-1]
+        refuse_loading(array for array in data if array.ndim > 1)
+    structure = (_shared_structure if shared else Structure)(program)
+    data = [_as_input(a, program.avals[var]) for a, var in zip(data, program.consts, strict=True)]
+    devices = max(map(_count_devices, data), default=1)
+    return Objective(
+        structure, layout, devices, constraint_tree, data, problem.weak_convexity, False
+    )
+
+
+def _template(
+    build: Callable[..., Composite],
+    tree: Any,
+    types: Sequence[Any],
+    layout: Layout,
+    default_float: Any,
+) -> tuple[Program, list[int | np.ndarray]]:
+    """The program of any problem of these types. Each datum is a leaf's index, or a constant."""
+    leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    lifted = _lift(lambda *leaves: build(*tree.unflatten(leaves)), layout, leaves)
+    indices = {id(leaf): i for i, leaf in enumerate(leaves)}
+    return lifted.program, [
+        indices[id(a)] if id(a) in indices else np.array(a) for a in lifted.data
+    ]
+
+
+_shared_template = functools.lru_cache(maxsize=_SHARED)(_template)
+
+
+def _lift(problem: Callable[..., Composite], layout: Layout, data: Sequence[Any] = ()) -> Lifted:
+    try:
+        with jax.default_matmul_precision("highest"):
+            return lift(
+                lambda flat, *data: _outputs(problem(*data), layout.unflatten(flat)),
+                jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+                data=data,
+                twin=True,
+                check=lambda jaxpr: refuse_slips(jaxpr, [True] + [False] * len(data)),
+            )
+    except (TypeError, ValueError, IndexError) as error:
+        found = diagnose(error, layout.tree.unflatten(layout.shapes))
+        raise found from found.__cause__
+
+
+def _outputs(problem: Composite, x: PyTree) -> tuple[PyTree, ...]:
+    constraints = _comparisons(problem, x)
+    y = problem.phi(x)
+    loss = slope = require_scalar("h", problem.h(y))
+    if problem.subgradient is not None:
+        slope = _inner_product(jax.lax.stop_gradient(problem.subgradient(y)), y)
+    if problem.penalty is None:
+        return loss, loss, jnp.zeros_like(loss), slope, slope, constraints
+    penalty = require_scalar("penalty", problem.penalty(x))
+    return loss + penalty, loss, penalty, slope, slope + penalty, constraints
+
+
+def _comparisons(problem: Composite, x: PyTree) -> PyTree:
+    if problem.constraints is None:
+        return None
+    try:
+        return jax.tree.map(jnp.asarray, problem.constraints(x))
+    except (jax.errors.TracerBoolConversionError, ValueError) as error:
+        if isinstance(error, ValueError) and "truth value" not in str(error):
+            raise
+        raise ValueError(
+            "constraints used Python's `and`, `or`, `if` or a chain such as 0 <= x <= 1, which "
+            "arrays do not support. Return the comparisons side by side: (0 <= x, x <= 1)."
+        ) from error
+
+
+def _inner_product(zeta: PyTree, y: PyTree) -> Scalar:
+    got, wanted = ([jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (zeta, y))
+    if got != wanted:
+        raise ValueError(
+            f"subgradient(y) must be shaped like y = phi(x), {wanted}, but returned {got}."
+        )
+    pairs = zip(jax.tree.leaves(zeta), jax.tree.leaves(y), strict=True)
+    return jnp.asarray(sum(jnp.real(jnp.conj(a) * b).sum() for a, b in pairs))
+
+
+def _is_placed(array: Any) -> bool:
+    return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+
+
+def _count_devices(array: Any) -> int:
+    if isinstance(array, jax.core.Tracer):
+        return max(jax.typeof(array).sharding.mesh.size, 1)
+    return array.sharding.num_devices if isinstance(array, jax.Array) else 1
+
+
+def _as_input(array: Any, aval: Aval) -> Any:
+    """In the dtype that the program was traced for, whatever the setting that it runs under."""
+    if isinstance(array, jax.Array):
+        return _compiler_sharded(array)
+    with np.errstate(over="ignore"):  # the solve reports the inf
+        return np.asarray(array, aval.dtype)
+
+
+def _compiler_sharded(array: Any) -> Any:
+    """The same shards, on a mesh where the compiler decides how results are sharded."""
+    sharding = array.sharding if _is_placed(array) else None
+    if not isinstance(sharding, jax.NamedSharding) or not sharding.mesh.explicit_axes:
+        return array
+    mesh = jax.sharding.Mesh(np.asarray(sharding.mesh.devices), sharding.mesh.axis_names)
+    shards = [shard.data for shard in array.addressable_shards]
+    return jax.make_array_from_single_device_arrays(
+        array.shape, jax.NamedSharding(mesh, sharding.spec), shards
+    )

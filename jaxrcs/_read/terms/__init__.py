@@ -1,0 +1,1 @@
+"""Which terms, constraints and quadratic forms a program is made of."""

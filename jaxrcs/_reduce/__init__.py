@@ -1,0 +1,1 @@
+"""What is done to a model once, so that the steps need not: scaling it, and leaving parts out."""

@@ -1,1 +1,0 @@
-"""Reads a problem's jaxpr once, and tells the methods what can be cached and split."""
