@@ -1,23 +1,22 @@
 # Each target builds the environment that it needs, in $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
-PARTS ?= race nonlinear first calls transforms steps scale schedules patterns sizes
+PARTS ?= race nonlinear programmes control first calls transforms steps scale schedules patterns sizes
 RUN = $(VENV)/bin/python
 NATIVE = $(wildcard jaxrcs/_kernels/native/*)
 SITE = $$($(RUN) -c "import sysconfig; print(sysconfig.get_path('purelib'))")
 HEADERS = -isystem $(SITE)/jaxlib/include -isystem $(SITE)/cmeel.prefix/include/eigen3
 
-.PHONY: demo test test-slow test-all test-compiled test-examples test-sanitised lint truth bench bench-quick gpu
+.PHONY: demo test test-quick test-compiled test-examples test-sanitised lint truth bench bench-quick gpu
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-gallery
 	$(RUN) -m problems.demo
 
-test: MARKS = not examples and not slow
-test-slow: MARKS = slow
-test-all test-compiled: MARKS = not examples
+test-quick: MARKS = not examples and not slow
+test test-compiled: MARKS = not examples
 test-compiled: export JAXRCS_COMPILE = 1
-test test-slow test-all test-compiled: $(VENV)/.has-test
+test test-quick test-compiled: $(VENV)/.has-test
 	$(RUN) -m pytest -n 2 --dist worksteal -m "$(MARKS)" $(TESTS)
 
 test-examples: $(VENV)/.has-test

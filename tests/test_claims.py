@@ -193,7 +193,7 @@ PLATEAUS = {
         [0.5, 0.5],
     ),
     r"x\[2\] here": (
-        lambda x: abs(A[:, :2] @ x[:2] - 1).sum() + losses.mcp(x[2] - 9e3, 1.0),
+        lambda x: abs(A[:, :2] @ x[:2] - 1).sum() + jnp.minimum((x[2] - 9e3) ** 2, 1),
         [0.0, 0, 5],
     ),
 }

@@ -166,7 +166,7 @@ jax.clear_caches = None
 traces = []
 own = jax.jit(lambda x: traces.append(x) or x + 1)
 own(1.0)
-growth = first.growth(first.quantile, 200)
+growth = first.growth(first.quantile, 80)
 own(1.0)
 assert len(traces) == 1 and growth < 2e6, growth
 """

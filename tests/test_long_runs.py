@@ -201,8 +201,9 @@ def test_files_of_format_1_resume_whole(name, tmp_path):
     if finished.method == "RCS":  # the last bits of its start decide when it stalls, 900 epochs on
         np.testing.assert_allclose(finished.history.value[:30], unbroken.history.value[:30], 1e-9)
         assert finished.status in (Status.STALLED, Status.MAX_EPOCHS)
-    else:
-        assert finished.status == unbroken.status and finished.epochs <= unbroken.epochs + 3
+    else:  # today's first steps may have got as far in fewer epochs
+        lead = max(epochs - (unbroken.history.value > saved["history.value"][-1]).sum(), 0)
+        assert finished.status == unbroken.status and finished.epochs <= unbroken.epochs + lead + 3
 
 
 def test_a_file_of_format_1_is_not_trusted(tmp_path):

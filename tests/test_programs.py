@@ -9,6 +9,7 @@ from jax.scipy.special import logsumexp
 
 from benchmarks.truth.programs import checks
 from jaxrcs import RCS, Composite, Status, explain, solve
+from jaxrcs._read import binding
 from jaxrcs._read.programs import rewrites, trace
 from jaxrcs._read.rows import affine
 
@@ -184,6 +185,7 @@ def test_the_constraints_as_written_have_the_last_word(left, monkeypatch):
 
 def test_a_wrong_transpose_withdraws_the_claims(monkeypatch):
     """It leaves out the last rows, and so would prove a gap for the first alone."""
+    monkeypatch.setattr(binding, "_MOST_FORMED", 0)
     backward = affine.Stacked._backward
     monkeypatch.setattr(affine.Stacked, "_backward", lambda M, y: backward(M, y.at[7:].set(0)))
     solution = solve(lambda x: abs(x[np.arange(13) % 2] - np.arange(13.0)).sum(), np.zeros(2))

@@ -25,8 +25,9 @@ from jaxrcs import (
     solve,
 )
 from jaxrcs._kernels.primitive import is_available
-from jaxrcs._steps import interior, sweep
+from jaxrcs._steps import sweep
 from jaxrcs._steps.base import Rank
+from jaxrcs._steps.interior import step as interior
 from jaxrcs.estimators import LinearSVC, _base
 from problems import _data
 
@@ -326,7 +327,7 @@ def test_skipped_certificates_delay_no_stop(monkeypatch):
         return [solution.epochs for solution in found]
 
     with monkeypatch.context() as patch:
-        patch.setattr(interior, "_CHECK_EVERY", 1)
+        patch.setattr(interior, "_NEAR", np.inf)
         patch.setattr(sweep, "_CERTIFY_EVERY", 1)
         eager = epochs()
     assert epochs() == eager

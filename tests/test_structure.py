@@ -120,7 +120,7 @@ def check_blocks(problem, x0):
 def check_split(problem, objective):
     @jax.jit
     def run(objective, x):
-        M, c, H, g, constant = objective.structure.splitting.bind(objective.data)
+        M, c, H, g, constant = objective.structure.splitting.bind(objective.data)[:5]
         s = M._mv(x) + c
         split = H.value(s).sum() + g.value(x).sum() + constant, M._rmv(H.slope(s)) + g.slope(x)
         return split, jax.value_and_grad(lambda x: problem(objective.layout.unflatten(x)))(x)

@@ -22,7 +22,7 @@ _ANGLES = 2039  # a prime, so that rows of a usual length do not line up with it
 @jax.custom_batching.custom_vmap
 def any_in_batch(flag: Flag) -> Flag:
     """`flag`; under `vmap`, whether it holds for any problem of the batch."""
-    return jnp.any(flag)
+    return flag
 
 
 @any_in_batch.def_vmap

@@ -26,7 +26,9 @@ def unchecked(kind: type[T], *values: Any) -> T:
     return module
 
 
-@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(
+    eq_default=False, frozen_default=True, field_specifiers=(static, dataclasses.field)
+)
 class Node(abc.ABC):  # noqa: B024
     """Each subclass is a frozen dataclass and a pytree."""
 

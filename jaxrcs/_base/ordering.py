@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .control import any_in_batch
+
 
 def bisect(is_past: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
     """Halve the number of floats in the bracket, so that every scale is found to the last bit."""
@@ -16,13 +18,17 @@ def bisect(is_past: Callable[[Array], Array], low: Array, high: Array) -> tuple[
         value = _of_rank(rank, dtype)
         return jnp.where(abs(value) < float(jnp.finfo(dtype).tiny) ** 0.5, 0, value)
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         past = is_past(to_float(middle))
-        return jnp.where(past, low, middle), jnp.where(past, middle, high)
+        is_closed = high - 1 <= low
+        return jnp.where(past | is_closed, low, middle), jnp.where(past & ~is_closed, middle, high)
 
-    low, high = lax.fori_loop(0, 8 * dtype.itemsize, halve, (_rank(low), _rank(high)))
+    def is_open(bracket: tuple[Array, Array]) -> Array:
+        return any_in_batch((bracket[1] - 1 > bracket[0]).any())
+
+    low, high = lax.while_loop(is_open, halve, (_rank(low), _rank(high)))
     return to_float(low), to_float(high)
 
 

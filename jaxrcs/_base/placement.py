@@ -34,12 +34,16 @@ class Placement:
         return position.clip(0, self.size - 1), (position >= 0) & (position < self.size)
 
     def gather(self, vector: Array) -> Array:
+        if self.whole:
+            return vector
         if self.contiguous:
             return vector[self.first : self.first + self.size]
         return vector[self.coordinates]
 
     def scatter(self, values: Array) -> Array:
         """The long vector that holds `values` here, and zeros elsewhere."""
+        if self.whole:
+            return values
         if self.contiguous:
             return jnp.pad(values, (self.first, self.length - self.first - self.size))
         return jnp.zeros(self.length, values.dtype).at[self.coordinates].set(values)

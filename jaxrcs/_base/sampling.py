@@ -13,10 +13,10 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and miss any period i
 
 @traced_once
 def sample(values: Array) -> Array:
-    """A fixed number of entries, from all over the vector."""
+    """A fixed number of entries, from all over the last axis."""
     positions = np.sort(np.arange(_SAMPLES) * _GOLDEN % 1)
-    index = (positions * values.size).astype(np.int32)
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    index = (positions * values.shape[-1]).astype(np.int32)
+    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @traced_once

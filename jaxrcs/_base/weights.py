@@ -1,4 +1,4 @@
-"""The stiffness of a sum of terms: a diagonal matrix, less a rank-one part for each group."""
+"""The scaling of a sum of terms: a diagonal matrix, less a rank-one part for each group."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +9,8 @@ from .node import Node, static
 from .placement import Placement
 
 
-class Ease(Node):
-    """In each group, only a `share` of the stiffness is left along one unit `direction`.
+class RankOne(Node):
+    """In each group, only a `share` of the scaling is left along one unit `direction`.
 
     The direction may be zero. Both arrays have a value for each entry.
     """
@@ -28,73 +28,79 @@ class Ease(Node):
 
 
 class Weights(Node):
-    """`W = √diagonal (I − (1 − share) p pᵀ) √diagonal`, for each direction `p` of the `eases`.
+    """`W = √diagonal (I − (1 − share) p pᵀ) √diagonal`, for each direction `p` of the `rank_ones`.
 
     Solvers multiply by a root of it. Subtracting the rank-one part from a Gram matrix would lose
     the digits of all the soft rows.
     """
 
     diagonal: Array
-    eases: tuple[Ease, ...] = ()
+    rank_ones: tuple[RankOne, ...] = ()
 
     def times(self, vector: Array) -> Array:
-        if not self.eases:
+        if not self.rank_ones:
             return self.diagonal * vector
-        eased = self.root_transposed(self.root(vector))
-        return jnp.where(self.diagonal < 0, self.diagonal * vector, eased)  # a nonconvex term
+        product = self.root_transposed(self.root(vector))
+        return jnp.where(self.diagonal < 0, self.diagonal * vector, product)  # a nonconvex term
 
     def solve(self, vector: Array) -> Array:
-        return self.inverse().times(vector) if self.eases else vector / self.diagonal
+        return self.inverse().times(vector) if self.rank_ones else vector / self.diagonal
 
     def root(self, vector: Array) -> Array:
         """`R @ vector`, where `RᵀR = W`."""
-        return self._eased(jnp.sqrt(abs(self.diagonal)) * vector)
+        return self._corrected(jnp.sqrt(abs(self.diagonal)) * vector)
 
     def root_transposed(self, vector: Array) -> Array:
-        return jnp.sqrt(abs(self.diagonal)) * self._eased(vector)
+        return jnp.sqrt(abs(self.diagonal)) * self._corrected(vector)
 
-    def eased(self, product: Array) -> Array:
+    def corrected(self, product: Array) -> Array:
         """`times(v)`, given the `product` of the diagonal and `v`."""
-        return self.times(ratio(product, self.diagonal)) if self.eases else product
+        return self.times(ratio(product, self.diagonal)) if self.rank_ones else product
 
     def inverse(self) -> "Weights":
-        eases = (Ease(e.placement, e.groups, e.direction, 1 / e.share) for e in self.eases)
-        return Weights(1 / self.diagonal, tuple(eases))
+        rank_ones = (
+            RankOne(e.placement, e.groups, e.direction, 1 / e.share) for e in self.rank_ones
+        )
+        return Weights(1 / self.diagonal, tuple(rank_ones))
 
-    def plus(self, more: Array) -> "Weights":
+    def plus(self, more: Array | float) -> "Weights":
         """With `more` added to the diagonal, which keeps the form."""
+        if not self.rank_ones:
+            return Weights(self.diagonal + more)
         diagonal = self.diagonal + more
         added = ratio(more, diagonal, 1.0)
 
-        def diluted(ease: Ease) -> Ease:
-            groups, own = ease.groups, ease.placement.gather(added)
-            direction = ease.direction * jnp.sqrt(
-                ease.placement.gather(ratio(self.diagonal, diagonal))
+        def diluted(part: RankOne) -> RankOne:
+            groups, own = part.groups, part.placement.gather(added)
+            direction = part.direction * jnp.sqrt(
+                part.placement.gather(ratio(self.diagonal, diagonal))
             )
-            share = ease.share + (1 - ease.share) * groups.total(ease.direction**2 * own)
+            share = part.share + (1 - part.share) * groups.total(part.direction**2 * own)
             share = jnp.where(share > 0, share, groups.length(direction) == 0)
-            return Ease(ease.placement, groups, ratio(direction, groups.length(direction)), share)
+            return RankOne(
+                part.placement, groups, ratio(direction, groups.length(direction)), share
+            )
 
-        return Weights(diagonal, tuple(map(diluted, self.eases)))
+        return Weights(diagonal, tuple(map(diluted, self.rank_ones)))
 
     def at_least(self, floor: Array) -> "Weights":
-        """With `floor` in every direction that has no stiffness at all."""
-        if not self.eases:
+        """With `floor` in every direction that has no scaling at all."""
+        if not self.rank_ones:
             return Weights(jnp.where(self.diagonal > 0, self.diagonal, floor))
         bare = ~(self.diagonal > 0)
-        for ease in self.eases:
-            bare = ease.placement.put(bare, ease.groups.length(ease.direction) > 0) | bare
+        for part in self.rank_ones:
+            bare = part.placement.put(bare, part.groups.length(part.direction) > 0) | bare
         return self.plus(jnp.where(bare, floor, 0))
 
     def mix(self, inside: Array, outside: Array | float) -> Array:
         """For weights that are a projection: its part of `inside`, and the rest of `outside`."""
         mixed = jnp.where(self.diagonal > 0, inside, outside)
-        for ease in self.eases:
+        for part in self.rank_ones:
             apart = jnp.where(self.diagonal > 0, inside - outside, 0)
-            mixed += ease.scaled(apart, ease.share) - apart
+            mixed += part.scaled(apart, part.share) - apart
         return mixed
 
-    def _eased(self, vector: Array) -> Array:
-        for ease in self.eases:
-            vector = ease.scaled(vector, jnp.sqrt(ease.share))
+    def _corrected(self, vector: Array) -> Array:
+        for part in self.rank_ones:
+            vector = part.scaled(vector, jnp.sqrt(part.share))
         return vector

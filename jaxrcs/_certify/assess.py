@@ -10,7 +10,7 @@ from .._model import Model, PrimalDual, feasibility, rounding, scales
 from .._model.rounding import SUM_ERROR, ZERO, Effects
 from .._model.terms import Terms, around, radius
 from . import stopping
-from .dual_bound import duality_gap
+from .dual_bound import Candidate, duality_gap
 from .evidence import Evidence
 
 _STRICTER = 10  # the multipliers must settle so much further than the value, where rounding allows
@@ -30,12 +30,16 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
         # Just on the flat side of a kink a row has no slope, but its multiplier shows that it acts.
         modest = jnp.where(modest == 0, abs(y) * likely, modest)
     size, reach = scales.measure(model, x, s, effects._replace(rows=modest))
-    if model.is_constrained and model.blur is not None:
+    if model.is_constrained and model.row_error is not None:
         # A term that constraints hold far from its minimum is not wild: they are worth as much.
         worth = model.of_constraints(abs(y)) @ error / model.eps
         height = model.H.height(s).sum() + model.g.height(x).sum() - ZERO * effects.at_worst()
         size = jnp.maximum(size, jnp.minimum(worth, height))
     floor = Effects.of(model, point, likely, net=True).at_worst() + SUM_ERROR * model.eps * size
+    if model.form:
+        parts = abs(x) @ model.form.magnitude(x)
+        size, noise = size + parts, noise + SUM_ERROR * model.eps * parts
+        floor += SUM_ERROR * model.eps * parts
     found = Evidence.of(x, y, model.value(x, s), noise=noise, size=size, floor=floor)
     if not model.is_constrained:
         return found
@@ -52,21 +56,22 @@ def is_masked(model: Model, best: Evidence) -> Flag:
     def hides_misfit() -> Flag:
         x, s = best.x, model.rows(best.x)
         misfit = beyond(model.H, s, rounding.of_rows(model, x, s).most)
-        misfit += beyond(model.g, x, model.eps * abs(x).max())
+        if not model.g.is_absent:
+            misfit += beyond(model.g, x, model.eps * abs(x).max())
         return (misfit > 0) & stopping.is_zero(misfit, best)
 
     return when(stopping.is_exact_fit(best), hides_misfit, jnp.array(False))
 
 
-def bound(model: Model, point: PrimalDual, measured: Evidence, wanted: Scalar | None) -> Evidence:
+def bound(model: Model, candidate: Candidate, found: Evidence, wanted: Scalar | None) -> Evidence:
     """With the dual bound. It may pay for a linear solve to get the gap below `wanted`."""
-    gap, y = duality_gap(model, point, None if wanted is None else wanted - measured.floor)
-    return measured._replace(y=y).with_gap(gap + measured.floor)
+    gap, y = duality_gap(model, candidate, None if wanted is None else wanted - found.floor)
+    return found._replace(y=y).with_gap(gap + found.floor)
 
 
 def assess(
     model: Model,
-    point: PrimalDual,
+    candidate: Candidate,
     found: Evidence,
     tol: Scalar | None,
     sigma: Scalar,
@@ -76,9 +81,9 @@ def assess(
 
     `sigma` is the one that made the multipliers.
     """
-    wanted = None if tol is None else stopping.wanted_gap(found, tol)
+    wanted, point = None if tol is None else stopping.wanted_gap(found, tol), candidate.point
     return model.by_convexity(
-        lambda: bound(model, point, found, wanted),
+        lambda: bound(model, candidate, found, wanted),
         lambda: found._replace(residual=_residual(model, point, found, sigma, base_sigma)),
     )
 
@@ -87,7 +92,7 @@ def _residual(
     model: Model, point: PrimalDual, found: Evidence, used_sigma: Scalar, base_sigma: Scalar
 ) -> Scalar:
     """How far a prox step moves the multipliers and the value, each relative to its own size."""
-    x, s, y, z = *point[:3], -model.M._rmv(point.y)
+    x, s, y, z = *point[:3], -model.gradient(point.x, point.y)
     sigma = ratio(jnp.linalg.norm(y), jnp.linalg.norm(s - model.c), base_sigma)
     sigma = jnp.maximum(jnp.maximum(sigma, base_sigma), model.least_sigma(s))
     P, Q = model.H.prox(s, y, sigma), model.g.prox(x, z, model.tau(x, sigma))

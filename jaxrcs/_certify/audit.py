@@ -80,7 +80,7 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
     steps = jnp.asarray(eps**_SCALES, x.dtype)
     if model is not None:
         s, image = model.rows(x), model.M._mv(direction)
-        blur_at_x = rounding.of_rows(model, x, s, thorough=False).most
+        roundoff_at_x = rounding.of_rows(model, x, s, thorough=False).most
 
     def look(step: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         """The user's value, its rounding error, and how much of it the model does not explain."""
@@ -88,15 +88,15 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
             seen = objective(x + step * direction).astype(x.dtype)
             return seen, eps**0.5 * abs(seen), jnp.zeros_like(seen)
         near, rows = model.g.project(x + step * direction), s + step * image
-        seen, blur = objective(near).astype(x.dtype), blur_at_x + eps * abs(step * image)
-        steep = (model.H, rows, blur), (model.g, near, eps * near)
-        error = sum(abs(finite(terms.slope(t)) * dt).sum() for terms, t, dt in steep)
+        seen, roundoff = objective(near).astype(x.dtype), roundoff_at_x + eps * abs(step * image)
+        both = (model.H, s, rows, roundoff), (model.g, x, near, eps * near)
+        sides = [side for side in both if not side[0].is_absent]
+        error = sum(abs(finite(terms.slope(t)) * dt).sum() for terms, _, t, dt in sides)
         error = _ROUNDINGS * (error + eps * abs(seen) + best.noise + best.floor)
         # Between two points, only a convex term's slope is sure to stay between those at the ends.
         tested = model.convex | (step == steps[0])
-        H, g = model.H.elementwise, model.g.elementwise  # joint terms have no formula of the user's
-        stray = _stray(H, s, rows, eps) + _stray(g, x, near, eps)
-        unexplained = jnp.fmax(abs(seen - model.value(near, rows)) - error, tested * stray)
+        strays = [_stray(terms.elementwise, start, end, eps) for terms, start, end, _ in sides]
+        unexplained = jnp.fmax(abs(seen - model.value(near, rows)) - error, tested * sum(strays))
         unexplained = finite(unexplained) - eps**0.5 * abs(seen - value)
         if model.is_constrained:  # an infeasible point may well be lower
             error = jnp.where((model.H.violation(rows) > 0).any(), jnp.inf, error)
@@ -124,8 +124,8 @@ def _misreads_constraints(objective: Objective, model: Model | None, x: Point) -
     for each in structure.comparisons:
         if each in rows or each.written != each.sides:
             slack, share = each.slack(data, x), structure.data_eps**0.5
-            blur = abs(each.slack(data, x * (1 + share * irregular(x))) - slack)
-            allowed = finite(blur).max() + share * abs(slack) + jnp.finfo(x.dtype).tiny ** 0.25
+            roundoff = abs(each.slack(data, x * (1 + share * irregular(x))) - slack)
+            allowed = finite(roundoff).max() + share * abs(slack) + jnp.finfo(x.dtype).tiny ** 0.25
             read = rows[each] if each in rows else each.read_slack(data, x)
             wrong |= (abs(read - slack) > allowed).any()
     return wrong
@@ -150,7 +150,11 @@ def _direction(model: Model | None, x: Point) -> Point:
 
 
 def _stray(terms: Terms, start: Array, end: Array, eps: float) -> Scalar:
-    """By how much the change in each term misses what its slopes at the two ends allow."""
+    """By how much the change in each term misses what its slopes at the two ends allow.
+
+    Joint terms have no formula of the user's, and are left out."""
+    if terms.is_absent:
+        return jnp.zeros((), start.dtype)
     step, before, after = end - start, terms.value(start), terms.value(end)
     size = abs(start) + abs(end)
     # A knot is known to a few floats, so the slopes are taken that far outside the step.
@@ -158,10 +162,6 @@ def _stray(terms: Terms, start: Array, end: Array, eps: float) -> Scalar:
     first = terms.slope(jnp.minimum(start, end) - margin)
     last = terms.slope(jnp.maximum(start, end) + margin)
     middle, width = (first + last) / 2 * step, abs((last - first) * step) / 2
-    bending = sum(terms.curvatures(start)) * step**2 * _is_bent(terms)
+    bending = jnp.where(terms.is_convex(None), 0, sum(terms.curvatures(start))) * step**2
     error = _ROUNDINGS * eps * (abs(before) + abs(after)) + (abs(first) + abs(last)) * margin
     return finite(jnp.maximum(abs(after - before - middle) - width - bending - error, 0)).sum()
-
-
-def _is_bent(terms: Terms) -> Flag:
-    return ~terms.is_convex(None)

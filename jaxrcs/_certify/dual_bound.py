@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from .._base.control import any_in_batch, keep, ratio, when
+from .._base.control import any_in_batch, keep, ratio, select, when
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._base.weights import Weights
 from .._model import Model, PrimalDual
-from .._model.rounding import SUM_ERROR, of_pull
+from .._model.rounding import EXACT, SUM_ERROR, of_gradient
 from .._model.terms import Joint, Terms
 
 _REPAIRS = 3  # a projection may push multipliers out of their range, and so need another
@@ -18,89 +18,134 @@ _PIN = 4  # columns within so many times the worst excess of their bound are hel
 _ACROSS = -0.2  # as a power of eps, how freely a pinned group's multiplier may turn
 
 
-def least_value(model: Model, lowest: Point, s: Rows, sigma: Scalar) -> Scalar:
-    """The bound on `f*` that `y = 0` gives: every term at its minimum, those of g at `lowest`."""
-    error, none = SUM_ERROR * model.eps, jnp.array(-jnp.inf, s.dtype)
+class Candidate(NamedTuple):
+    """A point within the bounds. The quadratic term is bounded by its tangent at `x`, or at a
+    point beside that."""
 
-    def bound() -> Scalar:
-        lower = model.constant - error * abs(model.constant)
-        rows = model.H.prox(s, jnp.zeros_like(s), model.eps * sigma).u
-        for terms, u in ((model.H, rows), (model.g, lowest)):
-            values = terms.value(u)
-            lower += (values - error * abs(values) - terms.gap(u, jnp.zeros_like(u))).sum()
-        return jnp.fmax(lower, none)
+    point: PrimalDual
+    tangent: Point | None = None
 
-    return when(model.convex, bound, none)
+
+class _Bound(NamedTuple):
+    gap: Scalar
+    y: Rows
+    tangent: Point
+    z: Point
+    excess: Point  # of z over the slopes of g
+    error: Point  # of z
 
 
 class _Attempt(NamedTuple):
     tries: Count
-    y: Rows
-    excess: Point
-    pinned: Array
+    last: _Bound
     gap: Scalar
     proof: Rows  # the multipliers that gave `gap`
     again: Flag
 
 
-def duality_gap(model: Model, point: PrimalDual, wanted: Scalar | None) -> tuple[Scalar, Rows]:
-    """`Σ [H(s) + H*(y) − y s] + Σ [g(x) + g*(z) − z x]` with `z = −Mᵀy`, and the `y` it used.
+def duality_gap(model: Model, candidate: Candidate, wanted: Scalar | None) -> tuple[Scalar, Rows]:
+    """`Σ [H(s) + H*(y) − y s] + Σ [g(x) + g*(z) − z x]` with `z = −Mᵀy − P x`, and the `y` it used.
 
     It is finite only if `z` is a slope of `g`. Shrinking `y` sees to that for an ℓ1 penalty. An
-    unpenalised column needs `z = 0` up to the rounding of the product, which takes a projection;
-    that is tried only when the gap could then be below `wanted`.
+    unpenalised column needs `z = 0` up to the rounding of the product. That may take a projection,
+    which is tried only where the gap could then be below `wanted`.
+
+    Under constraints the multipliers may have no way to move, as on a degenerate linear programme.
+    There the bound holds for columns that differ from M's by `eps ** EXACT` of their norm.
     """
-    x, s, eps = point.x, point.s, model.eps
+    point = candidate.point
+    y = onto_slopes(model.H, point.s, point.y, model.eps)
+    tangent = point.x if candidate.tangent is None else candidate.tangent
+    gap, y = (
+        _bound(model, point, y, tangent)[:2]
+        if wanted is None
+        else _repaired(model, point, y, tangent, wanted)
+    )
+    if model.H.is_exact and model.g.is_exact:
+        gap = jnp.fmin(gap, trivial_gap(model, point))
+    return gap, y
+
+
+def trivial_gap(model: Model, point: PrimalDual) -> Scalar:
+    """That of `y = 0`, which is the one that an exact fit needs."""
+    x, s = point.x, point.s
+    z = jnp.zeros_like(x) if model.form is None else -model.form.q
+    return _gap(model, point, jnp.zeros_like(s), z, jnp.zeros_like(x))
+
+
+def _gap(model: Model, point: PrimalDual, y: Rows, z: Point, tangent: Point) -> Scalar:
+    gap = model.H.gap(point.s, y).sum()
+    if model.form or not model.g.is_absent:  # or else z is zero
+        gap += model.g.gap(point.x, z).sum()
+    if model.form is None:
+        return gap
+    return gap + abs((point.x - tangent) @ model.form.times(point.x - tangent)) / 2
+
+
+def _bound(model: Model, point: PrimalDual, y: Rows, tangent: Point) -> _Bound:
+    H, g, y = model.H, model.g, model.H.clip(y)
+    z, error = -model.gradient(tangent, y), of_gradient(model, tangent, y)
+    if model.is_constrained:
+        error *= model.eps ** (EXACT - 1) / SUM_ERROR
+    nearest = g.clip(z)
+    excess = z - nearest
+    is_rounding = abs(excess) <= error
+    shrink = jnp.minimum(H.shrinkage(y), g.shrinkage(z))
+    if model.form is None and not g.is_smooth:
+        can_shrink = ~is_rounding & (nearest * z > 0)
+        shrink = jnp.minimum(shrink, jnp.where(can_shrink, ratio(nearest, z), 1).min())
+    if model.form is None and (model.joints or not g.is_smooth):
+        nearest = g.clip(shrink * z)
+        feasible, shrunk = (abs(shrink * z - nearest) <= error).all(), shrink * y
+    else:
+        feasible, shrunk = is_rounding.all(), y
+    gap = _gap(model, point, shrunk, nearest, tangent) + abs(point.x) @ jnp.where(
+        is_rounding, abs(excess), 0
+    )
+    return _Bound(jnp.where(feasible, gap, jnp.inf), y, tangent, z, excess, error)
+
+
+def _repaired(
+    model: Model, point: PrimalDual, y: Rows, tangent: Point, wanted: Scalar
+) -> tuple[Scalar, Rows]:
     H, g = model.H, model.g
 
-    def gap_of(y: Rows, z: Point) -> Scalar:
-        return H.gap(s, y).sum() + g.gap(x, g.clip(z)).sum()
+    def attempt(old: _Attempt) -> _Attempt:
+        given = old.last.y, old.last.tangent
+        given = when(old.again & (old.tries > 0), lambda: _project(model, old.last), given)
+        new = _bound(model, point, *given)
+        z = g.clip(g.shrinkage(new.z) * new.z)
+        hoped = _gap(model, point, H.shrinkage(new.y) * new.y, z, new.tangent)
+        gap, proof = select(new.gap < old.gap, (new.gap, new.y), (old.gap, old.proof))
+        again = (gap > wanted) & (hoped <= wanted) & (abs(new.excess) > new.error).any()
+        found = keep(old.again, _Attempt(old.tries, new, gap, proof, again), old)
+        return found._replace(tries=old.tries + 1)
 
-    def project(last: _Attempt) -> Rows:
-        """Remove the excess, moving each multiplier in proportion to the room that it has."""
-        W = H.leeway(last.y, jnp.minimum(H.room(last.y), abs(last.y).max()))
-        unit, least = model.norms * W.diagonal.max(), model.regularisation
-        D = Weights(unit * jnp.where(last.pinned, least, eps**-2))
-        if g.has(Joint):  # a group is pinned only along its multiplier
-            z = jnp.where(last.pinned, -model.M._rmv(last.y), 0)
-            D = g.weights(jnp.where(g.is_joint(z), unit * eps**_ACROSS, 0), z).plus(D.diagonal)
-        moved = last.y + model.solver.factor(model.M, W, D)(last.excess)[1]
-        return jnp.where(jnp.isfinite(moved).all(), moved, last.y)
+    infinite = jnp.array(jnp.inf, y.dtype)
+    first = _Attempt(
+        jnp.int32(0), _Bound(infinite, y, *[tangent] * 4), infinite, y, jnp.array(True)
+    )
+    last = lax.while_loop(lambda a: any_in_batch(a.again) & (a.tries <= _REPAIRS), attempt, first)
+    return last.gap, last.proof
 
-    def attempt(last: _Attempt) -> _Attempt:
-        y = last.y
-        if wanted is not None:
-            y = when(last.again & (last.tries > 0), lambda: project(last), y)
-        y = H.clip(y)
-        z = -model.M._rmv(y)
-        error = of_pull(model, y)
-        bound = g.clip(z)
-        excess = z - bound
-        shrink = jnp.where((abs(excess) > error) & (bound * z > 0), ratio(bound, z), 1).min()
-        shrink = jnp.minimum(shrink, jnp.minimum(H.shrinkage(y), g.shrinkage(z)))
-        feasible = (abs(shrink * z - g.clip(shrink * z)) <= error).all()
-        gap = jnp.where(feasible, gap_of(shrink * y, shrink * z), jnp.inf)
-        gap += abs(x * jnp.where(abs(excess) > error, 0, excess)).sum()
-        proof, gap = jnp.where(gap < last.gap, y, last.proof), jnp.fmin(last.gap, gap)
-        if wanted is None:
-            return last._replace(gap=gap, proof=proof)
-        reach = _PIN * (abs(excess) / error).max() * error
-        pinned = g.room(z) <= g.pooled(reach)
-        hoped = gap_of(H.shrinkage(y) * y, g.shrinkage(z) * z)
-        again = (gap > wanted) & (hoped <= wanted) & (abs(excess) > error).any()
-        new = _Attempt(last.tries + 1, y, excess, pinned, gap, proof, again)
-        return keep(last.again, new, last)._replace(tries=new.tries)
 
-    y = onto_slopes(H, s, point.y, eps)
-    infinite = jnp.array(jnp.inf, x.dtype)
-    found = _Attempt(jnp.int32(0), y, x, jnp.zeros(x.shape, bool), infinite, y, jnp.array(True))
-    if wanted is None:
-        found = attempt(found)
-    else:
-        found = lax.while_loop(
-            lambda a: any_in_batch(a.again) & (a.tries <= _REPAIRS), attempt, found
-        )
-    return found.gap, found.proof
+def _project(model: Model, last: _Bound) -> tuple[Rows, Point]:
+    """Remove the excess, moving each multiplier in proportion to the room that it has."""
+    H, g, eps, y = model.H, model.g, model.eps, last.y
+    reach = _PIN * (abs(last.excess) / last.error).max() * last.error
+    pinned, room = g.room(last.z) <= g.pooled(reach), jnp.minimum(H.room(y), abs(y).max())
+    scaling = room.max()
+    if model.form:  # the rows then share the change with the tangent, as equals
+        scaling = (abs(model.form.diagonal) / model.norms).max()
+        room = scaling * ratio(room, room.max())
+    W = H.leeway(y, room)
+    unit = model.norms * jnp.maximum(W.diagonal.max(), scaling)
+    D = Weights(unit * jnp.where(pinned, model.regularisation, eps**-2))
+    if g.has(Joint):  # a group is pinned only along its multiplier
+        z = jnp.where(pinned, last.z, 0)
+        D = g.weights(jnp.where(g.is_joint(z), unit * eps**_ACROSS, 0), z).plus(D.diagonal)
+    dx, dy = model.kkt(W, D).solve(last.excess)
+    return select(jnp.isfinite(dy).all(), (y + dy, last.tangent + dx), (y, last.tangent))
 
 
 def onto_slopes(H: Terms, s: Rows, y: Rows, eps: float) -> Rows:
@@ -112,7 +157,7 @@ def onto_slopes(H: Terms, s: Rows, y: Rows, eps: float) -> Rows:
 def fall(model: Model, x: Point, s: Rows, point: PrimalDual) -> Scalar:
     """`f(x) − f(point.x)`. As a difference of gaps, it keeps digits that wild terms would take."""
     y = model.H.clip(point.y)
-    pulled = model.M._rmv(y)
+    pulled = model.gradient((x + point.x) / 2, y)
     z = model.g.clip(-pulled)
     rows = model.H.gap(s, y) - model.H.gap(point.s, y)
     entries = model.g.gap(x, z) - model.g.gap(point.x, z) + (pulled + z) * (x - point.x)

@@ -6,6 +6,9 @@ import jax.numpy as jnp
 
 from .._base.control import select
 from .._base.types import Flag, Point, Rows, Scalar
+from .._model import Model, PrimalDual
+
+_ALIKE = 0.01  # of the size of f
 
 
 class Evidence(NamedTuple):
@@ -16,7 +19,8 @@ class Evidence(NamedTuple):
         y: the multipliers behind `gap` or `residual`; None if the method has none.
         value: the objective at `x`.
         noise: the rounding error of `value`.
-        size: the part of `value` that is neither constant nor from wild terms.
+        size: the part of `value` that is neither constant nor from wild terms. It is just below
+            zero where that has not been measured.
         gap: a proven bound on `f(x) − f*`, or inf. It may be far below `noise`.
         floor: the part of `gap` that allows for rounding.
         lower: a proven bound on `f*`, or −inf.
@@ -45,6 +49,15 @@ class Evidence(NamedTuple):
             x, y, **{name: jnp.asarray(v, x.dtype) for name, v in numbers.items() if v is not None}
         )
 
+    @classmethod
+    def unchecked(cls, model: Model, point: PrimalDual) -> "Evidence":
+        """The value alone. The point counts as feasible only if it is so exactly."""
+        shortfall = None
+        if model.is_constrained:
+            shortfall = jnp.where((model.H.violation(point.s) == 0).all(), 0, jnp.inf)
+        value, size = model.value(point.x, point.s), -float(jnp.finfo(point.x.dtype).tiny)
+        return cls.of(point.x, point.y, value, size=size, shortfall=shortfall)
+
     def is_feasible(self, tol: Scalar) -> Flag:
         return jnp.array(True) if self.shortfall is None else self.shortfall <= tol
 
@@ -67,6 +80,23 @@ class Evidence(NamedTuple):
         """Also a bound on `value − f*`, for all the rounding in `value`."""
         more = jnp.maximum(self.noise - self.floor, 0)
         return jnp.where(self.gap < jnp.inf, self.gap + more, jnp.inf)
+
+
+def giving_way(best: Evidence, new: Evidence, tol: Scalar) -> Evidence:
+    """An unchecked `best` point loses to a `new` one whose value is near. It has no scales, so it
+    cannot end a run, and it was not put on its kinks."""
+    is_near = abs(best.value - new.value) <= _ALIKE * new.size
+    loses = (best.size < 0) & is_near & new.is_feasible(tol)
+    return best._replace(value=jnp.where(loses, jnp.inf, best.value))
+
+
+def take_if_lower(best: Evidence, new: Evidence) -> Evidence:
+    """For a `new` point that is unchecked. The bound on `f*` stays, for the next certificate."""
+    better = new.value < best.value - best.noise
+    if new.shortfall is not None and best.shortfall is not None:
+        better = (better & (new.shortfall == 0)) | (best.shortfall == jnp.inf)
+    better &= jnp.isfinite(new.value + new.x.sum())
+    return select(better, new._replace(lower=best.lower), best)
 
 
 def absorb(best: Evidence, new: Evidence, tol: Scalar) -> Evidence:

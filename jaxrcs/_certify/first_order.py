@@ -26,13 +26,13 @@ _ROUNDINGS = 64
 
 def open_gain(problem: Subproblem, H: Terms, s: Rows, answer: Answer) -> Scalar:
     """By weak duality. `H` is the problem's, with its constraints not relaxed."""
-    x, g, bent = problem.x, problem.g, problem.bend.times(answer.d)
+    x, g, curved = problem.x, problem.g, problem.hessian.times(answer.d)
     y = H.clip(onto_slopes(H, s, answer.y, float(jnp.finfo(s.dtype).eps)))
-    wanted = -problem.J._rmv(y) - bent
+    wanted = -problem.J._rmv(y) - curved
     z = g.clip(answer.z)
     # Either z will do. The one that balances is better for an entry that g holds firmly.
     own, balanced = (
-        g.gap(x, each) + problem.radius * jnp.maximum(abs(wanted - each) - problem.blur, 0)
+        g.gap(x, each) + problem.radius * jnp.maximum(abs(wanted - each) - problem.roundoff, 0)
         for each in (z, g.clip(wanted))
     )
     entries = jnp.fmin(own.sum(), balanced.sum())

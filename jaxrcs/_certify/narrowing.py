@@ -20,7 +20,8 @@ from .evidence import Evidence
 
 HEADROOM = 0.5  # of tol, that a wide run aims at: the rest is for the rounding of x
 _HARMLESS = 0.1  # of tol: a rounding that changes f by less is taken as it is
-_TRIES = 32  # other roundings: each meets two heavy one-sided terms with a chance of one in four
+_TRIES = 256  # other roundings: each meets a heavy equality with a chance of a few in a hundred
+_NEAR = 32  # of them, after which they reach half an ulp further
 
 
 def rounded(
@@ -48,7 +49,7 @@ def rounded(
 
     def better(carry: tuple[Array, Point, Scalar]) -> tuple[Array, Point, Scalar]:
         count, kept = carry[0], carry[1:]
-        found = attempt(jnp.sin(count * _TRIES * irregular(x)))
+        found = attempt((1 + count / _NEAR) * jnp.sin(count * _NEAR * irregular(x)))
         wins = (count == 0) | (abs(found[1] - value) < abs(kept[1] - value))
         return count + 1, *select(wins, found, kept)
 

@@ -31,14 +31,14 @@ def lowest_on_rays(
     visit: Callable[[Point], tuple[Point, Scalar]],
     x: Point,
     directions: list[Point],
-    blur: Point,
+    roundoff: Point,
     allowance: Scalar,
 ) -> tuple[Point, Scalar]:
     """Walk both ways along each direction, in growing steps, until f rises by the `allowance`.
 
     `visit` takes a point to one beside it that keeps to the constraints, and to how much higher
     than `x` that is. The result is the lowest of them, and how much lower. A unit move in each
-    entry adds its `blur` to the rounding of f, which far out along a level ray passes for a fall.
+    entry adds its `roundoff` to f, which far out along a level ray passes for a fall.
     """
     zero = jnp.zeros_like(allowance)
     rays = jnp.stack([sign * each for each in directions for sign in (1, -1)])
@@ -46,7 +46,7 @@ def lowest_on_rays(
     def step(walk: _Walk) -> _Walk:
         ray = rays[walk.ray]
         near, seen = visit(x + _GROWTH ** walk.steps.astype(x.dtype) * ray)
-        sure = seen + jnp.linalg.norm(blur * (near - x))
+        sure = seen + jnp.linalg.norm(roundoff * (near - x))
         lowest = select(sure < walk.value, (near, sure), (walk.x, walk.value))
         level = (seen <= walk.on_ray + allowance) & (walk.steps < _MOST_STEPS) & (near != x).any()
         further = walk.ray, walk.steps + 1, jnp.fmin(seen, walk.on_ray)
@@ -58,9 +58,9 @@ def lowest_on_rays(
 
 
 def rounding(effects: Point, size: Scalar, data_eps: float) -> Point:
-    """The `blur` of entries with these `effects` on f. An infinite slope holds over no distance."""
-    blur = max(ZERO * float(jnp.finfo(effects.dtype).eps), data_eps) * effects
-    return jnp.where(blur * _LEAST_LENGTH < size, blur, 0)
+    """Of entries with these `effects` on f. An infinite slope holds over no distance."""
+    roundoff = max(ZERO * float(jnp.finfo(effects.dtype).eps), data_eps) * effects
+    return jnp.where(roundoff * _LEAST_LENGTH < size, roundoff, 0)
 
 
 def blind_directions(x: Point, entries: Array) -> list[Point]:

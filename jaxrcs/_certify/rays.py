@@ -9,10 +9,8 @@ from .._base.control import any_in_batch, finite, keep, ratio, when
 from .._base.types import Count, Flag, Point, Rows
 from .._base.weights import Weights
 from .._model import Model, rounding
-from .._model.rounding import SUM_ERROR, ZERO
+from .._model.rounding import EXACT, SUM_ERROR, ZERO
 
-# As a power of eps: the proofs hold for a matrix that differs from M by no more than that share.
-_EXACT = 0.75
 _APART = 0.6  # as a power of eps: constraints that are nearer to agreeing may differ by rounding
 _PROMISING = 0.01  # the share from which weights are worth a projection
 _REPAIRS = 3  # a projection may make weights negative, and so need another
@@ -49,7 +47,7 @@ def is_infeasible(model: Model, x: Point, y: Rows) -> Flag:
         excess, way = jnp.where(jnp.isfinite(end), 0, slope), finite(end - x)
         margin = y @ s + slope @ way - abs(y) @ errors - SUM_ERROR * eps * size @ abs(way)
         tilt = ratio(abs(excess), size).max()
-        proved = (tilt <= eps**_EXACT) & (margin > abs(excess) @ abs(x))
+        proved = (tilt <= eps**EXACT) & (margin > abs(excess) @ abs(x))
         again = ~proved & (tilt <= _PROMISING) & (margin > 0)
         new = _Attempt(last.tries + 1, y, excess, proved, again)
         return keep(last.again, new, last)._replace(tries=new.tries)
@@ -62,13 +60,17 @@ def is_infeasible(model: Model, x: Point, y: Rows) -> Flag:
 
 def is_unbounded(model: Model, direction: Point) -> Flag:
     """Whether a convex f falls without end along `direction`, from any feasible point."""
-    share = model.eps**_EXACT
+    share = model.eps**EXACT
     moves = jnp.sqrt(model.norms) * abs(direction)
     direction = jnp.where(moves > share * moves.max(), direction, 0)
     image = model.M._mv(direction)
-    blur = share / model.eps * rounding.of_rows(model, direction, image + model.c).product
+    roundoff = share / model.eps * rounding.of_rows(model, direction, image + model.c).product
     rows = model.H.recession(image)
-    rows = jnp.where((rows == jnp.inf) & (abs(image) <= blur), 0, rows)
+    rows = jnp.where((rows == jnp.inf) & (abs(image) <= roundoff), 0, rows)
     entries = model.g.recession(direction)
-    slopes = abs(finite(model.H.slope(image))) @ blur
+    slopes = abs(finite(model.H.slope(image))) @ roundoff
+    if model.form:  # it must be straight along the direction
+        bending = abs(model.form.times(direction))
+        is_flat = (bending <= share * (model.form.magnitude(direction) - abs(model.form.q))).all()
+        entries += jnp.where(is_flat, model.form.q * direction, jnp.inf)
     return model.convex & (rows.sum() + entries.sum() < -slopes - share * abs(entries).sum())

@@ -8,16 +8,16 @@ from jax import Array, lax
 from .._base.control import ratio
 from .._base.types import Point, Rows, Scalar
 from .._base.weights import Weights
-from .._linalg.bent import Bend
+from .._linalg.hessians import Hessian
 from .._model import PrimalDual
 from .._model.subproblem import Subproblem
 from .._model.terms import Terms
 from .._read.smooth_split import SmoothSplit
 from . import neighbours
 
-_PINNED = 100  # times the usual stiffness: such a term lies on its kink or its bound
+_PINNED = 100  # times the usual scaling: such a term lies on its kink or its bound
 _CORRECTIONS = 3
-_LEAST_DIAGONAL = 1e-8  # of the usual stiffness
+_LEAST_DIAGONAL = 1e-8  # of the usual scaling
 
 
 class Shape(NamedTuple):
@@ -25,15 +25,15 @@ class Shape(NamedTuple):
 
     Attributes:
         hessian: of the Lagrangian, with its negative part.
-        stiffness: of the rows and of the entries, times the `size` of f.
+        scaling: of the rows and of the entries, times the `size` of f.
         usual: what that is for a term on no kink.
         metric: what the `hessian` is fitted to.
         bends: about its diagonal, in the same units.
         effects: on f, of a unit move in each entry.
     """
 
-    hessian: Bend
-    stiffness: tuple[Array, ...]
+    hessian: Hessian
+    scaling: tuple[Array, ...]
     usual: tuple[Rows, Point]
     metric: tuple[Rows, Point]
     bends: Point
@@ -58,7 +58,7 @@ def lowest_around(
     data_eps: float,
     allowance: Scalar,
 ) -> tuple[Point, Scalar]:
-    """A point, and how much lower it is than this one. `split` has a price on its constraints.
+    """A point, and how much lower it is than this one. `split` has a penalty on its constraints.
 
     Rays go where f bends down most without leaving a kink or a constraint, on along the last
     `step`, and along the faint entries. Gauss-Newton steps bring their points back to the kinks and
@@ -67,10 +67,10 @@ def lowest_around(
     (phi, H, g, _), J, (x, s, _, _) = split, problem.J, point
     (pinned, W), (bounded, D) = (
         _curvature(*side, shape.size)
-        for side in zip((H, g), (s, x), shape.stiffness, shape.usual, strict=True)
+        for side in zip((H, g), (s, x), shape.scaling, shape.usual, strict=True)
     )
-    of_rows = H.weights(jnp.maximum(shape.metric[0], shape.stiffness[0]), s)
-    of_bounds = bounded * shape.stiffness[1]
+    of_rows = H.weights(jnp.maximum(shape.metric[0], shape.scaling[0]), s)
+    of_bounds = bounded * shape.scaling[1]
 
     def bending(v: Point) -> Point:
         return J._rmv(W.times(J._mv(v))) + D.times(v)
@@ -87,7 +87,7 @@ def lowest_around(
 
     corrections = 0 if H.is_smooth else _CORRECTIONS
     if corrections:
-        held = H.weights(jnp.where(pinned, shape.stiffness[0], 0), s)
+        held = H.weights(jnp.where(pinned, shape.scaling[0], 0), s)
         flat = shape.hessian.convex(jnp.array(False))
         solve = flat.factor(J, of_rows, Weights(of_bounds + shape.metric[1]))
 
@@ -105,13 +105,13 @@ def lowest_around(
 
     blind = neighbours.blind_directions(x, neighbours.is_faint(x, shape.effects, size))
     directions = [*lax.map(first_step, jnp.stack([least_curved, step])), *blind]
-    blur = neighbours.rounding(shape.effects, size, data_eps)
-    return neighbours.lowest_on_rays(visit, x, directions, blur, allowance)
+    roundoff = neighbours.rounding(shape.effects, size, data_eps)
+    return neighbours.lowest_on_rays(visit, x, directions, roundoff, allowance)
 
 
 def _curvature(
-    terms: Terms, t: Array, stiffness: Array, usual: Array, size: Scalar
+    terms: Terms, t: Array, scaling: Array, usual: Array, size: Scalar
 ) -> tuple[Array, Weights]:
-    """Which terms are pinned to a kink or a bound, and how all bend: those by their stiffness."""
-    pinned, own = stiffness > _PINNED * usual, terms.elementwise.curvature(t)
-    return pinned, terms.weights(jnp.where(pinned | terms.is_joint(t), stiffness / size, own), t)
+    """Which terms are pinned to a kink or a bound, and how all bend: those by their scaling."""
+    pinned, own = scaling > _PINNED * usual, terms.elementwise.curvature(t)
+    return pinned, terms.weights(jnp.where(pinned | terms.is_joint(t), scaling / size, own), t)

@@ -34,8 +34,7 @@ def sharp_tol(eps: float) -> float:
 
 def yardstick(evidence: Evidence) -> Scalar:
     """What `tol` is relative to."""
-    size, value = evidence.size, abs(evidence.value)
-    return jnp.where(size < _SWAMPED * value, _FURTHER * size, jnp.minimum(size, value))
+    return jnp.minimum(_sharp_size(evidence), abs(evidence.value))
 
 
 def wanted_gap(evidence: Evidence, tol: Scalar) -> Scalar:
@@ -55,9 +54,9 @@ def needs_own_scales(evidence: Evidence, tol: Scalar, eps: float) -> Flag:
     Their rounding errors might do so even later, once another point has given a bound.
     """
     allowed = jnp.where(tol > 0, tol, usual_tol(eps)) * abs(evidence.value)
-    blurred = evidence.floor + evidence.noise > allowed
+    is_noisy = evidence.floor + evidence.noise > allowed
     near = (evidence.gap <= wanted_gap(evidence, tol)) | is_zero(evidence.gap / 2, evidence)
-    return blurred | near
+    return is_noisy | near
 
 
 def residual_of_gain(evidence: Evidence, gain: Scalar, share: float) -> Scalar:
@@ -125,40 +124,61 @@ def is_refusal(halt: Array) -> Flag:
 
 def judge(best: Evidence, halt: Array, idle: Count, tol: Scalar, eps: float) -> Array:
     """The status that the run would end with now. `halt` is the method's, if it cannot go on."""
-    allowed = tol * jnp.minimum(abs(best.value), abs(best.lower))
-    limited = best.gap <= rounding_gap(best)
-    # The gap must be small beside the part of f that x decides, as far as rounding can show.
-    settled = idle >= _BRIEF_PATIENCE
-    further = (best.size < _SWAMPED * abs(best.value)) & (idle < _BRIEF_PATIENCE)
-    small = best.gap <= tol * jnp.where(further, yardstick(best), best.size)
-    sharp = (best.gap <= COARSEST * best.size) | (best.size == 0)
-    least = best.gap <= _LEAST_GAP * best.floor
-    rounded = _is_rounding(best.gap, best) & (least | settled | (best.size == 0))
-    passed = (best.reported_gap <= allowed) & (small | (rounded & sharp))
-    vanishes = is_zero(best.value, best) & is_zero(best.gap / 2, best)
-    if best.shortfall is not None:  # a first feasible point need not be as near zero as steps get
-        vanishes &= is_zero(2 * best.value, best)
-    passed |= vanishes & (small | (best.size == 0))
-    passed = (passed & (best.gap < jnp.inf)) | (best.residual <= tol)
+    is_feasible, is_idle = best.is_feasible(tol), idle >= _PATIENCE
+    criteria = {  # the first that holds decides
+        Status.CONVERGED: is_feasible & (_gap_is_closed(best, idle, tol) | (best.residual <= tol)),
+        Status.PRECISION_LIMIT: _rounding_limits(best, is_idle, tol, eps),
+        Status.DIVERGED: is_feasible & (best.value < -(eps**-4)),
+        Status.STALLED: is_idle & (halt == RUNNING),
+    }
+    status = halt
+    for verdict, holds in reversed(criteria.items()):
+        status = jnp.where(holds, int(verdict), status)
+    whole_budget = jnp.where(halt == Status.STALLED, int(RUNNING), halt)
+    whole_budget = jnp.where(criteria[Status.DIVERGED], int(Status.DIVERGED), whole_budget)
+    return jnp.where(is_refusal(halt), halt, jnp.where(tol > 0, status, whole_budget))
 
-    spent = idle >= _PATIENCE
-    hopeless = (jnp.maximum(best.floor, best.noise) > allowed) | least
-    unresolved = (best.gap <= _ROUNDINGS * jnp.maximum(best.floor, best.noise)) & spent
-    near = (best.gap <= usual_tol(eps) * abs(best.value)) | (best.residual <= usual_tol(eps))
-    unresolved |= (limited & hopeless & ~vanishes) | (spent & near & (tol < sharp_tol(eps)))
-    unresolved |= best.residual <= _RESIDUAL_FLOOR * eps
 
-    feasible = best.is_feasible(tol)
-    passed &= feasible
-    unresolved &= best.is_feasible(jnp.maximum(tol, usual_tol(eps))) & (feasible | spent)
-    halt = jnp.where((best.value < -(eps**-4)) & feasible, Status.DIVERGED, halt)
-    status = jnp.select(
-        [is_refusal(halt), passed, unresolved, spent & (halt == RUNNING)],
-        [halt, Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED],
-        halt,
+def _gap_is_closed(best: Evidence, idle: Count, tol: Scalar) -> Flag:
+    """It must be small beside f, and as far as rounding shows beside the part that x decides."""
+    is_settled, is_fitted = idle >= _BRIEF_PATIENCE, best.size == 0
+    beside_size = best.gap <= tol * jnp.where(is_settled, best.size, _sharp_size(best))
+    is_final = is_settled | is_fitted | (best.gap <= _LEAST_GAP * best.floor)
+    by_rounding = _is_rounding(best.gap, best) & is_final
+    by_rounding &= is_fitted | (best.gap <= COARSEST * best.size)
+    beside_value = best.reported_gap <= _allowed(best, tol)
+    closed = (beside_value & (beside_size | by_rounding)) | (
+        _vanishes(best) & (beside_size | is_fitted)
     )
-    whole_budget = jnp.where(halt == Status.STALLED, RUNNING, halt)
-    return jnp.where(tol > 0, status, whole_budget).astype(jnp.int32)
+    return closed & (best.gap < jnp.inf)
+
+
+def _rounding_limits(best: Evidence, is_idle: Flag, tol: Scalar, eps: float) -> Flag:
+    """Whether it is rounding that keeps the run from `tol`."""
+    error, usual = jnp.maximum(best.floor, best.noise), usual_tol(eps)
+    is_hopeless = (error > _allowed(best, tol)) | (best.gap <= _LEAST_GAP * best.floor)
+    at_once = (best.gap <= rounding_gap(best)) & is_hopeless & ~_vanishes(best)
+    at_once |= best.residual <= _RESIDUAL_FLOOR * eps
+    is_near = (best.gap <= usual * abs(best.value)) | (best.residual <= usual)
+    in_the_end = (best.gap <= _ROUNDINGS * error) | (is_near & (tol < sharp_tol(eps)))
+    limits = at_once | (is_idle & in_the_end)
+    if best.shortfall is None:
+        return limits
+    return limits & best.is_feasible(jnp.where(is_idle, jnp.maximum(tol, usual), tol))
+
+
+def _allowed(best: Evidence, tol: Scalar) -> Scalar:
+    return tol * jnp.minimum(abs(best.value), abs(best.lower))
+
+
+def _sharp_size(best: Evidence) -> Scalar:
+    return jnp.where(best.size < _SWAMPED * abs(best.value), _FURTHER * best.size, best.size)
+
+
+def _vanishes(best: Evidence) -> Flag:
+    """Whether f and its gap are zero. A first feasible point may be less near than steps get."""
+    value = best.value if best.shortfall is None else 2 * best.value
+    return is_zero(jnp.maximum(abs(value), best.gap / 2), best)
 
 
 def final_status(status: Array, best: Evidence, first: Scalar, last: Scalar) -> Array:

@@ -27,7 +27,7 @@ class Side(NamedTuple):
     @classmethod
     def of(cls, terms: Terms, t: Array, y: Array, sigma: Array, margin: Array) -> "Side":
         prox = terms.prox(t, y, sigma)
-        pins = terms.weights((prox.stiffness == sigma).astype(t.dtype), prox.u)
+        pins = terms.weights((prox.scaling == sigma).astype(t.dtype), prox.u)
         curvature = terms.weights(terms.curvature(prox.u), prox.u)
         return cls(prox.u, prox.y, pins, curvature).released(terms, margin)
 
@@ -40,10 +40,12 @@ class Side(NamedTuple):
 
     def flat(self, vector: Array) -> Array:
         """Its part along the moves to which the terms offer no resistance."""
-        curved = Weights((self.curvature.diagonal != 0).astype(vector.dtype), self.curvature.eases)
+        curved = Weights(
+            (self.curvature.diagonal != 0).astype(vector.dtype), self.curvature.rank_ones
+        )
         return curved.mix(jnp.zeros_like(vector), self.pins.mix(jnp.zeros_like(vector), vector))
 
-    def stiffness(self, terms: Terms, on_kinks: Array) -> Weights:
+    def scaling(self, terms: Terms, on_kinks: Array) -> Weights:
         elsewhere = jnp.maximum(self.curvature.diagonal, 0)
         return terms.weights(jnp.where(self.on_kink, on_kinks, elsewhere), self.t)
 

@@ -23,15 +23,16 @@ _Zero = jax.custom_derivatives.SymbolicZero
 def curved_model(
     objective: Objective, x: Point, y: Rows, size: Scalar, lengths: Any, sparse: SparseFactor | None
 ) -> Model:
-    """The linearisation at a solution, with the Hessian of `⟨y, Φ⟩` as its bend."""
+    """The linearisation at a solution, with the Hessian of `⟨y, Φ⟩` as its quadratic term."""
     splitting, eps = objective.structure.smooth_splitting, objective.structure.eps
     split = splitting.bind_smooth(objective.data)
     s = split.phi(x)
     model = linearised(split, x, s, expansion.expand(split.phi, x, s, eps, sparse), eps, sparse)
-    bend = expansion.curvature(split.phi, x, y, lengths, eps, sparse)
+    hessian = expansion.curvature(split.phi, x, y, lengths, eps, sparse)
     # The column of a smooth part of f is its gradient, which vanishes. Its curvature does not.
-    bent = abs(bend.sizes(1 / lengths)) * ratio(size, y @ y)
-    return dataclasses.replace(model, bend=bend, norms=model.g.pooled(model.norms + bent))
+    curved = abs(hessian.sizes(1 / lengths)) * ratio(size, y @ y)
+    P, norms = dataclasses.replace(hessian, centre=x), model.g.pooled(model.norms + curved)
+    return dataclasses.replace(model, P=P, norms=norms)
 
 
 def rows_and_pull(phi: Inner, x: Point, y: Rows, lengths: Point, eps: float) -> tuple[Rows, Point]:

@@ -17,7 +17,7 @@ from .system import Change, factor
 # there, and how nearly the optimality conditions must hold.
 _MARGIN, _OPTIMAL = 0.6, 0.5
 _ROUNDINGS = 16
-_RESOLVED = 1e-4  # of the usual distance, the most that rounding may blur a row
+_RESOLVED = 1e-4  # of the usual distance, the most that rounding may roundoff a row
 _MOST_REACH = 100  # times the rows' distance from their kinks: more than that is an offset
 _GUESSES = 8  # a term that is very near a knot may be put on its wrong side at first
 _CAUGHT = 0.01  # of a usual multiplier: the most that the last guess's move counts for in the next
@@ -46,9 +46,9 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     sigma, usual, distance, size = _scales(model, x, s, y)
     tau, margin, allowed = model.tau(x, sigma), eps**_MARGIN * usual, eps**_OPTIMAL * usual
     error, _, of_product = rounding.of_rows(model, x, s)
-    blur = _ROUNDINGS * sigma * error
+    roundoff = _ROUNDINGS * sigma * error
     # What the last bits of collinear columns leave in Mᵀy neither unbalances nor holds an entry.
-    chance = 0.0 if model.collinearity is None else rounding.of_pull(model, y)
+    chance = 0.0 if model.collinearity is None else rounding.of_gradient(model, x, y)
     imbalance, loose = allowed * roots + chance, margin * roots + chance
     # At a large offset the test would pass anything. Two rows are too few to have a usual distance.
     usual_error = sampling.usual(error)
@@ -59,13 +59,13 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
     band = sigma * jnp.minimum(band, _CHANCE * distance / (s.size + x.size))
 
     def balance(rows: Side, entries: Side, at: Point) -> Point:
-        return model.M._rmv(rows.multiplier) + entries.multiplier + model.bent(at - x)
+        return model.gradient(at, rows.multiplier) + entries.multiplier
 
     def guess(carry: _Guess) -> _Guess:
         count, x, softer, last = carry
         s, y = model.rows(x), last.rows.multiplier
         rows = Side.of(model.H, s, y, softer * sigma, margin)
-        entries = Side.of(model.g, x, -model.M._rmv(y), softer * tau, loose)
+        entries = Side.of(model.g, x, -model.gradient(x, y), softer * tau, loose)
         change = Change(rows.misfit(s), entries.misfit(x), balance(rows, entries, x))
         dx, dy, dz, _ = factor(model, rows, entries, sigma)(change)
         ds = model.M._mv(dx)
@@ -74,7 +74,7 @@ def settle(model: Model, x: Point, y: Rows) -> Settled:
         move = jnp.maximum(abs(ds).max(), abs(roots * dx).max())
         softer = jnp.fmin(_CAUGHT * usual / (sigma * move), 1)
         rows, entries = rows.corrected(model.H, s, dy), entries.corrected(model.g, x, dz)
-        optimal = resolved & rows.holds(model.H, s, sigma, allowed + blur)
+        optimal = resolved & rows.holds(model.H, s, sigma, allowed + roundoff)
         optimal &= entries.holds(model.g, x, tau, allowed * roots + _ROUNDINGS * eps * tau * abs(x))
         optimal &= (abs(balance(rows, entries, x)) <= imbalance).all()
         new = _Guess(count, x, softer, Settled(rows, entries, sigma, optimal, band))
@@ -106,6 +106,9 @@ def _scales(model: Model, x: Point, s: Rows, y: Rows) -> tuple[Scalar, ...]:
     slopes = model.norm(finite(model.H.slope(s)), finite(model.g.slope(x)))
     usual = (jnp.linalg.norm(y) + model.eps**0.5 * slopes) / y.size**0.5
     curvature = model.H.elementwise.curvature(s).mean()
+    if model.form:  # it may be all that gives the problem a scale
+        usual = jnp.maximum(usual, model.norm(0.0, model.form.magnitude(x)) / x.size**0.5)
+        curvature = jnp.maximum(curvature, (model.form.diagonal / model.norms).mean())
     # Where most rows sit on kinks they have no distances, and f over its slopes stands in.
     least = ratio(size, y.size**0.5 * slopes)
     distance = jnp.maximum(reach[0], least)

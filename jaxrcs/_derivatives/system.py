@@ -39,14 +39,15 @@ def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[
     """The method of multipliers, in which kinks become very stiff springs. It is linear."""
     M, eps = model.M, model.eps
     sharp = sigma * (eps**_SHARPNESS if model.solver.is_direct else _ITERATIVE_SHARPNESS)
-    if model.bend is None:
-        curved = jnp.append(rows.curvature.diagonal, entries.curvature.diagonal / model.norms).max()
+    if model.row_error is None:
+        of_entries = entries.curvature.diagonal + (model.form.diagonal if model.form else 0)
+        curved = jnp.append(rows.curvature.diagonal, of_entries / model.norms).max()
         sharp = jnp.where(curved > 0, jnp.minimum(sharp, eps**_DROWNING * curved), sharp)
-    W, D = rows.stiffness(model.H, sharp), entries.stiffness(model.g, sharp * model.norms)
+    W, D = rows.scaling(model.H, sharp), entries.scaling(model.g, sharp * model.norms)
     D = D.at_least(max(model.solver.floor(eps), eps) * sharp * model.norms)
     if model.collinearity is not None:
         D = D.at_least(model.collinearity * sigma * model.norms)
-    normal = model.factor(W, D)
+    normal = model.kkt(W, D).solve
     rounds = _REFINEMENTS * (_ALONG_CHAINS if isinstance(model.solver, SparseFactor) else 1)
 
     def solve(change: Change) -> Reply:
@@ -54,7 +55,7 @@ def factor(model: Model, rows: Side, entries: Side, sigma: Scalar) -> Callable[[
             return rows.response(M._mv(dx)) + change.rows, entries.response(dx) + change.entries
 
         def imbalance(dy: Rows, dz: Point, dx: Point) -> Point:
-            return M._rmv(dy) + dz + change.balance + model.bent(dx)
+            return M._rmv(dy) + dz + change.balance + model.curvature(dx)
 
         def refine(carry: tuple, _: None) -> tuple[tuple, None]:
             dy, dz, dx = carry

@@ -72,8 +72,10 @@ def linearise(
     def conditions(chosen: Data) -> tuple[Change, Scalar, Rows]:
         x, y = entries.t, rows.multiplier
         if optimum.lengths is None:
-            M, c, H, g, constant = bind(chosen, nudges)
+            M, c, H, g, constant, P = bind(chosen, nudges)
             s, pulled = M._mv(x) + c, M._rmv(y)
+            if P is not None:
+                pulled, constant = pulled + P.slope(x), constant + P.value(x)
         else:
             phi, H, g, constant = structure.smooth_splitting.bind_smooth(*versions(chosen, nudges))
             s, pulled = rows_and_pull(phi, x, y, optimum.lengths, eps)
@@ -90,7 +92,7 @@ def linearise(
     planting = Change(
         -rows.response(model.M._mv(planted)),
         -entries.response(planted),
-        0 * x - model.bent(planted),
+        0 * x - model.curvature(planted),
     )
 
     edges = jnp.append(

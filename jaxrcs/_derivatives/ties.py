@@ -41,13 +41,15 @@ def find_nudges(
 
 def with_terms(model: Model, split: Split) -> Model:
     """Under a root, a square whose weight is zero has a row only after a nudge."""
-    rows = (split.M, split.c) if split.H.has(Norms) and model.bend is None else (model.M, model.c)
+    rows = (
+        (split.M, split.c) if split.H.has(Norms) and model.row_error is None else (model.M, model.c)
+    )
     return dataclasses.replace(model, M=rows[0], c=rows[1], H=split.H, g=split.g)
 
 
 def _effect(before: Model, after: Model, x: Point, y: Rows) -> Scalar:
     """How much the least value changes, to first order."""
-    z = -before.M._rmv(y)
+    z = -before.gradient(x, y)
     outwards = jnp.where(z > 0, jnp.inf, -jnp.inf).astype(x.dtype)
 
     def parts(model: Model) -> tuple[Array, ...]:
@@ -60,7 +62,7 @@ def _effect(before: Model, after: Model, x: Point, y: Rows) -> Scalar:
 
 
 def _is_valid(split: Split, x: Point) -> Flag:
-    _, c, H, g, _ = split
+    c, H, g = split.c, split.H, split.g
     slopes = abs(H.slope(c)).sum() + abs(g.slope(jnp.zeros_like(x))).sum()
     whole = (H.domain_parts() == 1) & (g.domain_parts() == 1)
     return whole & H.is_sound() & g.is_sound() & ~jnp.isnan(slopes)

@@ -3,18 +3,17 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
-from .jaxprs import opened
+from .graph import Graph, keeps_dtype
 from .mappings import MAPPINGS
 from .rules import RULES, keys
 
-# The primitives that only call a jaxpr, with the parameter that holds it.
+# Without transformations to come, these calls are their jaxprs, and these primitives do nothing.
 _CALLS = {
     **dict.fromkeys(["jit", "remat2"], "jaxpr"),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
@@ -38,7 +37,7 @@ class Evaluator:
     def __call__(self, *args: Any) -> list[Any]:
         program = self._program
         if not isinstance(program, _Plan):
-            program = self._program = _Graph(program).plan()
+            program = self._program = _Evaluation(program).plan()
         blank, steps, results = program
         slots = [*args, *blank]
         for function, operands, slot in steps:
@@ -109,24 +108,21 @@ class _Plan(NamedTuple):
     results: list[int]
 
 
-class _Operation(NamedTuple):
-    value: int
-    operands: tuple[int, ...]
-    source: Any  # an equation, or the index of one of its results
+class _Evaluation(Graph):
+    def called(self, eqn: Any) -> Any:
+        name = eqn.primitive.name
+        return eqn.params[_CALLS[name]] if name in _CALLS else None
 
+    def is_identity(self, eqn: Any, operands: tuple[int, ...]) -> bool:
+        return eqn.primitive.name in _IDENTITIES or keeps_dtype(eqn)
 
-class _Graph:
-    """The jaxpr with its calls entered, and with repeated equations merged, as XLA would have it.
+    def folded(self, eqn: Any, constants: list[Any]) -> Any:
+        name, size = eqn.primitive.name, math.prod(eqn.outvars[0].aval.shape)
+        can_fold = name in RULES and (name == "broadcast_in_dim" or size <= _FOLDED)
+        return function_of(eqn)(*constants) if can_fold else None
 
-    Its values are numbered, from the arguments on.
-    """
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.count = self.arguments = len(opened(jaxpr)[0].invars)
-        self.constants: dict[int, Any] = {}
-        self.operations: list[_Operation] = []
-        self._seen: dict[Hashable, Sequence[int]] = {}
-        self.results = self._enter(jaxpr, range(self.arguments))
+    def stored(self, value: Any, dtype: Any) -> Any:
+        return to_numpy(value) if isinstance(value, jax.Array) else np.asarray(value, dtype)
 
     def plan(self) -> _Plan:
         """Without what no result needs. A slot is reused once its value is dead, which frees it."""
@@ -150,72 +146,6 @@ class _Graph:
                 function = operator.itemgetter(source) if is_index else function_of(source)
                 steps.append((function, _getter(list(map(slot_of, operands))), slots[value]))
         return _Plan(blank, steps[::-1], results)
-
-    def _enter(self, closed: Any, operands: Sequence[int]) -> list[int]:
-        jaxpr, consts = opened(closed)
-        values = dict(zip(jaxpr.invars, operands, strict=True))
-        for var, const in zip(jaxpr.constvars, consts, strict=True):
-            values[var] = self._constant(const, var.aval.dtype)
-
-        def read(atom: Any) -> int:
-            is_literal = isinstance(atom, Literal)
-            return self._constant(atom.val, atom.aval.dtype) if is_literal else values[atom]
-
-        for eqn in jaxpr.eqns:
-            results = self._equation(eqn, tuple(map(read, eqn.invars)))
-            values.update(zip(eqn.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
-
-    def _equation(self, eqn: Any, operands: tuple[int, ...]) -> Sequence[int]:
-        name = eqn.primitive.name
-        if name in _IDENTITIES:
-            return operands
-        if name in _CALLS:
-            return self._enter(eqn.params[_CALLS[name]], operands)
-        if name == "convert_element_type" and eqn.invars[0].aval.dtype == eqn.params["new_dtype"]:
-            return operands
-        try:
-            key: Hashable = name, operands, *eqn.params.values()
-            if key in self._seen:
-                return self._seen[key]
-        except TypeError:  # a parameter has no hash
-            key = object()
-        self._seen[key] = results = self._append(eqn, operands)
-        return results
-
-    def _append(self, eqn: Any, operands: tuple[int, ...]) -> Sequence[int]:
-        value = self._number()
-        if self._can_fold(eqn, operands):
-            self.constants[value] = function_of(eqn)(*map(self.constants.get, operands))
-            return [value]
-        self.operations.append(_Operation(value, operands, eqn))
-        if not eqn.primitive.multiple_results:
-            return [value]
-        results = [self._number() for _ in eqn.outvars]
-        self.operations += [_Operation(each, (value,), i) for i, each in enumerate(results)]
-        return results
-
-    def _can_fold(self, eqn: Any, operands: tuple[int, ...]) -> bool:
-        name = eqn.primitive.name
-        return (
-            all(map(self.constants.__contains__, operands))
-            and name in RULES
-            and not eqn.primitive.multiple_results
-            and (name == "broadcast_in_dim" or math.prod(eqn.outvars[0].aval.shape) <= _FOLDED)
-        )
-
-    def _constant(self, value: Any, dtype: Any) -> int:
-        array = to_numpy(value) if isinstance(value, jax.Array) else np.asarray(value, dtype)
-        is_number = isinstance(array, np.ndarray) and not array.ndim
-        key = (array.dtype, array.tobytes()) if is_number else id(value)
-        if key not in self._seen:
-            (number,) = self._seen[key] = [self._number()]
-            self.constants[number] = array[()] if is_number else array
-        return self._seen[key][0]
-
-    def _number(self) -> int:
-        self.count += 1
-        return self.count - 1
 
 
 def _getter(slots: list[int]) -> Callable[[list[Any]], Sequence[Any]]:

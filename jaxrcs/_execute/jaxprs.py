@@ -17,3 +17,10 @@ def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
         constants, carried, _ = params["ft_in"].unpack()
         return len(constants), len(carried)
     return params["num_consts"], params["num_carry"]
+
+
+def with_body(closed: Any, eqns: list[Any], outvars: list[Any]) -> Any:
+    """The same jaxpr, with the same constants, but for these."""
+    jaxpr = opened(closed)[0]
+    changed = jaxpr.replace(eqns=eqns, outvars=outvars)
+    return changed if jaxpr is closed else closed.replace(jaxpr=changed)

@@ -14,6 +14,7 @@ from .evaluator import Evaluator, to_jax, to_numpy
 from .jaxprs import opened
 from .mappings import MAPPINGS
 from .process import collector_paused, one_blas_thread
+from .simplify import simplified
 
 SWITCH = "JAXRCS_COMPILE"
 
@@ -58,7 +59,7 @@ class Staged:
         self.name = function.__name__
         self.variants: dict[Any, Any] = {}  # what transformations have made of it
         self._function, self._arguments = function, avals
-        self.avals, self.effects = self.jaxpr.out_avals, self.jaxpr.effects
+        self.avals, self.effects = self._traced.out_avals, self._traced.effects
 
     def __repr__(self) -> str:
         return self.name
@@ -90,6 +91,14 @@ class Staged:
 
     @functools.cached_property
     def jaxpr(self) -> Any:
+        """For XLA and for transformations."""
+        with self.context(), collector_paused():
+            found = simplified(self._traced)
+        vars(self).pop("_traced", None)
+        return found
+
+    @functools.cached_property
+    def _traced(self) -> Any:
         def program(*args: Any) -> Any:  # JAX keeps a trace for as long as its function lives
             return self._function(*args)
 
@@ -99,8 +108,8 @@ class Staged:
     @functools.cached_property
     def _evaluator(self) -> Evaluator:
         """It takes the jaxpr, which holds megabytes and is seldom wanted again."""
-        evaluator = Evaluator(self.jaxpr)
-        vars(self).pop("jaxpr", None)
+        evaluator = Evaluator(self._traced)
+        vars(self).pop("_traced", None)
         return evaluator
 
     @functools.cached_property

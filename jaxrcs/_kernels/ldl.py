@@ -27,8 +27,14 @@ class Triangle(NamedTuple):
 def factor(values: Array, triangle: Triangle, columns: int, fill: int) -> Array:
     """Of a matrix whose first `columns` lines are positive semidefinite, and whose others meet only
     those. It is in float64 whatever the `values` are, and only `solve` can read it."""
-    words = jax.ShapeDtypeStruct((3 * (triangle.starts.size + fill) - 2,), jnp.int32)
+    words = jax.ShapeDtypeStruct((3 * (triangle.starts.size + fill) - 1,), jnp.int32)
     return call("factor", _nothing, [values, *triangle], [words], columns)[0]
+
+
+def is_definite(factored: Array) -> Array:
+    """Whether the first block was, with no more of a shift than rounding needs. Where the
+    factorisation cannot run, that is not known, and the answer is no."""
+    return factored[-1] == 1
 
 
 def solve(

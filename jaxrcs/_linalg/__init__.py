@@ -1,4 +1,11 @@
-"""Solve `(Mᵀ W M + D) Δ = b` for weights W ≥ 0 and D > 0, in the cheapest way that M allows."""
+"""Solve `(Mᵀ W M + D) Δ = b` for weights W ≥ 0 and D > 0, in the cheapest way that M allows.
+
+A sparse system is planned on the host, once for each set of indices: `elimination` orders it, and
+`colouring` finds the few products that give all entries of M. Short rows are eliminated first,
+which gives `MᵀWM + D`. Long ones come after their columns, and with constraints the whole KKT
+matrix is ordered; the solve is then refined. The index arrays are arguments of the compiled
+program, padded so that like patterns share it.
+"""
 
 from .base import LinearSolver
 from .dense import ByColumns, ByRows
@@ -17,14 +24,19 @@ _ITERATIVE_WORK, _FEWEST_STEPS, _MOST_STEPS = 2e8, 25, 1000
 
 
 def choose_solver(
-    shape: tuple[int, int], product_cost: int, dense: bool, sparse_gram: bool = False
+    shape: tuple[int, int],
+    product_cost: int,
+    dense: bool,
+    sparse_gram: bool = False,
+    quadratic: bool = False,
 ) -> LinearSolver:
     """For a matrix of this shape, one product with which reads `product_cost` numbers.
 
-    With a `sparse_gram`, the matrix to factor comes from one loop over pairs of entries.
+    With a `sparse_gram`, the matrix to factor comes from one loop over pairs of entries. A
+    `quadratic` term needs the form in d dimensions.
     """
     n, d = shape
-    kind, size = (ByColumns, d) if d <= max(_WIDE * n, _SMALL) else (ByRows, n)
+    kind, size = (ByColumns, d) if quadratic or d <= max(_WIDE * n, _SMALL) else (ByRows, n)
     if dense and size <= _LARGEST_DENSE:
         return kind(1 + size // _MATMUL_SPEEDUP, size)
     factoring = size**3 // (3 * _MATMUL_SPEEDUP * product_cost)

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import any_in_batch
+from .._base.control import any_in_batch, finite
 from .._base.node import static
-from .._base.types import Point, Rows
+from .._base.types import Flag, Point, Rows
 from .._base.weights import Weights
 from .._kernels.lines import sparse_gram
 from .._kernels.primitive import is_available
 from ..operators import Operator
 from ..operators._dense import Dense, gram
 from ..operators._sparse import Sparse
-from .base import Factored, LinearSolver, Solve, with_image
+from ..operators._stored import Stored
+from .base import Factored, LinearSolver, Solve, Square, with_image
 
 _FIRST_SHIFT = 4  # times the rounding error of an entry, times the root of their number in a row
 _MORE_SHIFT, _MOST_SHIFT = 10, 1e-3  # a matrix that needs more than that holds NaN
@@ -35,7 +36,10 @@ class ByColumns(_Factoring):
 
     needs_diagonal: ClassVar[bool] = False
 
-    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+    def factor(self, M: Operator, W: Weights, D: Weights, P: Square | None = None) -> Factored:
+        if P is not None:
+            assert isinstance(P[0], Dense)
+            return with_image(M, W, cholesky(*_with(weighted_gram(M, W) + P[0].lines, D)))
         if D.diagonal.dtype != jnp.float32:
             return with_image(M, W, cholesky(*_with(weighted_gram(M, W), D)))
         once = with_image(M, W, _whitened(M, W, D))
@@ -47,11 +51,25 @@ class ByColumns(_Factoring):
 
         return refined
 
+    def is_semidefinite(self, P: Stored, diagonal: Point, slack: float) -> Flag:
+        assert isinstance(P, Dense)
+        more = slack * abs(diagonal) + float(jnp.finfo(diagonal.dtype).tiny) ** 0.5
+        root = jax.lax.linalg.cholesky(P.lines + jnp.diag(more), symmetrize_input=False)
+        return ~jnp.isnan(root[-1, -1])
+
+    def deficit(self, P: Stored) -> Point:
+        assert isinstance(P, Dense)
+        sizes = abs(P.lines).max(1)
+        scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
+        values = jnp.linalg.eigvalsh(finite(scale[:, None] * P.lines * scale[None]))
+        return sizes * abs(values[0])
+
 
 class ByRows(_Factoring):
     """Woodbury's identity: solves for `v`, in n dimensions."""
 
-    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+    def factor(self, M: Operator, W: Weights, D: Weights, P: Square | None = None) -> Factored:
+        assert P is None
         if isinstance(M, Dense):
             products = gram(*_absorbed(M.columns.T, D.inverse()))
         elif _has_sparse_gram(M, D):
@@ -75,19 +93,19 @@ class ByRows(_Factoring):
 
 
 def _has_sparse_gram(M: Operator, W: Weights) -> TypeGuard[Sparse]:
-    return isinstance(M, Sparse) and not W.eases and is_available()
+    return isinstance(M, Sparse) and not W.rank_ones and is_available()
 
 
 def _absorbed(vectors: Array, W: Weights) -> tuple[Array, Array]:
     """Vectors with diagonal weights, whose inner products are those of `vectors` under `W`."""
-    if not W.eases:
+    if not W.rank_ones:
         return vectors, W.diagonal
     return jax.vmap(W.root)(vectors), jnp.ones_like(W.diagonal)
 
 
 def _with(matrix: Array, D: Weights) -> tuple[Array, Array]:
     """`matrix + D`, as a matrix and a positive diagonal."""
-    if not D.eases:
+    if not D.rank_ones:
         return matrix, D.diagonal
     units = jnp.eye(len(matrix), dtype=matrix.dtype)
     return matrix + jax.vmap(D.times)(units), 4 * jnp.finfo(matrix.dtype).eps * D.diagonal
@@ -133,18 +151,16 @@ def factor(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     scale = jax.lax.rsqrt(jnp.diag(matrix) + diagonal)
     on_diagonal = jnp.eye(diagonal.size, dtype=bool)
 
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = last[0] * _MORE_SHIFT
+    def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift = last[0]
         scaled = jnp.where(on_diagonal, 1 + shift, scale[:, None] * matrix * scale[None])
         root = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
-        return jnp.where(jnp.isnan(root[-1, -1]), shift, last[0]), root
-
-    def failed(last: tuple[Array, Array]) -> Array:
-        return any_in_batch(jnp.isnan(last[1][-1, -1]) & (last[0] < _MOST_SHIFT))
+        again = jnp.isnan(root[-1, -1]) & (shift < _MOST_SHIFT)
+        return jnp.where(again, _MORE_SHIFT * shift, shift), root, any_in_batch(again)
 
     least = _FIRST_SHIFT * diagonal.size**0.5 * jnp.finfo(matrix.dtype).eps
-    start = jnp.asarray(least / _MORE_SHIFT, matrix.dtype), jnp.full_like(matrix, jnp.nan)
-    return scale, jax.lax.while_loop(failed, attempt, start)[1]
+    start = jnp.asarray(least, matrix.dtype), jnp.zeros_like(matrix), jnp.array(True)
+    return scale, jax.lax.while_loop(lambda last: last[2], attempt, start)[1]
 
 
 def cholesky(matrix: Array, diagonal: Array) -> Solve:

@@ -34,14 +34,20 @@ class Elimination(NamedTuple):
     bare: bool
 
 
-def eliminate(A: sp.csr_array, unheld: int, most_work: float) -> Elimination | None:
-    """The cheaper way, if one takes at most `most_work`.
+def eliminate(
+    A: sp.csr_array, P: sp.coo_array, unheld: int, most_work: float, has_constraints: bool = False
+) -> Elimination | None:
+    """The cheapest way, if one takes at most `most_work`. `P` is the part of D above its diagonal.
 
-    A's values number its entries, from after the diagonal and plus one. Its last `unheld` columns
-    may have nothing on the diagonal; if there are any, the rows go first.
+    The values of both number their entries, from after the diagonal and plus one. The last `unheld`
+    columns may have nothing on the diagonal; if there are any, the rows go first.
     """
     (n, d), pattern = A.shape, A.astype(bool)
-    early, late = _split(pattern, most_work, most_work)
+    coupled = (P + P.T).astype(bool)
+    if has_constraints and not unheld:
+        graph = sp.block_array([[coupled, pattern.T], [pattern, None]], format="csr", dtype=bool)
+        return _with_cost(A, P, _minimum_degree(graph), n, most_work)
+    early, late = _split(pattern, coupled, most_work, most_work)
     found = None
     if late is not None:
         is_late = ~early
@@ -49,16 +55,21 @@ def eliminate(A: sp.csr_array, unheld: int, most_work: float) -> Elimination | N
         last[d - unheld : d] = (is_late @ pattern)[d - unheld :]
         lines = np.concatenate([np.arange(d), d + np.flatnonzero(is_late)])[late]
         order = [d + np.flatnonzero(early), lines[~last[lines]], np.flatnonzero(last)]
-        found = _priced(A, np.concatenate(order), int(is_late.sum()), most_work)
+        found = _with_cost(A, P, np.concatenate(order), int(is_late.sum()), most_work)
     most_work = found.work / _SAVING if found else most_work
-    if unheld or most_work < _PER_ENTRY * (A.nnz + n + d):
+    if unheld or P.nnz or most_work < _PER_ENTRY * (A.nnz + n + d):
         return found
     # Columns that begin by joining far more pairs than the rows do are not worth ordering.
-    early, late = _split(pattern.T.tocsr(), most_work, _SAVING * _pairs(np.diff(pattern.indptr)))
+    most_pairs = _SAVING * _pairs(np.diff(pattern.indptr))
+    early, late = _split(pattern.T.tocsr(), sp.csr_array((n, n), dtype=bool), most_work, most_pairs)
     if late is None:
         return found
     lines = np.concatenate([d + np.arange(n), np.flatnonzero(~early)])[late]
-    return _priced(A, np.concatenate([np.flatnonzero(early), lines]), n, most_work) or found
+    return _with_cost(A, P, np.concatenate([np.flatnonzero(early), lines]), n, most_work) or found
+
+
+def _minimum_degree(graph: sp.csr_array) -> np.ndarray:
+    return ldl.minimum_degree(graph + sp.eye_array(graph.shape[0], dtype=bool, format="csr"))
 
 
 def _pairs(lengths: np.ndarray) -> float:
@@ -66,7 +77,7 @@ def _pairs(lengths: np.ndarray) -> float:
 
 
 def _split(
-    A: sp.csr_array, most_work: float, most_pairs: float
+    A: sp.csr_array, coupled: sp.csr_array, most_work: float, most_pairs: float
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Which rows go first, and the order of the columns and the other rows, if it might pay."""
     lengths = np.diff(A.indptr)
@@ -80,19 +91,21 @@ def _split(
     below = (columns[sample] @ short).nnz / sample.size / 2  # entries under a diagonal one
     if below * d > _MOST_FILL / 2 or d * below * (below / 2 + _PER_ENTRY) > most_work:
         return early, None
-    graph = sp.block_array([[columns @ short, long.T], [long, None]], format="csr", dtype=bool)
-    return early, ldl.minimum_degree(graph + sp.eye_array(graph.shape[0], dtype=bool, format="csr"))
+    graph = sp.block_array(
+        [[columns @ short + coupled, long.T], [long, None]], format="csr", dtype=bool
+    )
+    return early, _minimum_degree(graph)
 
 
-def _priced(
-    A: sp.csr_array, order: np.ndarray, late_rows: int, most_work: float
+def _with_cost(
+    A: sp.csr_array, P: sp.coo_array, order: np.ndarray, late_rows: int, most_work: float
 ) -> Elimination | None:
     entries, size = A.tocoo(), order.size
     place = np.empty(size, np.int32)
     place[order] = np.arange(size)
-    ends = place[entries.row + A.shape[1]], place[entries.col]
+    ends = place[np.append(entries.row + A.shape[1], P.row)], place[np.append(entries.col, P.col)]
     rows, columns = (np.concatenate([pick(*ends), place]) for pick in (np.minimum, np.maximum))
-    sources = np.concatenate([entries.data, np.arange(1, size + 1)])
+    sources = np.concatenate([entries.data, P.data, np.arange(1, size + 1)])
     upper = sp.csc_array((sources, (rows, columns)), (size, size))
     counts = ldl.count_fill(upper, int(min(_MOST_FILL, most_work / _PER_ENTRY)))
     if counts is None:

@@ -1,7 +1,7 @@
 """A sparse factorisation, of a system that holds no product of M with itself.
 
 It is `[[D, Aᵀ], [A, −I]]` with `A = √W M`, so a long row of M fills nothing. A group whose
-stiffness is eased along one direction gets a further unknown, which moves along that direction.
+scaling is grouped along one direction gets a further unknown, which moves along that direction.
 """
 
 import dataclasses
@@ -13,18 +13,21 @@ from jax import Array, lax
 
 from .._base.control import ratio
 from .._base.node import static
-from .._base.types import Point, Rows
+from .._base.types import Flag, Point, Rows
 from .._base.weights import Weights
 from .._kernels import ldl
 from .._kernels.lines import Lines, add, scaled, take
 from .._kernels.primitive import Shapes
 from ..operators import Operator
+from ..operators._dense import Dense
 from ..operators._sparse import Sparse
+from ..operators._stored import Stored
 from . import choose_solver
-from .base import Factored, LinearSolver
+from .base import Factored, LinearSolver, Square
 from .colouring import Colouring
+from .dense import ByColumns
 
-_DOMINANT = 1e8  # times the rest of its group, a row's stiffness acts as if it were infinite
+_DOMINANT = 1e8  # times the rest of its group, a row's scaling acts as if it were infinite
 
 
 class SparseFactor(LinearSolver):
@@ -33,7 +36,7 @@ class SparseFactor(LinearSolver):
     Attributes:
         fill: room for the entries of the factor.
         leaders: an entry of each group, among the rows and then x.
-        eased: the entries of x that are in groups. Each gets a row of its own.
+        grouped: the entries of x that are in groups. Each gets a row of its own.
     """
 
     needs_diagonal: ClassVar[bool] = False
@@ -42,35 +45,41 @@ class SparseFactor(LinearSolver):
     colouring: Colouring
     triangle: ldl.Triangle
     leaders: Array
-    eased: Array
+    grouped: Array
+    of_square: Colouring | None  # reads P
 
     def describe(self) -> str:
         return f"a sparse factorisation with about {self.fill:,} entries"
 
-    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
+    def factor(self, M: Operator, W: Weights, D: Weights, P: Square | None = None) -> Factored:
         assert isinstance(M, Sparse)
-        (n, d), extra = M.shape, self.eased.size
-        triangle, leaders, eased = lax.optimization_barrier(
-            (self.triangle, self.leaders, self.eased)
+        (n, d), extra = M.shape, self.grouped.size
+        triangle, leaders, grouped = lax.optimization_barrier(
+            (self.triangle, self.leaders, self.grouped)
         )
         rows, entries = _untied(W), _untied(D)
+        own = D.diagonal.at[grouped].set(0) if extra else D.diagonal
         diagonal = [
-            D.diagonal.at[eased].set(0) if extra else D.diagonal,
+            own if P is None else own + P[1],
             jnp.concatenate([rows.share, entries.share])[leaders],
             jnp.where(W.diagonal < 0, 1, -1).astype(W.diagonal.dtype),
             -jnp.ones(extra, W.diagonal.dtype),
         ]
         parts = [
             scaled(M._lines(by_rows=True), rows.root),
-            entries.root[eased],
-            entries.link[eased],
+            entries.root[grouped],
+            entries.link[grouped],
         ]
-        values = jnp.concatenate([*diagonal, *parts, *([rows.link] if leaders.size else [])])
+        parts += [rows.link] if leaders.size else []
+        if self.of_square is not None:
+            unused = jnp.zeros(self.of_square.places.size, W.diagonal.dtype)
+            parts.append(unused if P is None else _values(P[0]))
+        values = jnp.concatenate([*diagonal, *parts])
         columns = d + leaders.size
         factored = ldl.factor(values, triangle, columns, self.fill)
 
         def solve(_: object, b: Array) -> Array:
-            twin = _Twin(columns)
+            twin = _Twin(columns, P is not None)
             return ldl.solve(twin, b, values, triangle, factored, self.refinements)
 
         def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
@@ -82,6 +91,24 @@ class SparseFactor(LinearSolver):
 
         return both
 
+    def is_semidefinite(self, P: Stored, diagonal: Point, slack: float) -> Flag:
+        """The factorisation has only that many positive pivots, with no rows beside P."""
+        n, d = self.colouring.shape
+        more = slack * abs(diagonal) + float(jnp.finfo(diagonal.dtype).tiny) ** 0.5
+        groups, extra = self.leaders.size, self.grouped.size
+        unused = self.colouring.places.size + 2 * extra + (n if groups else 0)
+        others = (
+            jnp.full(*each, diagonal.dtype) for each in ((groups, 1), (n + extra, -1), (unused, 0))
+        )
+        values = jnp.concatenate([diagonal + more, *others, _values(P)])
+        return ldl.is_definite(ldl.factor(values, self.triangle, d + groups, self.fill))
+
+    def deficit(self, P: Stored) -> Point:
+        """By Gershgorin's circles."""
+        assert isinstance(P, Sparse)
+        sizes = dataclasses.replace(P, values=abs(P.values))
+        return sizes._mv(jnp.ones(P.shape[0], P.values.dtype))
+
 
 class SparseByRows(SparseFactor):
     """Some or all columns go before their rows, as in Woodbury's identity."""
@@ -89,21 +116,32 @@ class SparseByRows(SparseFactor):
     needs_diagonal: ClassVar[bool] = True
 
 
+def _values(P: Stored) -> Array:
+    assert isinstance(P, Sparse)
+    return P.values
+
+
 @dataclasses.dataclass(frozen=True)
 class _Twin:
     """Where the factorisation cannot run, the system is solved as if its pattern were unknown."""
 
     columns: int
+    has_square: bool
 
     def __call__(self, shapes: Shapes, _: int, b: Array, __: Array, *K: Array) -> list[Array]:
         d, shape = self.columns, (b.size - self.columns, self.columns)
         values, (entries, first, second) = K[0], _entries(K[0], ldl.Triangle(*K[1:]))
         places = jnp.stack([jnp.maximum(first, second) - d, jnp.minimum(first, second)], 1)
-        A = Sparse.from_entries(jnp.where(first == second, 0, entries), places.clip(0), shape)
+        below = (first != second) & (places[:, 0] >= 0)
+        A = Sparse.from_entries(jnp.where(below, entries, 0), places.clip(0), shape)
         W = Weights(-values[d : b.size])
         least = jnp.finfo(b.dtype).eps * A._squared_norms(abs(W.diagonal))
-        solver = choose_solver(shape, A._cost, False, b.dtype == jnp.float64)
-        solve = solver.factor(A, W, Weights(values[:d] + least))
+        solver, P = choose_solver(shape, A._cost, False, b.dtype == jnp.float64), None
+        if self.has_square:
+            off_diagonal = jnp.where(first == second, 0, entries)
+            half = jnp.zeros((d, d), b.dtype).at[first, second].add(off_diagonal, mode="drop")
+            solver, P = ByColumns(d, d), (Dense(half + half.T), jnp.zeros(d, b.dtype))
+        solve = solver.factor(A, W, Weights(values[:d] + least), P)
         return [jnp.concatenate(solve(b[:d], -b[d:]))]
 
 
@@ -118,15 +156,15 @@ class _Untied(NamedTuple):
 def _untied(W: Weights) -> _Untied:
     root = jnp.sqrt(abs(W.diagonal))
     link, share = jnp.zeros_like(root), jnp.ones_like(root)
-    for ease in W.eases:
-        (put, gather), total = (ease.placement.put, ease.placement.gather), ease.groups.total
-        squares = ease.direction**2
+    for part in W.rank_ones:
+        (put, gather), total = (part.placement.put, part.placement.gather), part.groups.total
+        squares = part.direction**2
         # Eliminating t would cancel a row that dwarfs its group, and the others' digits with it.
-        rest = ease.share + (1 - ease.share) * total(jnp.where(squares > 0.5, 0, squares))
+        rest = part.share + (1 - part.share) * total(jnp.where(squares > 0.5, 0, squares))
         cap = jnp.where(squares > 0.5, jnp.sqrt(ratio(_DOMINANT * rest, squares).clip(max=1)), 1)
-        own = -cap * ease.direction * jnp.sqrt((1 - ease.share).clip(0))
+        own = -cap * part.direction * jnp.sqrt((1 - part.share).clip(0))
         root, link = put(root, cap * gather(root)), put(link, own)
-        share = put(share, jnp.where(total(own**2) > 0, ease.share, 1))
+        share = put(share, jnp.where(total(own**2) > 0, part.share, 1))
     return _Untied(root, link, share)
 
 

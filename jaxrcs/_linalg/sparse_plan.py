@@ -17,39 +17,57 @@ _REFINEMENTS = 2  # where a column goes before its rows, large terms cancel in t
 
 
 class Pattern(NamedTuple):
-    """`groups` has a label for each row, and for each entry of x: −1 where it is in none."""
+    """Attributes:
+    matrix: that of M.
+    groups: a label for each row, and for each entry of x: −1 where it is in none.
+    square: that of P, if there is one.
+    has_constraints: whether some rows are.
+    """
 
     matrix: sp.csr_array
     groups: tuple[np.ndarray, np.ndarray]
+    square: sp.csr_array | None = None
+    has_constraints: bool = False
 
 
 def plan_factor(pattern: Pattern, most_work: float) -> Elimination | None:
     """The elimination of the system for this pattern, in the layout of `SparseFactor.factor`."""
-    groups = _leaders(pattern).size
-    return eliminate(_numbered(pattern, groups), groups, most_work)
+    groups, (n, d) = _leaders(pattern).size, pattern.matrix.shape
+    A, shape = _numbered(pattern, groups), (d + groups, d + groups)
+    upper = sp.coo_array(shape, dtype=np.int32)
+    if (P := pattern.square) is not None:
+        before = padded_size(pattern.matrix.nnz) + 2 * (A.shape[0] - n) + (n if groups else 0)
+        sources = sum(A.shape) + before + 1 + np.arange(P.nnz, dtype=np.int32)
+        upper = sp.triu(sp.csr_array((sources, P.indices, P.indptr), P.shape), 1, "coo")
+        upper.resize(shape)
+    return eliminate(A, upper, groups, most_work, pattern.has_constraints)
 
 
 def _numbered(pattern: Pattern, groups: int) -> sp.csr_array:
     """The system's matrix. It has 32 bits, since a large run's memory peaks while it is planned."""
     M, (of_rows, of_entries) = pattern.matrix, pattern.groups
-    (n, d), eased, tied = M.shape, np.flatnonzero(of_entries >= 0), np.flatnonzero(of_rows >= 0)
-    own, first = n + np.arange(eased.size), d + groups + n + eased.size + 1
+    (n, d), grouped, tied = M.shape, np.flatnonzero(of_entries >= 0), np.flatnonzero(of_rows >= 0)
+    own, first = n + np.arange(grouped.size), d + groups + n + grouped.size + 1
     after, count = first + padded_size(M.nnz), functools.partial(np.arange, dtype=np.int32)
     blocks = [
         (first + count(M.nnz), np.repeat(count(n), np.diff(M.indptr)), M.indices),
-        (after + own - n, own, eased),
-        (after + own - n + eased.size, own, d + of_entries[eased]),
-        (after + 2 * eased.size + tied, tied, d + of_rows[tied]),
+        (after + own - n, own, grouped),
+        (after + own - n + grouped.size, own, d + of_entries[grouped]),
+        (after + 2 * grouped.size + tied, tied, d + of_rows[tied]),
     ]
     sources, rows, columns = (np.concatenate(a, dtype=np.int32) for a in zip(*blocks, strict=True))
-    return sp.csr_array((sources, (rows, columns)), (n + eased.size, d + groups))
+    return sp.csr_array((sources, (rows, columns)), (n + grouped.size, d + groups))
 
 
 def sparse_factor(
-    pattern: Pattern, plan: Elimination, colouring: Colouring, cost: int
+    pattern: Pattern,
+    plan: Elimination,
+    colouring: Colouring,
+    cost: int,
+    of_square: Colouring | None = None,
 ) -> SparseFactor:
     upper, size = plan.upper, padded_size(plan.upper.nnz)
-    *triangle, leaders, eased = upload(
+    *triangle, leaders, grouped = upload(
         staged(upper.data - 1, np.int32, size),
         staged(upper.indices, np.int32, size),
         staged(upper.indptr, np.int32),
@@ -57,8 +75,12 @@ def sparse_factor(
         staged(np.flatnonzero(pattern.groups[1] >= 0), np.int32),
     )
     kind = SparseByRows if plan.bare else SparseFactor
-    sizes = cost, padded_size(plan.fill), _REFINEMENTS if plan.late_rows else 0
-    return kind(*sizes, colouring, ldl.Triangle(*triangle), leaders, eased)
+    sizes = (
+        cost,
+        padded_size(plan.fill),
+        _REFINEMENTS if plan.late_rows else 0,
+    )
+    return kind(*sizes, colouring, ldl.Triangle(*triangle), leaders, grouped, of_square)
 
 
 def _leaders(pattern: Pattern) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base.node import Node, static
@@ -39,15 +40,20 @@ class Finding(NamedTuple):
         evidence: a point, and what is known about it.
         halt: the status, if the method cannot go on.
         busy: whether the method is getting on in a way that the evidence does not show.
+        is_checked: false if the evidence is a bare value, which cannot change the status.
     """
 
     evidence: Evidence
     halt: Array
     busy: Flag
+    is_checked: Flag | None = None
 
     @classmethod
-    def of(cls, evidence: Evidence, halt: Any = RUNNING, busy: Any = False) -> "Finding":
-        return cls(evidence, jnp.asarray(halt, jnp.int32), jnp.asarray(busy))
+    def of(
+        cls, evidence: Evidence, halt: Any = RUNNING, busy: Any = False, is_checked: Any = None
+    ) -> "Finding":
+        is_checked = None if is_checked is None else jnp.asarray(is_checked)
+        return cls(evidence, jnp.asarray(halt, jnp.int32), jnp.asarray(busy), is_checked)
 
 
 class Engine(Node):
@@ -82,6 +88,22 @@ class Engine(Node):
         `anew` starts at the run's point. A run that is `stuck` had halted, or is out of bounds.
         """
         return anew
+
+    def loaded(self, stored: Any) -> Any:
+        """The state as `epoch` takes it. All else has it as it is `stored`."""
+        return stored
+
+    def stored(self, state: Any) -> Any:
+        """In shapes that follow from those of the problem alone, so that `scan` can carry it."""
+        return state
+
+    def unchecked_multipliers(self, state: Any) -> Rows | None:
+        """Those of the last epoch, if epochs may end without a certificate."""
+        return None
+
+    def rows_behind(self, name: str) -> np.ndarray | slice:
+        """The rows that the array of this name, in a checkpoint, has an entry for."""
+        return slice(None)
 
     def project(self, x: Point) -> Point:
         """The nearest point within the bounds."""

@@ -14,6 +14,7 @@ from .terms.elastic import is_constraint
 # Of `tol`: the violation that is allowed a row, and the fall in f that violations may buy.
 _OF_ROW, _OF_VALUE = 0.01, 0.1
 _LEAST_SCALE = 1e-3  # of the usual distance, for a row with no offset: all its terms may vanish
+_FINEST = 1e-4  # of the terms of a row, or of the largest row with no offset: the least scale
 _APPROACHES = 3  # steps towards the constraints, which only have to find the scale of x
 
 
@@ -27,14 +28,16 @@ def shortfall(model: Model, point: PrimalDual, error: Rows, reaches: Array, size
     excess = jnp.maximum(model.H.violation(point.s) - excused * own, 0)
     # Where most rows are constraints, as in dynamics, their distance is their miss.
     constraints = is_constraint(model.H, own)
-    plain = constraints & (model.c == 0)
+    plain = constraints & (abs(model.c) <= ZERO * model.eps * own.max())
     varying = usual(own) * ratio(of_x, usual(abs(point.x))).clip(max=1)
     reach = jnp.where(2 * constraints.sum() >= own.size, jnp.maximum(reach, varying), reach)
-    least = jnp.where(model.c != 0, 0, _LEAST_SCALE * reach)
-    most = reach if model.blur is None else jnp.inf  # a linearisation's offset is not the user's
+    least = jnp.where(plain, _LEAST_SCALE * reach, 0)
+    most: Array | float = jnp.maximum(reach, _FINEST * own)
+    if model.row_error is not None:  # a linearisation's offset is not the user's
+        most = jnp.inf
     scale = jnp.where(reach > 0, own.clip(least, most), own)
     # At a sparse solution most rows vanish, and the usual distance with them.
-    scale = jnp.maximum(scale, plain * model.eps**0.5 * (plain * own).max())
+    scale = jnp.maximum(scale, plain * _FINEST * (plain * own).max())
     bought = ratio(abs(point.y) @ excess, size)
     return jnp.maximum(ratio(excess, scale).max() / _OF_ROW, bought / _OF_VALUE)
 

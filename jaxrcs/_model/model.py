@@ -1,4 +1,4 @@
-"""The model problem `Σⱼ Hⱼ(sⱼ) + Σᵢ gᵢ(xᵢ)`, `s = M x + c`, and a primal-dual point of it."""
+"""The model problem `Σⱼ Hⱼ(sⱼ) + Σᵢ gᵢ(xᵢ) + xᵀP x / 2`, with `s = M x + c`, and a point of it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,10 +14,10 @@ from .._base.placement import Placement
 from .._base.types import Flag, Point, Rows, Scalar
 from .._base.weights import Weights
 from .._linalg import LinearSolver
-from .._linalg.base import Factored
-from .._linalg.bent import Bend
+from .._linalg.kkt import KKT, Quadratic
 from ..operators import Operator
 from ..operators._stored import Stored
+from .quadratic import QuadraticForm
 from .terms import Constraints, Joint, Piecewise, Terms
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ _WORTH_SKIPPING = 1 << 14  # numbers that a product reads: a smaller one is quic
 
 
 class PrimalDual(NamedTuple):
-    """What steps hand each other. At a solution `y ∈ ∂H(s)`, `z ∈ ∂g(x)` and `Mᵀy + z = 0`."""
+    """At a solution `y ∈ ∂H(s)`, `z ∈ ∂g(x)` and `Mᵀy + P x + z = 0`."""
 
     x: Point
     s: Rows
@@ -44,6 +44,7 @@ class Split(NamedTuple):
     H: Terms
     g: Terms
     constant: Scalar
+    P: Any = None  # the quadratic term, if there is one
 
 
 class Model(Node):
@@ -62,9 +63,8 @@ class Model(Node):
     solver: LinearSolver
     eps: float = static()  # the rounding of the arithmetic
     data_eps: float = static()  # and of the user's numbers, which may be coarser
-    # Where the rows are a linearisation: the curvature that it leaves out, and their rounding.
-    bend: Bend | None = None
-    blur: Rows | None = None
+    P: Quadratic | None = None  # the user's, or the curvature that a linearisation leaves out
+    row_error: Rows | None = None  # the rounding of the rows, where they are a linearisation
     collinearity: Scalar | None = None  # where the data are coarser than the arithmetic
 
     @classmethod
@@ -76,17 +76,26 @@ class Model(Node):
         solver: LinearSolver,
         eps: float,
         data_eps: float,
+        known_convex: bool | None = None,
     ) -> "Model":
-        M, c, H, g, constant = split
+        M, c, H, g, constant, P = split
         norms = M._squared_norms(jnp.ones_like(c))
+        if P is not None:  # a column that no row reads gets its size from there
+            curvatures = abs(P.diagonal)
+            share = ratio(norms.sum(), jnp.where(norms > 0, curvatures, 0).sum(), 1.0)
+            norms = jnp.where(norms > 0, norms, share * curvatures)
         empty = ~(norms > 0)
         least = jnp.where(empty, jnp.inf, norms).min()
         norms = g.pooled(jnp.where(empty, jnp.where(least < jnp.inf, least, 1), norms))
         of_constraints = None
         for _, rows in H.find(Constraints):
             of_constraints = M._squared_norms(rows.scatter(jnp.ones(rows.size, c.dtype)))
-        convex = H.is_convex(declared) & g.is_convex(declared)
-        statics = None, picked_rows, solver, eps, data_eps
+        if known_convex is None:
+            convex = H.is_convex(declared) & g.is_convex(declared)
+            convex = convex if P is None else convex & P.is_convex()
+        else:
+            convex = jnp.array(known_convex)
+        statics = known_convex, picked_rows, solver, eps, data_eps, P
         return cls(
             M, c, H, g, constant, norms, empty, of_constraints, convex, jnp.array(False), *statics
         )
@@ -133,6 +142,11 @@ class Model(Node):
         return self.H.has(Constraints)
 
     @property
+    def form(self) -> QuadraticForm | None:
+        """The quadratic term, if it is part of f."""
+        return self.P if isinstance(self.P, QuadraticForm) else None
+
+    @property
     def joints(self) -> list[Joint]:
         return [joint for terms in (self.H, self.g) for joint, _ in terms.find(Joint)]
 
@@ -147,16 +161,21 @@ class Model(Node):
             return terms.with_elementwise(terms.elementwise.majorant(t, relaxed))
 
         H, g = above(self.H, s), above(self.g, x)
-        return dataclasses.replace(self, H=H, g=g, convex=jnp.array(True), known_convex=True)
+        convex: dict[str, Any] = {"convex": jnp.array(True), "known_convex": True}
+        return dataclasses.replace(self, H=H, g=g, P=self.form and self.form.majorant(x), **convex)
 
-    def bent(self, dx: Point) -> Point | float:
-        """What a move does to `Mᵀy`."""
-        return 0.0 if self.bend is None else self.bend.linear(dx)
+    def gradient(self, x: Point, y: Rows) -> Point:
+        """Of the Lagrangian, without g."""
+        return self.M._rmv(y) if self.P is None else self.M._rmv(y) + self.P.slope(x)
 
-    def factor(self, W: Weights, D: Weights) -> Factored:
-        if self.bend is None:
-            return self.solver.factor(self.M, W, D)
-        return self.bend.fitted(self.M, W.diagonal, D.diagonal).factor(self.M, W, D)
+    def curvature(self, dx: Point) -> Point | float:
+        """What a move does to the gradient."""
+        return 0.0 if self.P is None else self.P.linear(dx)
+
+    def kkt(self, W: Weights, D: Weights) -> KKT:
+        M, P = self.M, self.P
+        solver = self.solver if P is None else P.fitted(M, W.diagonal, D.diagonal)
+        return KKT(M, P, D, solver.factor(M, W, D))
 
     def rows(self, x: Point) -> Rows:
         return self.M._mv(x) + self.c
@@ -171,7 +190,7 @@ class Model(Node):
         """`x` with the multipliers `y`, or with none."""
         if y is None:
             return PrimalDual(x, self.moves(x) + self.c, jnp.zeros_like(self.c), jnp.zeros_like(x))
-        return PrimalDual(x, self.rows(x), y, -self.M._rmv(y))
+        return PrimalDual(x, self.rows(x), y, -self.gradient(x, y))
 
     def of_constraints(self, vector: Rows) -> Rows:
         """Zero but on the rows of constraints, and there no less than zero but for equalities."""
@@ -191,7 +210,8 @@ class Model(Node):
         return point._replace(x=x, s=self.rows(x))
 
     def value(self, x: Point, s: Rows) -> Scalar:
-        return self.H.value(s).sum() + self.g.value(x).sum() + self.constant
+        value = self.H.value(s).sum() + self.g.value(x).sum() + self.constant
+        return value if self.form is None else value + self.form.value(x)
 
     def norm(self, y: Rows | float, z: Point) -> Scalar:
         """The size of a pair of multipliers, whatever the scale of each column."""
@@ -212,4 +232,5 @@ class Model(Node):
     def tau(self, x: Point, sigma: Scalar, bent_up: float = _BENT_UP) -> Point:
         """σ's counterpart for `g`: as stiff as the column, and stiffer than `g` itself."""
         down, up = self.g.curvatures(x)
+        down = down if self.form is None else down + abs(self.form.diagonal)
         return sigma * self.norms + _BENT_DOWN * down + bent_up * up

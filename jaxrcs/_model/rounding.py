@@ -13,6 +13,7 @@ from .terms import Terms
 _DEVIATIONS = 4  # how many times their root sum of squares independent errors may add up to
 _USUAL, _UNLUCKY = 2, 30  # times smaller than its terms: a sum with random signs often is; seldom
 SUM_ERROR = 4  # of a sum, in roundings of its terms
+EXACT = 0.75  # as a power of eps: proofs under constraints hold for a matrix so near to M
 DATA_ERROR = 2  # of a number that the user made from others, in roundings
 ZERO = 12  # a value within so many roundings is zero: a row adds up those of several operations
 
@@ -34,8 +35,8 @@ def of_rows(model: Model, x: Point, s: Rows, thorough: bool = True) -> RowErrors
         most, likely = (most.clip(sample, times * sample) for times in (_UNLUCKY, _USUAL))
     most, likely = (model.eps * jnp.maximum(abs(s - model.c), terms) for terms in (most, likely))
     offset = model.eps * abs(model.c)
-    if model.blur is not None:
-        offset = jnp.maximum(offset, model.blur)
+    if model.row_error is not None:
+        offset = jnp.maximum(offset, model.row_error)
     return RowErrors(jnp.maximum(most, offset), jnp.maximum(likely, offset), most)
 
 
@@ -55,8 +56,8 @@ def confirmed_rows(model: Model, point: PrimalDual) -> Rows:
     return jnp.where(abs(point.s - s) <= SUM_ERROR * of_rows(model, point.x, s).most, point.s, s)
 
 
-def of_pull(model: Model, y: Rows) -> Point:
-    """The error of each entry of `Mᵀy`.
+def of_gradient(model: Model, x: Point, y: Rows) -> Point:
+    """The error of each entry of `Mᵀy + P x`.
 
     The rounding of collinear columns counts as far as it meets `y` by chance. Last bits that do
     explain the targets, as those of dates may, show above that.
@@ -64,7 +65,8 @@ def of_pull(model: Model, y: Rows) -> Point:
     share: Scalar | float = SUM_ERROR * model.eps
     if model.collinearity is not None:
         share += _DEVIATIONS * model.collinearity / y.size**0.5
-    return share * jnp.sqrt(model.norms * (y**2).sum())
+    sizes = jnp.sqrt(model.norms * (y**2).sum())
+    return share * (sizes + model.form.magnitude(x) if model.form else sizes)
 
 
 class Effects(NamedTuple):
@@ -94,5 +96,7 @@ def of_value(model: Model, point: PrimalDual, effects: Effects) -> Scalar:
 
 def _effect(terms: Terms, t: Array, error: Array, y: Array | float) -> Array:
     """The most that an `error` in `t` changes `H(t) − y t`."""
+    if terms.is_absent:  # its multiplier is zero too, but for an imbalance that the gap has
+        return jnp.zeros_like(t)
     left, right = (abs(finite(slope - y)) for slope in terms.slopes_around(t, error))
     return jnp.maximum(left, right) * abs(error)

@@ -24,37 +24,40 @@ _HEAVY = 100  # times the usual slope: such a term is a constraint in all but na
 
 class Scales(NamedTuple):
     size: Scalar  # the part of f that is not constant, wild or the effect of rounding
-    reach: Array  # the usual distance between values of `s`, and between entries of `x`
+    reach: (
+        Array  # the usual distance between values of `s`, and between entries of `x` if it matters
+    )
 
 
 def measure(model: Model, x: Point, s: Rows, effects: Effects) -> Scales:
-    moves, sides = (s - model.c, x), ((model.H, s), (model.g, x))
+    count = 1 if model.g.is_absent and not model.is_constrained else 2
+    moves, sides = (s - model.c, x)[:count], ((model.H, s), (model.g, x))[:count]
     heights = [terms.height(t) for terms, t in sides]
     slopes = [abs(terms.slope(t)) for terms, t in sides]
     distances = [terms.distance(t) for terms, t in sides]
-    move, distance, blur = (
-        jnp.stack(list(map(sample, both))) for both in (moves, distances, effects)
+    move, distance, roundoff = (
+        jnp.stack(list(map(sample, both))) for both in (moves, distances, effects[:count])
     )
     idle = (move == 0) & (distance == 0)  # padding, masked rows and zeros of x
-    centre, blur = median(jnp.stack([move, blur]), jnp.stack([idle, idle]))
+    centre, roundoff = median(jnp.stack([move, roundoff]), jnp.stack([idle, idle]))
     reach = median(_spread(move, centre[:, None]) + distance, idle)
-    size, tame = jnp.zeros((), x.dtype), []
+    size, trimmed = jnp.zeros((), x.dtype), []
     for i, (terms, _) in enumerate(sides):
         far = reach[i]
         for _, placement in terms.find(Joint):  # the many rows of a penalty must not outvote them
             far = placement.put(far, jnp.maximum(reach[i], usual(placement.gather(distances[i]))))
         wild = heights[i] > _WILD * slopes[i] * (_spread(moves[i], centre[i]) + far)
-        tame.append(jnp.where(wild, 0, heights[i]))
+        trimmed.append(jnp.where(wild, 0, heights[i]))
         size += jnp.where(wild, 0, jnp.maximum(heights[i] - ZERO * effects[i], 0)).sum()
-    size = jnp.where(size > ZERO * s.size * blur[0], size, 0)  # some rows err more than others
+    size = jnp.where(size > ZERO * s.size * roundoff[0], size, 0)  # some rows err more than others
     # If most rows pass through zero, so may the solution. Then only the wild terms have a scale.
     through_zero = 2 * ((sample(model.c) == 0) & ~idle[0]).sum() >= (~idle[0]).sum()
     least = jnp.where(
         through_zero, model.eps**_FINEST * (heights[0].sum() - ZERO * effects.rows.sum()), 0
     )
     size = jnp.maximum(size, least)
-    if model.blur is None:  # a linearisation says nothing about the origin
-        size = when(size == 0, lambda: _unfitted(model, tame[0].sum()), size)
+    if model.row_error is None:  # a linearisation says nothing about the origin
+        size = when(size == 0, lambda: _unfitted(model, trimmed[0].sum()), size)
     return Scales(size, reach)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._base.types import Flag, Point, Rows, Scalar
-from .._linalg.bent import Bend
+from .._linalg.hessians import Hessian
 from ..operators import Operator
 from .terms import Terms
 
@@ -18,11 +18,11 @@ class Subproblem(NamedTuple):
         size: the part of f that x decides.
         enough: a fall too small to matter.
         radius: how far each entry of x must be shown to have nothing to gain.
-        blur: the rounding error in each entry of the Lagrangian's gradient.
+        roundoff: the rounding error in each entry of the Lagrangian's gradient.
     """
 
     J: Operator
-    bend: Bend
+    hessian: Hessian
     damping: Point
     H: Terms
     g: Terms
@@ -31,7 +31,7 @@ class Subproblem(NamedTuple):
     size: Scalar
     enough: Scalar
     radius: Point
-    blur: Point
+    roundoff: Point
 
     def fall(self, s: Rows, d: Point, image: Rows) -> Scalar:
         """Of the terms alone. `image` is `J d`. A wild row's values would lose its digits."""
@@ -46,7 +46,7 @@ class Answer(NamedTuple):
     image: Rows  # `J d`
     y: Rows
     z: Point
-    stiffness: tuple[Rows, Point]
+    scaling: tuple[Rows, Point]
     fall: Scalar  # of the terms
     bending: Scalar  # `dᵀB d / 2`
     solved: Flag

@@ -40,7 +40,7 @@ def multipliers(objective: Objective, model: Model, x: Point, y: Rows) -> list[A
         found |= {each: own[span] for each, span in splitting.spans.items()}
     if splitting.bounds:
         # The bounds bear what the other terms in x cannot, and those that are equally tight share.
-        z = -model.M._rmv(y)
+        z = -model.gradient(x, y)
         force = z - splitting.terms(data, splitting.separable).least_slope(x, z)
         limits = [each.limits(data) for each in splitting.bounds]
         low, high = (model.g.project(jnp.full_like(x, sign * jnp.inf)) for sign in (-1, 1))

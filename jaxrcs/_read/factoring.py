@@ -34,14 +34,15 @@ def choose_sparse(objective: Objective, most_work: float) -> SparseFactor | str:
     if (cause := obstacle()) is not None:
         return f"it needs the compiled kernels, and {cause}"
     sparsity = objective.structure.sparsity
-    indices = [objective.data[i] for i in sparsity.reads]
+    unbounded = sparsity.unbounded_rows(objective.data)
+    indices = [*(objective.data[i] for i in sparsity.reads), unbounded]
     # To mistake a pattern for a refused one costs only speed, so that takes no more than a glimpse.
     glimpse = sparsity, most_work, _digest(indices, _GLIMPSE)
     if (found := _recall(glimpse)) is not None:
         return found
     whole = sparsity, most_work, _digest(indices, None), None
     if (found := _recall(whole)) is None:
-        found = _plan(sparsity, objective.data, most_work)
+        found = _plan(sparsity, objective.data, unbounded, most_work)
         with _lock:
             _found[glimpse if isinstance(found, str) else whole] = found
             if len(_found) > _REMEMBERED:
@@ -54,18 +55,22 @@ def describe(refusal: str) -> dict[str, str]:
     return {"sparsity": f"no sparse factorisation, since {refusal}"} if refusal else {}
 
 
-def _plan(sparsity: Sparsity, data: Sequence[Any], most_work: float) -> SparseFactor | str:
+def _plan(
+    sparsity: Sparsity, data: Sequence[Any], unbounded: np.ndarray, most_work: float
+) -> SparseFactor | str:
     try:
-        pattern = sparsity.find(data)
+        pattern = sparsity.find(data, unbounded)
     except NoPattern as reason:
         return str(reason)
     if (plan := plan_factor(pattern, most_work)) is None:
         return "its factor would fill in; if the run stalls, loosen tol or solve a smaller part"
-    if (colouring := colour(pattern.matrix)) is None:
+    colouring = colour(pattern.matrix)
+    of_square = None if pattern.square is None else colour(pattern.square)
+    if colouring is None or (of_square is None) != (pattern.square is None):
         return "its rows and columns are too long; if the run stalls, loosen tol"
     # A power of two, so that like patterns share a compilation.
     cost = 1 << math.ceil(math.log2(plan.work / (pattern.matrix.nnz + sum(colouring.shape))))
-    return sparse_factor(pattern, plan, colouring, cost)
+    return sparse_factor(pattern, plan, colouring, cost, of_square)
 
 
 def _recall(key: Hashable) -> SparseFactor | str | None:

@@ -17,6 +17,7 @@ from .._base.problem import Composite, require_scalar
 from .._base.types import Flag, Point, PyTree, Scalar
 from .._execute import known_now
 from ..operators._disk import refuse_casts, refuse_loading
+from .foresight import Foresight, stand_in
 from .programs.broadcasts import refuse_slips
 from .programs.flow import Flow, locate
 from .programs.layout import Layout
@@ -127,6 +128,12 @@ class Structure:
         return Sparsity(self.splitting)
 
     @functools.cached_property
+    def foresight(self) -> Foresight:
+        """Of a problem that is known to have a splitting."""
+        assert isinstance(self.splitting, Splitting)
+        return Foresight(self.splitting)
+
+    @functools.cached_property
     def has_smooth_inside(self) -> bool:
         """Whether a term of the rows is a kink or a square around a function that is not piecewise
         quadratic."""
@@ -142,7 +149,9 @@ class Structure:
             splitting = Splitting(self.flow, self.penalty)
         except NoSplit:
             return None
-        elementwise = splitting.separable and not splitting.rows and not splitting.readings
+        elementwise = splitting.separable and not (
+            splitting.rows or splitting.readings or splitting.products
+        )
         return splitting if elementwise else None
 
     @functools.cached_property
@@ -216,7 +225,7 @@ class Objective(Node):
 
     def on_host(self, flags: Callable[[Sequence[Any]], Array]) -> np.ndarray:
         """What a function of the data says now, even under `jit`."""
-        data = [_stand_in(array) if is_traced(array) else array for array in self.data]
+        data = [stand_in(array) if is_traced(array) else array for array in self.data]
         return known_now(flags, data, wide=self.is_wide)
 
     def smoothed(self) -> "Objective":
@@ -246,13 +255,6 @@ class Objective(Node):
 
         flags = [is_valid(value, eqn.op) for value, (_, eqn) in zip(values, inputs, strict=True)]
         return jnp.array(flags, bool)
-
-
-def _stand_in(tracer: Any) -> np.ndarray:
-    """A traced number is presumed to be positive. The solve checks that."""
-    aval = jax.typeof(tracer)
-    dtype = np.uint32 if jnp.issubdtype(aval.dtype, jax.dtypes.extended) else aval.dtype
-    return np.broadcast_to(np.array(0.5).astype(dtype), aval.shape)
 
 
 def _is_finite(array: Array) -> Flag:

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._base.types import Point, Rows, Scalar
-from .._model.terms import Terms, outline
-from .programs.program import needed
+from .._model.terms import Terms
 from .rows.inner import Inner
-from .split import Planned, Splitting
+from .split import Planned, Splitting, Tables
 from .terms.kinks import is_kink
 
 
@@ -27,7 +26,14 @@ class SmoothSplit(NamedTuple):
 
 
 class SmoothSplitting(Splitting):
-    def bind_smooth(self, data: Sequence[Any], of_rows: Sequence[Any] | None = None) -> SmoothSplit:
+    reads_products = False  # they are among its smooth parts
+
+    def bind_smooth(
+        self,
+        data: Sequence[Any],
+        of_rows: Sequence[Any] | None = None,
+        tables: Tables = (None, None),
+    ) -> SmoothSplit:
         """The same terms, on rows that need not be affine."""
         of_rows = data if of_rows is None else of_rows
         constant, pull = self.head.linearise(data)
@@ -36,9 +42,9 @@ class SmoothSplitting(Splitting):
             self.on_rows.bind(data, weights, of_rows),
             jnp.ones(self.shape[0], constant.dtype),
         )
-        H = self.on_rows.beside(self.terms(data, self.rows), found, ones)
+        H = self.on_rows.beside(self.terms(data, self.rows, table=tables[0]), found, ones)
         phi = self.inner.bind(of_rows, [each.arrange for each in found.values()])
-        return SmoothSplit(phi, H, self._on_entries(data, weights, of_rows), constant)
+        return SmoothSplit(phi, H, self._on_entries(data, weights, of_rows, tables[1]), constant)
 
     @functools.cached_property
     def kinked(self) -> tuple[bool, bool]:
@@ -48,23 +54,3 @@ class SmoothSplitting(Splitting):
             return any(is_kink(self.flow, eqn) for formula, _ in planned for eqn in formula.eqns)
 
         return among(self.rows), among(self.separable)
-
-    @functools.cached_property
-    def term_data(self) -> list[int]:
-        """The places in the data on which the elementwise terms and the bounds depend."""
-        flow = self.flow
-        eqns = [
-            eqn
-            for formula, _ in self.rows + self.separable
-            for eqn in flow.between([formula.start], formula.ends)
-        ]
-        eqns += [*self.head.eqns, *flow.between([], [each.leaf for each in self.bounds])]
-        inputs = flow.data_of(eqns)
-        read = {*inputs, *(var for eqn in needed(flow.eqns, inputs) for var in eqn.ins)}
-        return [i for i, var in enumerate(flow.program.consts) if var in read]
-
-    def numbers(self, given: Sequence[Any]) -> Any:
-        """From those data, what `outline` needs: for H and for g."""
-        known, flow = dict(zip(self.term_data, given, strict=True)), self.flow
-        data = [known.get(i, jnp.zeros(*flow.avals[v])) for i, v in enumerate(flow.program.consts)]
-        return tuple(map(outline.numbers, self.bind_smooth(data)[1:3]))

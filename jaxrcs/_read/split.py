@@ -1,8 +1,9 @@
-"""Read `f(x) = Σⱼ Hⱼ((M x + c)ⱼ) + Σᵢ gᵢ(xᵢ) + constant` off a program, where it has that form.
+"""Read `f(x) = Σⱼ Hⱼ((M x + c)ⱼ) + Σᵢ gᵢ(xᵢ) + xᵀP x / 2` off a program that has that form.
 
 A term acts on one entry of its vector, or on a group of them.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from jax import Array
 from .._base.placement import Placement
 from .._base.types import Flag
 from .._model import Split
-from .._model.terms import Numerical, Terms
+from .._model.terms import Numerical, Piecewise, Terms
 from .._reduce.balance import HARMFUL, OVERSIZED, balancing, is_even, levelled
 from ..operators import Operator
 from .programs.flow import Flow, downstream, locate
@@ -30,9 +31,11 @@ from .terms.head import Head, NoSplit
 from .terms.joints import Joints, read_joint
 from .terms.norms import NuclearNorm
 from .terms.parts import Part, combine
+from .terms.products import find_products
 from .terms.reading import Reading
 
 Planned = list[tuple[Formula, Placement]]
+Tables = Sequence[Piecewise | None]
 
 
 class Splitting:
@@ -42,16 +45,21 @@ class Splitting:
     rows of the elementwise ones come first.
     """
 
+    reads_products = True
+
     def __init__(self, flow: Flow, output: Var, comparisons: Sequence[Comparison] = ()) -> None:
         self.flow, self.head = flow, Head(flow, output)
         for each in comparisons:
             if not each.is_linear:
                 raise NoSplit(f"the constraint {each.where} is not linear")
         self.bounds = [each for each in comparisons if each.is_bound]
-        self.readings = [read_joint(self.head, v) for v in self.head.leaves if v not in flow.root]
+        self.products = find_products(self.head) if self.reads_products else None
+        taken = self.products.leaves if self.products else ()
+        leaves = [leaf for leaf in self.head.leaves if leaf not in taken]
+        self.readings = [read_joint(self.head, leaf) for leaf in leaves if leaf not in flow.root]
         # Bounds get a formula of their own, and so keep their closed form beside any other term.
         groups: dict[tuple[Var, bool], list[Var]] = {}
-        for leaf in (leaf for leaf in self.head.leaves if leaf in flow.root):
+        for leaf in (leaf for leaf in leaves if leaf in flow.root):
             root = flow.root[leaf]
             groups.setdefault((root, root in flow.views and self._is_stepwise(leaf)), []).append(
                 leaf
@@ -95,6 +103,8 @@ class Splitting:
     def describe(self, rows: str) -> dict[str, str]:
         """Lines for `explain`, given what to call the `rows`."""
         joints = dict.fromkeys(f"{each.name} ({each.where})" for each in self.readings)
+        if self.products:
+            joints[f"a quadratic form ({self.products.where})"] = None
         rows = rows if self.shape[0] > 1 else rows.replace("rows", "row")
         lines = {"terms": "; ".join([f"{self.shape[0]:,} {rows}", *joints])}
         bounds = sum(each.size for each in self.bounds)
@@ -158,13 +168,13 @@ class Splitting:
         return ~terms.proven if isinstance(terms, Numerical) else jnp.array(False)
 
     @functools.cached_property
-    def _shares_table(self) -> bool:
+    def shares_table(self) -> bool:
         uniform = all(self.head.is_uniform(end) for f, _ in self.rows for end in f.ends)
         return len(self.rows) < 2 and uniform and not self.on_rows.size
 
     def is_even(self, data: Sequence[Any]) -> Flag:
         """Whether `bind` may take it that the rows are `even`."""
-        if not self._shares_table:
+        if not self.shares_table:
             return jnp.array(True)
         M = Stacked(self.cut.bind(data, blocks=False), self.starts, [], self.shape[0])
         return is_even(M, self.flow.dtype)
@@ -175,11 +185,13 @@ class Splitting:
         even: bool = False,
         of_rows: Sequence[Any] | None = None,
         form: Callable[[Stacked], Operator] | None = None,
+        tables: Tables = (None, None),
     ) -> Split:
         """Rows that share a table of knots and slopes keep it if they are known to be `even`.
 
         `of_rows` stands for the data in the affine values, and in the constraints on them. `form`
-        makes a matrix of the rows, in place of the usual way.
+        makes a matrix of the rows, in place of the usual way. `tables` are those of H and g, if
+        they are known.
         """
         flow, of_rows = self.flow, data if of_rows is None else of_rows
         constant, pull = self.head.linearise(data)
@@ -192,23 +204,34 @@ class Splitting:
             M = M.divided(
                 levelled(M, flow.dtype, self.on_rows.beside(combine([], [], flow), found, ones))
             )
-        elif self.rows and not (even and self._shares_table):
-            M = M.divided(balancing(M, flow.dtype, HARMFUL if self._shares_table else OVERSIZED))
+        elif self.rows and not (even and self.shares_table):
+            M = M.divided(balancing(M, flow.dtype, HARMFUL if self.shares_table else OVERSIZED))
         c = M.rows(cached.at_origin())
-        H = self.terms(data, self.rows, M.divisors)
+        H = self.terms(data, self.rows, M.divisors, table=tables[0])
         H = H if M.divisors is None else self.on_rows.beside(H, found, M.divisors)
-        g = self._on_entries(data, weights, of_rows)
+        g = self._on_entries(data, weights, of_rows, tables[1])
         form = form or (forming.formed if self.is_stored else None)
-        return Split(form(M) if form else M, c, H, g, constant)
+        P = self.products and self.products.bind(of_rows, weights)
+        return Split(form(M) if form else M, c, H, g, constant, P)
 
-    def _on_entries(self, data: Sequence[Any], weights: Any, of_rows: Sequence[Any]) -> Terms:
-        size, limits = self.flow.size, [each.limits(data) for each in self.bounds]
-        g = self.terms(data, self.separable, box=Box.of(limits, size) if limits else None)
+    def _on_entries(
+        self, data: Sequence[Any], weights: Any, of_rows: Sequence[Any], table: Piecewise | None
+    ) -> Terms:
+        g = self.terms(data, self.separable, box=self.box(data), table=table)
         found = self.on_entries.bind(data, weights, of_rows)
-        return self.on_entries.beside(g, found, jnp.ones(size, self.flow.dtype))
+        return self.on_entries.beside(g, found, jnp.ones(self.flow.size, self.flow.dtype))
+
+    def box(self, data: Sequence[Any]) -> Box | None:
+        limits = [each.limits(data) for each in self.bounds]
+        return Box.of(limits, self.flow.size) if limits else None
 
     def terms(
-        self, data: Sequence[Any], planned: Planned, unit: Any = None, box: Box | None = None
+        self,
+        data: Sequence[Any],
+        planned: Planned,
+        unit: Any = None,
+        box: Box | None = None,
+        table: Piecewise | None = None,
     ) -> Terms:
         """The elementwise terms on one vector, whose entries have been divided by `unit`."""
         flow, head = self.flow, self.head
@@ -234,7 +257,11 @@ class Splitting:
         placements = [placement for _, placement in planned]
         if box is not None:
             parts, placements = [box, *parts], [Placement.everywhere(flow.size), *placements]
-        return combine(parts, placements, flow)
+        if table is None:
+            return combine(parts, placements, flow)
+        return dataclasses.replace(
+            table if unit is None or not parts else table.scaled(unit), functions=parts
+        )
 
     def _is_stepwise(self, leaf: Var) -> bool:
         """Whether `leaf` depends on `x` only through comparisons."""

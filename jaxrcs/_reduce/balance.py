@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._base.control import finite, irregular, ratio
 from .._base.sampling import usual
@@ -55,4 +56,7 @@ def _sizes(M: Operator, dtype: Any, probes: int) -> Rows:
 
 
 def _power(excess: Rows, scaled: Rows) -> Rows:
-    return jnp.ldexp(jnp.ones_like(excess), jnp.where(scaled, jnp.frexp(excess)[1], 0))
+    """The next power of two, where `scaled`: twice the `excess` without its mantissa."""
+    bits, info = np.dtype(f"i{excess.dtype.itemsize}"), jnp.finfo(excess.dtype)
+    exponent = jax.lax.bitcast_convert_type(excess, bits) & bits.type(-1 << info.nmant)
+    return jnp.where(scaled, 2 * jax.lax.bitcast_convert_type(exponent, excess.dtype), 1)

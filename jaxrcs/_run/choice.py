@@ -26,12 +26,19 @@ def choose(
     picked, reason = _pick(objective)
     if saved == RCS.__name__ and not (isinstance(picked, RCS) or objective.structure.comparisons):
         return RCS(), _SAVED
-    splits = isinstance(picked, ProxLinear) and isinstance(objective.splitting(), Splitting)
-    return (_ADMM, _SAVED) if splits and saved == CoordinateADMM.__name__ else (picked, reason)
+    if saved == CoordinateADMM.__name__ and isinstance(picked, ProxLinear):
+        applies = not isinstance(_ADMM._recipe_or_obstacle(objective), str)
+        return (_ADMM, _SAVED) if applies else (picked, reason)
+    if saved == ProxLinear.__name__ and prox_linear.obstacle(objective) is None:
+        return (picked, reason) if isinstance(picked, ProxLinear) else (ProxLinear(), _SAVED)
+    return picked, reason
 
 
 def _pick(objective: Objective) -> tuple[Method, str]:
     splitting, constrained = objective.splitting(), bool(objective.structure.comparisons)
+    if isinstance(splitting, Splitting) and splitting.products:
+        recipe = _ADMM._recipe_or_obstacle(objective)
+        splitting = recipe if isinstance(recipe, str) else splitting
     if isinstance(splitting, str) or _is_better_linearised(objective, splitting):
         cause = prox_linear.objection(objective)
         if cause is None:
@@ -42,7 +49,7 @@ def _pick(objective: Objective) -> tuple[Method, str]:
         )
     if isinstance(splitting, str):
         return RCS(), f"the accurate methods do not apply, since {cause}"
-    if splitting.readings:
+    if splitting.readings or splitting.products:
         return _ADMM, f"f is {admm.FORM}"
     return _ADMM, "f is a sum of losses of a linear model"
 

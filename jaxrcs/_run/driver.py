@@ -10,7 +10,7 @@ from .._base.control import any_in_batch, finite, keep, select, when
 from .._base.types import Count, Flag, PyTree, Scalar
 from .._certify import narrowing, stopping
 from .._certify.audit import same_value
-from .._certify.evidence import Evidence, absorb
+from .._certify.evidence import Evidence, absorb, giving_way, take_if_lower
 from .._certify.status import RUNNING, Status
 from .._methods.base import Engine, Recipe
 from .._read.fingerprint import checksum
@@ -73,7 +73,7 @@ def begin(
 def _start(
     objective: Objective, engine: Engine, x: Array, key: Array | None, nearby: Named | None
 ) -> tuple[Run, Validity]:
-    inner, (best, halt, _) = engine.start(x, nearby)
+    inner, (best, halt, *_) = engine.start(x, nearby)
     valid = Validity(
         objective.valid_inputs(jnp.isfinite(best.value + best.noise)),
         jnp.isfinite(x).all(),
@@ -127,15 +127,31 @@ def _without_verdicts(engine: Engine, run: Run) -> Run:
     )
 
 
+def checked(engine: Engine, run: Run, tol: Any) -> Run:
+    """For reporting a run that was cut short between two certificates: with one for its last point.
+    The run itself goes on without, so that where it is cut has no effect on it."""
+    tol = jnp.asarray(tol, run.last.dtype)
+    last = run.best._replace(x=run.last, y=engine.unchecked_multipliers(run.method))
+    found = engine.review(run.method, last, tol)
+    return run._replace(best=absorb(run.best, found, tol))
+
+
 def status_of(engine: Engine, run: Run, tol: Scalar) -> Array:
     return stopping.judge(run.best, run.halt, run.idle, tol, engine.eps)
 
 
 def advance(
-    engine: Engine, run: Run, tol: Any, count: Any, facts: Any, length: int, dtype: Any
+    engine: Engine,
+    run: Run,
+    tol: Any,
+    count: Any,
+    facts: Any,
+    length: int,
+    dtype: Any,
+    is_whole: bool = False,
 ) -> tuple[Run, History, Array]:
-    """Run up to `count` epochs. The history is in the caller's `dtype`, and its last slot takes
-    every epoch beyond its `length`."""
+    """Run up to `count` epochs, which may be the `whole` budget. The history is in the caller's
+    `dtype`, and its last slot takes every epoch beyond its `length`."""
     engine = engine.specialised(facts)
     tol, start = jnp.asarray(tol, run.last.dtype), run.epochs
     key = jax.random.wrap_key_data(run.key, impl="threefry2x32")
@@ -149,27 +165,33 @@ def advance(
         context = Context(
             start + i, key, tol, run.best, run.first_value, run.idle, status == RUNNING
         )
-        inner, (found, halt, busy) = engine.epoch(run.method, context)
-        best = absorb(run.best, found, tol)
-        new = run._replace(
-            method=inner,
-            best=best,
-            halt=halt,
-            idle=jnp.where(busy, 0, stopping.count_idle(run.idle, run.best, best)),
-            last=found.x,
-            last_value=found.value,
-            epochs=run.epochs + 1,
-        )
+        context = context._replace(is_last=is_whole and i + 1 == count)
+        inner, (found, halt, busy, is_checked) = engine.epoch(run.method, context)
+
+        def judge() -> tuple[Evidence, Count, Array]:
+            rival = run.best if is_checked is None else giving_way(run.best, found, tol)
+            best = absorb(rival, found, tol)
+            idle = jnp.where(busy, 0, stopping.count_idle(run.idle, run.best, best))
+            return best, idle, stopping.judge(best, halt, idle, tol, engine.eps)
+
+        if is_checked is None:
+            best, idle, status = judge()
+        else:
+            best, idle, status = when(
+                is_checked, judge, (take_if_lower(run.best, found), run.idle, status)
+            )
+        last = {"last": found.x, "last_value": found.value, "epochs": run.epochs + 1}
+        new = run._replace(method=inner, best=best, halt=halt, idle=idle, **last)
         slot = jnp.minimum(i + 1, length)
         longer = jax.tree.map(
-            lambda column, entry: lax.dynamic_update_index_in_dim(column, entry, slot, 0),
+            lambda column, entry: lax.dynamic_update_index_in_dim(
+                column, entry, slot, 0, allow_negative_indices=False
+            ),
             history,
             row(new),
         )
         # Under vmap, this problem may have stopped while others go on.
-        return i + 1, *keep(
-            status == RUNNING, (new, longer, status_of(engine, new, tol)), carry[1:]
-        )
+        return i + 1, *keep(carry[3] == RUNNING, (new, longer, status), carry[1:])
 
     def goes_on(carry: _Loop) -> Array:
         running = (carry[3] == RUNNING) & engine.can_take(carry[1].method)
@@ -180,5 +202,7 @@ def advance(
         row(run),
         History(-1, jnp.nan, jnp.nan),
     )
+    run = run._replace(method=engine.loaded(run.method))
     first = jnp.int32(0), run, history, status_of(engine, run, tol)
-    return lax.while_loop(goes_on, epoch, first)[1:]
+    _, run, history, status = lax.while_loop(goes_on, epoch, first)
+    return run._replace(method=engine.stored(run.method)), history, status

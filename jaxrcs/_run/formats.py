@@ -9,7 +9,8 @@ file lacks is made anew where the method can, and an array that nobody asks for 
 
 Format 3 adds `digest`, of the program and its data, and `start`, of x0. In a file, though not in a
 state, it has `<name>.offset` and `<name>.base` in place of each array of rows: see `offsets`.
-It renames `scales.first_size` to `scales.unit`.
+The part `interior` has other fields, so an earlier run takes that step from its point and
+multipliers. Four fields of `scales` are renamed.
 
 Without `run.checksum` a run is another writer's, and none of its verdicts is kept.
 
@@ -23,7 +24,6 @@ import numpy as np
 
 from .._base.version import __version__
 from .._certify.status import RUNNING, Status
-from .._steps.interior import Phase
 
 FORMAT = 3
 VERSIONS = __version__, jax.__version__
@@ -48,9 +48,9 @@ _ADMM = {
     "anchor[0]": "sweep.anchor_x",
     "anchor[1]": "sweep.anchor_y",
     "steps": "newton.steps",
-    "inside[0]": "interior.rows",
-    "inside[1]": "interior.entries",
 }
+# From format 2 to 3.
+_SCALES = {"first_size": "unit", "tame": "trimmed", "stiffness": "scaling", "prices": "penalties"}
 
 
 def upgrade(saved: Arrays) -> Arrays:
@@ -88,26 +88,25 @@ def _steps_from_1(old: Arrays) -> Arrays:
     def field(name: str) -> np.ndarray:
         return old[f"state.method.{name}"]
 
-    sigma, damping, margin = field("sigma"), field("damping"), field("margin")
+    sigma, damping = field("sigma"), field("damping")
     least = np.finfo(sigma.dtype).eps * field("base_sigma")
-    # `margin` was 0 inside, inf for a warm start, below 1e-5 for a probe, and else cold.
-    phases = [Phase.INSIDE, Phase.WARM, Phase.PROBE]
-    phase = np.select([margin == 0, margin == np.inf, margin < 1e-5], phases, Phase.COLD)
     return {
         **{f"point.{name}": field(name) for name in "xsyz"},
-        **{f"{step}.sigma": sigma for step in ("sweep", "newton", "interior")},
+        **{f"{step}.sigma": sigma for step in ("sweep", "newton")},
         **{f"{step}.least_sigma": least for step in ("sweep", "newton")},
         "best.y": field("y"),
         "sweep.caution": np.maximum(damping, 1),
         "newton.damping": np.minimum(damping, 1),
-        "interior.phase": phase.astype(np.int32),
-        "interior.record": np.full_like(sigma, np.inf),
-        "interior.slow_steps": np.array(0, np.int32),
     }
 
 
 def _from_2(old: Arrays) -> Arrays:
-    return {k.replace("scales.first_size", "scales.unit"): a for k, a in unvouched(old).items()}
+    def renamed(name: str) -> str:
+        for before, after in _SCALES.items():
+            name = name.replace(f"scales.{before}", f"scales.{after}")
+        return name
+
+    return {renamed(name): array for name, array in unvouched(old).items()}
 
 
 _MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _from_1, 2: _from_2}

@@ -1,6 +1,6 @@
 """Keep the targets out of a checkpoint.
 
-At `x = 0` the rows are the targets, and so are the multipliers of a squared loss and the prices of
+At `x = 0` the rows are the targets, and so are the multipliers of a squared loss and the slacks of
 an interior step. A file therefore holds each entry of those as an offset from its row, or its row's
 slope, at the `x` that goes with it. That is done only within a factor of two, where it is exact.
 """
@@ -20,7 +20,7 @@ from .formats import Arrays
 
 _OFFSET, _BASE = ".offset", ".base"
 # The names of arrays with an entry for each row, and that of their x.
-_OF_ROWS = {r"(.*[._])[sy]": r"\1x", r"interior\.rows\.\w+": "point.x"}
+_OF_ROWS = {r"(.*[._])[sy]": r"\1x", r"interior\.rows\[.*": "point.x"}
 
 
 def to_offsets(execution: Execution, engine: Engine, arrays: Arrays) -> Arrays:
@@ -36,12 +36,10 @@ def to_offsets(execution: Execution, engine: Engine, arrays: Arrays) -> Arrays:
 
 
 def from_offsets(execution: Execution, engine: Engine, arrays: Arrays) -> Arrays:
-    """What does not fit the problem's rows is left out."""
+    """What does not fit the problem's rows stays an offset, which nobody asks for."""
     arrays = dict(arrays)
     for name, bases, _ in _arrays_of_rows(execution, engine, arrays, _OFFSET):
-        offset, chosen = arrays.pop(name + _OFFSET), arrays.pop(name + _BASE)
-        if offset.shape[-1:] == bases.shape[1:]:
-            arrays[name] = np.choose(chosen, bases) + offset
+        arrays[name] = np.choose(arrays.pop(name + _BASE), bases) + arrays.pop(name + _OFFSET)
     return arrays
 
 
@@ -56,7 +54,9 @@ def _arrays_of_rows(
                 x = np.asarray(arrays[match.expand(point)])
                 if (bits := x.tobytes()) not in known:
                     known[bits] = execution.now(_bases, engine, x)
-                yield name, np.asarray(known[bits][0]), np.asarray(known[bits][1])
+                bases, steady = (np.asarray(a)[:, engine.rows_behind(name)] for a in known[bits])
+                if arrays[name + suffix].shape[-1:] == bases.shape[1:]:
+                    yield name, bases, steady
 
 
 def _bases(engine: Engine, x: Point) -> tuple[Array, Array]:
@@ -64,7 +64,7 @@ def _bases(engine: Engine, x: Point) -> tuple[Array, Array]:
     steady, so that another rounding of the data would hardly change it."""
     (H, s), at_zero = engine.rows_at(x), engine.rows_at(jnp.zeros_like(x))[1]
     s = finite(s)
-    y, blur = finite(H.slope(s)), engine.data_eps**0.5 * (abs(s) + abs(finite(at_zero)))
-    left, right = H.slopes_around(s, blur)
+    y, roundoff = finite(H.slope(s)), engine.data_eps**0.5 * (abs(s) + abs(finite(at_zero)))
+    left, right = H.slopes_around(s, roundoff)
     bases = jnp.stack([jnp.zeros_like(s), s, -s, y])
-    return bases, jnp.stack([blur, blur, blur, abs(right - left)]) < abs(bases) / 2
+    return bases, jnp.stack([roundoff, roundoff, roundoff, abs(right - left)]) < abs(bases) / 2

@@ -18,7 +18,7 @@ OldIterate = namedtuple(
 )
 
 _RUN_FIELDS = "halt", "idle", "last", "last_value", "first_value", "epochs", "key", "checksum"
-_SCALES = "unit tame promised columns largest stiffness damping curved prices"
+_SCALES = "unit trimmed promised columns largest scaling damping curved penalties"
 # The tuples of release 0.2 that have since moved or changed, by module, with their fields.
 TUPLES = {
     "_methods.admm_engine": {"ADMMState": "point steps stage base_sigma outside turn"},
@@ -30,6 +30,7 @@ TUPLES = {
     "_methods.relay": {"Leg": "number epochs record waited", "RelayState": "leg own rcs"},
     "_methods.step_rule": {"StepRule": "size metric record waited cuts"},
     "_methods.turns": {"Turn": "rank arriving sigma age record waited"},
+    "_steps.interior": {"InteriorState": "sigma phase record slow_steps rows entries"},
     "_terms.ramps": {"Inside": "Y room_low room_high alpha beta"},
 }
 _STEP_NAMES = {

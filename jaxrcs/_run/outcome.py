@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.control import select
 from .._base.types import PyTree, Scalar
 from .._certify import narrowing, stopping
 from .._certify.assess import is_masked
@@ -39,8 +40,9 @@ def conclude(
 ) -> Outcome:
     """`tol` is the caller's. The user's own function has the last word."""
     best, average, layout = run.best, engine.average(run.method), objective.layout
+    best = select(best.size < 0, best.without_claims(), best)
     x, (value, doubt) = best.x, audit(objective, engine.model, best)
-    if engine.model is None or not engine.model.joints:  # those lack a bound until late in a run
+    if engine.model is None:  # the steps on a model may climb far, and know their way back
         status = stopping.final_status(status, best, run.first_value, run.last_value)
     if objective.is_wide:
         near = engine.model_at(x)

@@ -50,7 +50,15 @@ class Plan(NamedTuple):
     ) -> tuple[Run, History, Any]:
         length, dtype = min(count, driver.HISTORY_LENGTH), self.objective.layout.dtype
         return self.epochs.run(
-            driver.advance, engine, run, tol, count, facts=None, length=length, dtype=dtype
+            driver.advance,
+            engine,
+            run,
+            tol,
+            count,
+            facts=None,
+            length=length,
+            dtype=dtype,
+            is_whole=True,
         )
 
 

@@ -38,6 +38,8 @@ from .solution import History, Solution
 from .state import State
 from .watch import Watch
 
+_CUT_SHORT = Status.MAX_EPOCHS, Status.INTERRUPTED, Status.TIME_LIMIT
+
 
 def solve(
     problem: Problem,
@@ -87,7 +89,12 @@ def solve(
     objective = trace(problem, x0)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     state = _as_state(state)
-    plan = make_plan(objective, method, file.picked_method if file else state and state.method)
+    # Outside `jit` a derivative leaves the values known, so they can decide the method.
+    plan = make_plan(
+        jax.tree.map(_stopped, objective) if is_traced(objective) else objective,
+        method,
+        file.picked_method if file else state and state.method,
+    )
     tol = stopping.usual_tol(objective.structure.data_eps) if tol is None else tol
     tol = require_range("tol", tol, 0) if is_traced(tol) else float(require_range("tol", tol, 0))
     budget = plan.method._default_epochs if max_epochs is None else max_epochs
@@ -96,16 +103,21 @@ def solve(
         raise TypeError(f"key must be a JAX random key, such as jax.random.key({key}).")
 
     # The iterations are never differentiated: derivatives are attached to their result.
-    moving = plan.objective, objective.layout.as_floats(x0)
+    moving = (
+        dataclasses.replace(objective, structure=plan.objective.structure),
+        jax.tree.map(_own, objective.layout.as_floats(x0)),
+    )
     inputs: tuple[Any, ...] = *moving, plan.recipe, key, state and state.arrays, tol
     transformed = is_traced(inputs)
-    inputs = jax.lax.stop_gradient(inputs) if transformed else inputs
+    inputs = jax.tree.map(_stopped, inputs) if transformed else inputs
     fixed, start, recipe, key, previous, tol = inputs
     plan = plan._replace(objective=fixed, recipe=recipe)
     aim = tol * narrowing.HEADROOM if fixed.is_wide else tol
 
     def finish(run: Run, status: Any) -> Outcome:
         facts = None if is_traced(engine) else engine.facts()
+        if _lacks_certificate(engine, run, status):
+            run = plan.epochs.now(driver.checked, engine, run, aim)
         return plan.ends.run(conclude, fixed, engine, run, status, tol, facts=facts)
 
     def report(run: Run, history: History, status: Status) -> Solution:
@@ -139,6 +151,24 @@ def solve(
     if transformed:
         outcome, flaw = with_derivatives(plan, *moving, outcome, (engine, run, tol))
     return _solution(posed, plan, engine, run, history, outcome, flaw)
+
+
+def _lacks_certificate(engine: Engine, run: Run, status: Any) -> bool:
+    """Whether a convex run on the host was cut short after an epoch that took none."""
+    if is_traced(status) or status not in _CUT_SHORT or not int(run.epochs):
+        return False
+    has_multipliers = engine.unchecked_multipliers(run.method) is not None
+    return has_multipliers and engine.model is not None and bool(engine.model.convex)
+
+
+def _own(leaf: Any) -> Any:
+    """A run on NumPy may return its start, which the caller may change afterwards."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _stopped(leaf: Any) -> Any:
+    """A known array is left alone: it may hold float64, which JAX would narrow."""
+    return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
 def _as_state(state: Any) -> State | None:

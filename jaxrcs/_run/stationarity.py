@@ -68,7 +68,7 @@ def stationarity(problem: Problem, x: PyTree, smoothing: Any = None) -> Scalar:
 def _weak_convexity(objective: Objective, x: Point) -> Scalar:
     """The top eigenvalue of `Mᵀ diag(ρⱼ) M`, plus the penalty's ρ."""
     splitting = objective.splitting()
-    if not isinstance(splitting, Splitting):
+    if not isinstance(splitting, Splitting) or splitting.products:
         cause = prox_linear.objection(objective)
         if cause is None:
             return _local_weak_convexity(objective, x)
@@ -76,7 +76,7 @@ def _weak_convexity(objective: Objective, x: Point) -> Scalar:
             f"ρ cannot be read off this problem, since {cause}. "
             "Declare Composite(..., weak_convexity=ρ), or pass smoothing=."
         )
-    M, c, H, g, _ = splitting.bind(objective.data, even=True)  # scaling rows leaves ρ as it is
+    M, c, H, g = splitting.bind(objective.data, even=True)[:4]  # scaling rows leaves ρ as it is
     down = H.curvatures(M._mv(x) + c)[0]
 
     return _largest(lambda v: M._rmv(down * M._mv(v)), x) + g.curvatures(x)[0].max()

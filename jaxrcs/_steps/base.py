@@ -8,6 +8,7 @@ under the step's `name` and the field's.
 
 import abc
 import enum
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jax import Array
 
 from .._base.node import Node
 from .._base.types import Count, Flag, Rows, Scalar
+from .._certify.dual_bound import Candidate
 from .._certify.evidence import Evidence
 from .._model import Model, PrimalDual
 
@@ -27,8 +29,10 @@ class Origin(enum.IntEnum):
     """Where the multipliers of a point came from, and so how far a step may trust them."""
 
     COLD = 0  # there are none
-    WARM = 1  # from another step, or a nearby problem
-    SLOPES = 2  # the slopes at a start that may be optimal already
+    WARM = 1  # from another step, or from a problem with another active set
+    PROBE = 2  # there are none, but the point may be optimal already
+    NEARBY = 3  # from a problem that may have the same active set
+    WIDE = 4  # there are none, and a start that took wild terms lightly has jammed
 
 
 class Context(NamedTuple):
@@ -43,6 +47,9 @@ class Context(NamedTuple):
     running: Flag | bool = True  # under `vmap`, false for a problem whose epoch is thrown away
     age: Count | int = 0  # epochs since this step took over, if another is to follow
     waited: Count | int = 0  # of those, since the gap last fell by much
+    is_last: Flag | bool = (
+        False  # whether the run may end here, and so wants all that can be proved
+    )
 
     def seed(self) -> Array:
         """32 bits that differ with the key and the epoch. JAX's generator compiles slowly."""
@@ -60,6 +67,7 @@ class Move(NamedTuple):
         due: whether the candidate is worth a certificate; None if it always is.
         spent: whether a later step must take over.
         slow: whether one should that `suits` the point, other than the last.
+        polish: makes a better candidate, if one is due. Its multipliers need no repair.
     """
 
     point: PrimalDual
@@ -68,6 +76,10 @@ class Move(NamedTuple):
     due: Flag | None = None
     spent: Flag | bool = False
     slow: Flag | bool = False
+    polish: Callable[[], Candidate] | None = None
+
+    def polished(self) -> Candidate:
+        return self.polish() if self.polish else Candidate(self.candidate)
 
 
 class Rank(enum.IntEnum):
@@ -87,8 +99,9 @@ class Step(Node):
     needs_convexity: ClassVar[bool] = False  # if so, it `suits` no other problem
     is_local: ClassVar[bool] = False  # true if it takes no linear solve, and so many epochs
     drifts: ClassVar[bool] = False  # whether `s` gathers rounding errors until a certificate is due
-    can_probe: ClassVar[bool] = False  # whether it makes use of `Origin.SLOPES`
+    can_probe: ClassVar[bool] = False  # whether it makes use of `Origin.PROBE`
     proves_quickly: ClassVar[bool] = False  # whether a few of its epochs give a tight bound
+    needs_scales: ClassVar[bool] = True  # whether it reads σ, and the scales of the best point
 
     @abc.abstractmethod
     def enter(self, model: Model, point: PrimalDual, origin: Array | Origin, sigma: Scalar) -> Any:
@@ -106,11 +119,26 @@ class Step(Node):
     def describe(self, model: Model) -> str:
         """A phrase for `explain`."""
 
+    def on(self, model: Model) -> "Step":
+        """The same step, for a model with other terms."""
+        return self
+
+    def stored(self, state: Any) -> Any:
+        """The state in shapes that follow from those of the problem alone."""
+        return state
+
+    def loaded(self, stored: Any) -> Any:
+        return stored
+
+    def adopted(self, stored: Any) -> Any:
+        """A stored state from another call, which may have known more or less of the terms."""
+        return stored
+
     def follow(self, state: Any) -> Any:
         """The state to go on with, after the model has changed a little."""
         return state
 
-    def resume(self, model: Model, state: Any) -> Any:
+    def resume(self, state: Any) -> Any:
         """The state to go on with from a checkpoint, whose writer may have scaled the rows."""
         return state
 

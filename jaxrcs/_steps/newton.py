@@ -1,7 +1,7 @@
 """An epoch that treats all of `x` as one block, and takes a Newton step on the active set.
 
 ADMM's x-update pretends that every row is as stiff as σ. Here each row and entry has its true
-stiffness: σ on a kink, the curvature elsewhere. That is a semismooth Newton step on the augmented
+scaling: σ on a kink, the curvature elsewhere. That is a semismooth Newton step on the augmented
 Lagrangian. The multipliers move, and σ grows, once it is nearly minimised.
 """
 
@@ -59,16 +59,17 @@ class Newton(Step):
         x, s, y, z = point._replace(s=model.rows(point.x))
         tau = model.tau(x, sigma) if model.g.is_smooth else model.tau(x, sigma, _SOFT_KINKS)
         P, Q = model.H.prox(s, y, sigma), model.g.prox(x, z, tau)
-        W = model.H.weights(jnp.maximum(P.stiffness, 0), P.u).plus(state.damping * sigma)
+        W = model.H.weights(jnp.maximum(P.scaling, 0), P.u).plus(state.damping * sigma)
         share = _DIAGONAL_SHARE if model.solver.needs_diagonal else 0
         own = jnp.where(model.empty, state.damping, share * state.damping)  # where no row gives any
         floor = model.regularisation + own
-        D = model.g.weights(jnp.maximum(Q.stiffness, 0), Q.u).at_least(floor * sigma * model.norms)
-        gradient = M._rmv(P.y) + Q.y
-        dx = model.solver.factor(M, W, D)(-gradient)[0]
+        D = model.g.weights(jnp.maximum(Q.scaling, 0), Q.u).at_least(floor * sigma * model.norms)
+        gradient = model.gradient(x, P.y) + Q.y
+        dx = model.kkt(W, D).solve(-gradient)[0]
         descends = jnp.isfinite(dx).all() & (gradient @ dx <= 0)
         dx = jnp.where(descends, dx, -gradient / tau)
-        ds = M._mv(dx)
+        ds, bending = M._mv(dx), jnp.sum(dx * model.curvature(dx))
+        smooth = model.form.slope(x) @ dx if model.form else 0.0
         predicted = P.y + W.times(ds)  # the multipliers if no row changes its piece
 
         def proxes(t: Scalar) -> tuple[Prox, Prox]:
@@ -80,25 +81,25 @@ class Newton(Step):
 
         def derivatives(t: Scalar) -> tuple[Scalar, Scalar]:
             P, Q = proxes(t)
-            first = (P.y * ds).sum() + (Q.y * dx).sum()
+            first = (P.y * ds).sum() + (Q.y * dx).sum() + smooth + t * bending
             if not model.known_convex:  # the slope also vanishes beyond a hill, as on MCP's plateau
                 overshot = ~model.convex & ~model.is_relaxed & (lagrangian(P, Q) > ceiling)
                 first = jnp.where(overshot, jnp.inf, first)
-            rows, entries = model.H.weights(P.stiffness, P.u), model.g.weights(Q.stiffness, Q.u)
-            return first, (ds * rows.times(ds)).sum() + (dx * entries.times(dx)).sum()
+            rows, entries = model.H.weights(P.scaling, P.u), model.g.weights(Q.scaling, Q.u)
+            return first, (ds * rows.times(ds)).sum() + (dx * entries.times(dx)).sum() + bending
 
         ceiling = lagrangian(P, Q)
         ceiling += _HILL * (context.best.noise + context.best.floor) + sharp_tol(eps) * abs(ceiling)
-        t = line_search(derivatives, (P.y * ds).sum() + (Q.y * dx).sum())
+        t = line_search(derivatives, (P.y * ds).sum() + (Q.y * dx).sum() + smooth)
         P, Q = proxes(t)
         x, s = x + t * dx, s + t * ds
         candidate = model.point(Q.u, predicted)
 
-        error = model.norm(P.y - predicted, Q.y - candidate.z)
-        blur = sigma * rounding.of_all_rows(model, x, s)
-        solved = error <= _SOLVED * model.norm(P.y - y, Q.y - z) + blur
+        error = model.norm(P.y - predicted, Q.y - candidate.z - model.curvature(Q.u - x))
+        roundoff = sigma * rounding.of_all_rows(model, x, s)
+        solved = error <= _SOLVED * model.norm(P.y - y, Q.y - z) + roundoff
         # Beyond this σ, the rounding errors of `s` would swamp the multipliers.
-        limit = sigma * ratio(eps**_RESOLUTION * model.norm(P.y, Q.y), blur, 1.0)
+        limit = sigma * ratio(eps**_RESOLUTION * model.norm(P.y, Q.y), roundoff, 1.0)
         retuned = state._replace(
             sigma=next_sigma(model, s, state, _sigma_factor(solved, state.steps, t), limit),
             damping=(state.damping * _damping_factor(t)).clip(eps, 1),

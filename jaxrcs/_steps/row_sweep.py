@@ -74,8 +74,8 @@ class RowSweep(Step):
         return cls(springs, weights, curvatures, product_cost, newton_cost)
 
     def suits(self, model: Model, point: PrimalDual, sigma: Scalar) -> Flag:
-        bent = (_curvature(model) > 0) & ~model.empty
-        return model.convex & bent.any() & (_is_free(model).sum() <= 1)
+        curved = (_curvature(model) > 0) & ~model.empty
+        return model.convex & curved.any() & (_is_free(model).sum() <= 1)
 
     def describe(self, model: Model) -> str:
         return "sweeps over the rows if the penalty is strongly convex"
@@ -94,7 +94,7 @@ class RowSweep(Step):
         z = when((phase == 0) & (y != 0).any(), lambda: -M._rmv(y), z)  # or its errors add up
         start = g.prox(anchor, z, self.springs).u
         trial = H.prox(s, y, 1 / self.curvatures)
-        live = (context.age == 0) | (trial.y != y) | (trial.stiffness != 0)
+        live = (context.age == 0) | (trial.y != y) | (trial.scaling != 0)
         passes = jnp.minimum(_FIRST_PASSES + context.age, _MOST_PASSES)
         tables, budget = (H.knots, H.linear, H.quadratic), passes * float(self.product_cost)
         plan = Plan(

@@ -1,31 +1,36 @@
 """The step of `ProxLinear`: interior-point steps on its local model.
 
-The model is thrown away after a few of them, so they go without the certificate and the restarts
-of `Interior`. The user's function judges their result.
+The model is thrown away after a few of them, so they go without a certificate and without restarts.
+The user's function judges their result.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from .._base.control import any_in_batch, keep, select
+from .._base.control import any_in_batch, finite, keep, select
 from .._base.types import Count, Flag, Point, Rows, Scalar
+from .._base.weights import Weights
+from .._linalg.kkt import KKT
+from .._model.cones import Cones
 from .._model.subproblem import Answer, Subproblem
-from .._model.terms.barrier import Barrier
-from .predictor import Pair, System, count_ends, direction, each, go_inside, moved, total_product
+from .._model.terms import Terms
+from .interior.mehrotra import Iterate, Programme, predictor_corrector
+from .interior.regularisation import Regularisation
+from .interior.start import centred
 
+COLD_MARGIN = 0.4  # how far unknown multipliers are taken to be from the right ones, relatively
 _SHARE = 0.03  # of the model's fall, that may be left over
 _LEFT = 0.01  # of the start's infeasibility, that may be left over
-_MOST_STEPS, _WARY_FROM = 40, 20
+_MOST_STEPS, _CAUTIOUS = 40, 20
 _MOST_INEXACT_STEPS = 20  # by conjugate gradients, which only get slower from there on
 
 
-class _Iterate(NamedTuple):
-    d: Point
+class _Progress(NamedTuple):
+    iterate: Iterate
     image: Rows
-    inside: Pair
-    imbalance: Point
+    mu: Scalar
     left: Scalar
     solved: Flag
     going: Flag
@@ -33,48 +38,73 @@ class _Iterate(NamedTuple):
 
 def solve_subproblem(problem: Subproblem, s: Rows, y: Rows, z: Point, margin: Scalar) -> Answer:
     """From the multipliers `y` and `z`, trusted to within a `margin` of their ranges."""
-    J, x, size = problem.J, problem.x, problem.size
-    sides = Barrier.of(problem.H), Barrier.of(problem.g)
-    eps, count = jnp.finfo(x.dtype).eps, count_ends(sides, (s, x))
-    most = [slope[None] ** 2 * count / (eps * size) for slope in problem.slopes]
+    J, B, x, size = problem.J, problem.hessian, problem.x, problem.size
+    rows, entries = Cones.of(problem.H, s.size), Cones.of(problem.g, x.size)
 
-    def imbalance(d: Point, image: Rows, inside: Pair) -> Point:
-        y, z = each(Barrier.slope, sides, (s + image, x + d), inside)
-        return -J._rmv(y) - z - problem.bend.times(d) - problem.damping * d
+    def gradient(d: Point, y: Rows) -> Point:
+        return J._rmv(y) + B.times(d) + problem.damping * d
 
-    def advance(carry: tuple[Count, _Iterate]) -> tuple[Count, _Iterate]:
+    def factor(W: Weights, D: Weights) -> KKT:
+        return KKT(J, B, D, B.factor(J, W, D))
+
+    def programme(image: Rows) -> Programme:
+        return Programme(rows, entries, lambda d: (s + image, x + d), gradient, factor, True)
+
+    def multipliers(iterate: Iterate, image: Rows) -> tuple[Rows, Point]:
+        y = rows.multiplier(s + image, iterate.rows)
+        return y, entries.multiplier(x + iterate.x, iterate.entries)
+
+    origin = jnp.zeros_like(x), jnp.zeros_like(s)
+    degree = programme(origin[1]).degree()
+    sigmas = tuple(_or_usual(slope) ** 2 * degree / size for slope in problem.slopes)
+    eps = jnp.finfo(x.dtype).eps
+    regularisation = Regularisation(eps / sigmas[0], eps / sigmas[1], problem.damping)
+    least_mu = _SHARE * problem.enough / degree
+
+    def advance(carry: tuple[Count, _Progress]) -> tuple[Count, _Progress]:
         steps, old = carry
-        system = System(
-            each(Barrier.stiffness, sides, old.inside, most),
-            lambda W, D: problem.bend.factor(J, W, D.plus(problem.damping)),
-            lambda drift: old.imbalance - (J._rmv(drift) if jnp.ndim(drift) else 0),
-            True,
+        stride = predictor_corrector(
+            programme(old.image), old.iterate, old.mu, regularisation, least_mu, steps >= _CAUTIOUS
         )
-        ts, least = (s + old.image, x + old.d), _SHARE * problem.enough / count
-        way = direction(sides, ts, old.inside, system, least, steps >= _WARY_FROM)
-        inside, d = moved(old.inside, way.steps, way.lengths), old.d + way.lengths[0] * way.dx
-        image = J._mv(d)
-        miss, left = imbalance(d, image, inside), old.left * (1 - way.lengths[0])
-        fall = problem.fall(s, d, image) - d @ (problem.bend.times(d) + problem.damping * d) / 2
-        reach = jnp.where(fall <= problem.enough, problem.radius, abs(d))
-        error = total_product(inside) + reach @ jnp.maximum(abs(miss) - problem.blur, 0)
+        iterate, d, left = stride.iterate, stride.iterate.x, old.left * (1 - stride.primal)
+        image, gap = J._mv(d), iterate.complementarity()
+        y, z = multipliers(iterate, image)
+        miss = jnp.maximum(abs(gradient(d, y) + z) - problem.roundoff, 0)
+        fall = problem.fall(s, d, image) - d @ (B.times(d) + problem.damping * d) / 2
+        error = gap + jnp.where(fall <= problem.enough, problem.radius, abs(d)) @ miss
         solved = (error <= jnp.maximum(_SHARE * fall, problem.enough / 10)) & (left <= _LEFT)
-        new = _Iterate(d, image, inside, miss, left, solved, ~solved)
+        new = _Progress(iterate, image, jnp.maximum(gap / degree, least_mu), left, solved, ~solved)
         sound = jnp.isfinite(error)
-        new = select(sound, new, old._replace(going=sound))
-        return steps + 1, keep(old.going, new, old)
+        return steps + 1, keep(old.going, select(sound, new, old._replace(going=sound)), old)
 
-    limit = _MOST_STEPS if problem.bend.is_direct else _MOST_INEXACT_STEPS
+    limit = _MOST_STEPS if B.is_direct else _MOST_INEXACT_STEPS
 
-    def goes_on(carry: tuple[Count, _Iterate]) -> Flag:
+    def goes_on(carry: tuple[Count, _Progress]) -> Flag:
         return (carry[0] < limit) & any_in_batch(carry[1].going)
 
-    inside = go_inside(sides, (s, x), (y, z), margin, problem.slopes, size, size)
-    origin = jnp.zeros_like(x), jnp.zeros_like(s), inside
-    first = _Iterate(*origin, imbalance(*origin), jnp.ones_like(size), *jnp.array([False, True]))
+    mu, y, z = (
+        margin * size / degree,
+        _plausible(problem.H, s, y, size),
+        _plausible(problem.g, x, z, size),
+    )
+    start = centred(programme(origin[1]), origin[0], y, z, mu, sigmas)
+    flags = jnp.array(False), jnp.array(True)
+    first = _Progress(start, origin[1], mu, jnp.ones_like(size), *flags)
     _, last = lax.while_loop(goes_on, advance, (jnp.int32(0), first))
-    y, z = each(Barrier.slope, sides, (s + last.image, x + last.d), last.inside)
-    stiff = each(Barrier.stiffness, sides, last.inside, most)
-    d, image, stiffness = last.d, last.image, (stiff[0].sum(0), stiff[1].sum(0))
-    fall, bending = problem.fall(s, d, image), d @ problem.bend.times(d) / 2
-    return Answer(d, image, y, z, stiffness, fall, bending, last.solved)
+    iterate, d, image = last.iterate, last.iterate.x, last.image
+    scaling = (
+        rows.diagonal(iterate.rows, regularisation.rows),
+        entries.diagonal(iterate.entries, regularisation.entries),
+    )
+    fall, bending = problem.fall(s, d, image), d @ B.times(d) / 2
+    return Answer(d, image, *multipliers(iterate, image), scaling, fall, bending, last.solved)
+
+
+def _plausible(terms: Terms, t: Array, y: Array, size: Scalar) -> Array:
+    """A multiplier that puts more than the `size` of f at stake is stale, and becomes the slope."""
+    return jnp.where(terms.gap(t, terms.clip(y)) > size, finite(terms.slope(t)), y)
+
+
+def _or_usual(slopes: Rows) -> Rows:
+    """A row that has no term has no slope."""
+    return jnp.where(slopes > 0, slopes, 1)

@@ -65,11 +65,11 @@ class Sweep(Step):
 
     def advance(self, model: Model, point: PrimalDual, state: SweepState, context: Context) -> Move:
         sigma = state.sigma
-        stiffness = sigma * state.caution * self.metric + 2 * model.g.curvatures(point.x)[0]
+        scaling = sigma * state.caution * self.metric + 2 * model.g.curvatures(point.x)[0]
         y = model.H.prox(point.s, point.y, sigma).y
         r = point.y + jnp.where(model.convex, _OVER_RELAXATION, 1).astype(y.dtype) * (y - point.y)
         visit = self._by_columns if self.partition is None else self._by_blocks
-        x, y = visit(model, point.x, r, sigma, stiffness, context)
+        x, y = visit(model, point.x, r, sigma, scaling, context)
         swept = point._replace(x=x, s=point.s + (y - r) / sigma, y=y)
 
         def check() -> tuple[PrimalDual, SweepState, PrimalDual, Flag]:
@@ -87,11 +87,11 @@ class Sweep(Step):
         return Move(*when(due, check, (swept, state, swept, jnp.array(False))), spent, slow)
 
     def _by_blocks(
-        self, model: Model, x: Point, r: Rows, sigma: Scalar, stiffness: Point, context: Context
+        self, model: Model, x: Point, r: Rows, sigma: Scalar, scaling: Point, context: Context
     ) -> tuple[Point, Rows]:
         def step(j: Count, i: Count, window: Window, old: Block, r: Rows) -> tuple[Block, Rows]:
             gradient = model.M._block_rmv(window.start, window.width, r)
-            new = model.g.block(window).prox(old, -gradient, window.read(stiffness)).u
+            new = model.g.block(window).prox(old, -gradient, window.read(scaling)).u
             new = window.only(new, old)
             return new, r + model.M._block_mv(window.start, sigma * (new - old))
 
@@ -100,13 +100,13 @@ class Sweep(Step):
         return self.partition.sweep(order, step, x, r)
 
     def _by_columns(
-        self, model: Model, x: Point, r: Rows, sigma: Scalar, stiffness: Point, context: Context
+        self, model: Model, x: Point, r: Rows, sigma: Scalar, scaling: Point, context: Context
     ) -> tuple[Point, Rows]:
         """Entries that rest on a kink mostly stay there, so they are visited less often."""
         M, g = model.M, model.g
         assert isinstance(M, Stored) and isinstance(g, Piecewise)
         everywhere = ((context.epoch + 1) % _CHECK_EVERY == 0) | (context.age < _SETTLING_IN)
-        plan = Plan(0, stiffness, sigma, g.knots, g.linear, g.quadratic, context.seed())
+        plan = Plan(0, scaling, sigma, g.knots, g.linear, g.quadratic, context.seed())
         start = Swept(x, r, everywhere | ~g.is_on_knot(x))
         return sweep(M._lines(by_rows=False), start, plan, dual=False)[0][:2]
 

@@ -6,27 +6,25 @@ chance and weighted, so a few distant ones stand in for all that a long step wou
 kink. The certificate is that of the whole problem.
 """
 
-import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import any_in_batch, finite, keep, ratio, select, when
+from .._base.control import any_in_batch, finite, keep, select, when
 from .._base.node import static
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._certify import stopping
-from .._certify.dual_bound import duality_gap
+from .._certify.dual_bound import Candidate, duality_gap
 from .._linalg import choose_solver
-from .._model import Model, PrimalDual, Split
+from .._model import Model, PrimalDual
 from .._model.terms import Piecewise
+from .._reduce.restriction import Restriction
 from .._reduce.selection import is_held, leverages, loosest_columns, sample_rows
-from ..operators._dense import Dense
-from ..operators._stored import Stored
 from .base import Context, Move, Origin, Rank, Step
-from .interior import Interior, InteriorState
+from .interior.state import InteriorState
+from .interior.step import Interior
 from .line_search import line_search
-from .predictor import total_product
 
 _MOST_COLUMNS, _MOST_WORK = 2000, 2e10  # a round then takes seconds, and Ctrl-C waits for it
 # Times n^⅔ k^⅓ rows, for k columns: a fit to so many leaves about as many others in doubt. Fewer
@@ -108,7 +106,8 @@ class WorkingSet(Step):
             rows, weights = sample_rows(model, prox.u, leverage, cold, shape, context.seed())
         if self.columns < d:
             columns = loosest_columns(model, point.x, -model.M._rmv(point.y), self.columns)
-        part, start = _restricted(model, point._replace(y=y), rows, weights, columns)
+        restriction = Restriction(rows, weights, columns)
+        part, start = restriction.apply(model, point._replace(y=y))
 
         yardstick = jnp.minimum(stopping.yardstick(best), abs(best.value))
         wanted = jnp.maximum(_MARGIN * context.tol * yardstick, best.floor)
@@ -117,21 +116,14 @@ class WorkingSet(Step):
         origin = jnp.where(state.origin == Origin.COLD, Origin.COLD, Origin.WARM)
         guards = jnp.zeros(start.y.shape, bool) if weights is None else weights > 1
         found = _solved(part, start, guards, origin, state.sigma, wanted, context)
-        x = found.x if columns is None else point.x.at[columns].set(found.x)
-        if rows is None or weights is None:
-            y = found.y
-        else:
-            changed = jnp.where((weights > 0) & (found.y != start.y), rows, n)
-            y = model.H.clip(y.at[changed].set(ratio(found.y, weights), mode="drop"))
-        candidate = PrimalDual(x, model.rows(x), y, point.z)
-
+        candidate = restriction.invert(model, point._replace(y=y), start, found)
         before, after = (model.value(each.x, each.s) for each in (point, candidate))
         worse = ~(after <= before + best.noise + wanted)
         new = when(worse, lambda: _part_of_the_way(model, point, candidate, before), candidate)
         late = context.age >= _PATIENT_ROUNDS
         idle = late & (columns is None) & (abs(after - before) <= best.noise + wanted)
         spent = idle | (context.age + 1 >= _MOST_ROUNDS)
-        near = model.H.gap(candidate.s, y).sum() <= stopping.wanted_gap(best, context.tol)
+        near = model.H.gap(candidate.s, candidate.y).sum() <= stopping.wanted_gap(best, context.tol)
         # A guard that moved leaves the multipliers out of balance, which is dear to mend.
         near &= late | ~(guards & (found.y != start.y)).any()
         return Move(new, state, new, near | spent, spent)
@@ -148,34 +140,7 @@ class NarrowSet(WorkingSet):
         return d // _NARROWER if WorkingSet._columns_of(n, d) == d else 0
 
 
-def _restricted(
-    model: Model,
-    point: PrimalDual,
-    rows: Array | None,
-    weights: Array | None,
-    columns: Array | None,
-) -> tuple[Model, PrimalDual]:
-    """The problem in the working set, with the pull of the other rows as a tilt of g."""
-    assert isinstance(model.M, Stored)
-    assert isinstance(model.H, Piecewise) and isinstance(model.g, Piecewise)
-
-    def pick(vector: Array, index: Array | None) -> Array:
-        return vector if index is None else vector[index]
-
-    M = Dense(model.M._part(rows, columns))
-    x, s = pick(point.x, columns), pick(point.s, rows)
-    y = pick(point.y, rows) * (1 if weights is None else weights)
-    z = -M._rmv(y)
-    g = model.g.part(columns)
-    if rows is not None:
-        g = dataclasses.replace(g, tilt=-pick(model.M._rmv(point.y), columns) - z)
-    split = Split(M, s - M._mv(x), model.H.part(rows, weights), g, model.constant)
-    solver = choose_solver(M.shape, M._cost, True)
-    part = Model.of(split, None, None, solver, model.eps, model.data_eps)
-    return dataclasses.replace(part, collinearity=model.collinearity), PrimalDual(x, s, y, z)
-
-
-class _Iterate(NamedTuple):
+class _Progress(NamedTuple):
     point: PrimalDual
     state: InteriorState
     answer: PrimalDual
@@ -192,26 +157,32 @@ def _solved(
     context: Context,
 ) -> PrimalDual:
     """To a gap of `wanted`, or as far as the steps get: the problem may have no solution."""
-    step, context = Interior(), context._replace(idle=jnp.int32(1))
+    step = Interior.of(model)
 
-    def advance(carry: tuple[Count, _Iterate]) -> tuple[Count, _Iterate]:
+    def advance(carry: tuple[Count, _Progress]) -> tuple[Count, _Progress]:
         steps, old = carry
-        point, state, answer = step.advance(model, old.point, old.state, context)[:3]
-        # A guard that stays on its piece must keep its multiplier, as the rows that it stands for.
-        stays = guards & (model.H.slope(answer.s) == start.y)
-        answer = answer._replace(y=jnp.where(stays, start.y, answer.y))
-        product = total_product((state.rows, state.entries))
-        unproved = jnp.full_like(wanted, jnp.inf), answer.y
-        gap, y = when(product <= wanted, lambda: duality_gap(model, answer, 2 * wanted), unproved)
-        sound = jnp.isfinite(answer.x).all() & jnp.isfinite(y).all()
-        going = sound & ~(gap <= 2 * wanted) & ~(product <= _MARGIN**2 * wanted)
-        new = _Iterate(point, state, select(sound, answer._replace(y=y), old.answer), going)
+        move = step.advance(model, old.point, old.state, context)
+        estimate = step.gap_of(move.state)
+
+        def prove() -> tuple[Scalar, PrimalDual]:
+            answer = move.polished().point
+            # A guard that stays on its piece keeps its multiplier, as the rows that it stands for.
+            stays = guards & (model.H.slope(answer.s) == start.y)
+            answer = answer._replace(y=jnp.where(stays, start.y, answer.y))
+            gap, y = duality_gap(model, Candidate(answer), 2 * wanted)
+            return gap, answer._replace(y=y)
+
+        is_due = (estimate <= wanted) | (steps + 1 == _MOST_STEPS)
+        gap, answer = when(is_due, prove, (jnp.full_like(wanted, jnp.inf), move.candidate))
+        sound = jnp.isfinite(answer.x).all() & jnp.isfinite(answer.y).all()
+        going = sound & ~(gap <= 2 * wanted) & ~(estimate <= _MARGIN**2 * wanted)
+        new = _Progress(move.point, move.state, select(sound, answer, old.answer), going)
         return steps + 1, keep(old.going, new, old)
 
-    def goes_on(carry: tuple[Count, _Iterate]) -> Flag:
+    def goes_on(carry: tuple[Count, _Progress]) -> Flag:
         return (carry[0] < _MOST_STEPS) & any_in_batch(carry[1].going)
 
-    first = _Iterate(start, step.enter(model, start, origin, sigma), start, jnp.array(True))
+    first = _Progress(start, step.enter(model, start, origin, sigma), start, jnp.array(True))
     return lax.while_loop(goes_on, advance, (jnp.int32(0), first))[1].answer
 
 

@@ -103,6 +103,11 @@ class Sparse(Stored):
         used = np.array(indices[: self.starts[-1]])
         return kind((np.ones(used.size, bool), used, np.array(self.starts)), self.shape)
 
+    def _diagonal(self) -> Array:
+        lines = self._lines(self.by_rows)
+        on_it = jnp.where(lines.indices == lines.lines_of_entries(), self.values, 0)
+        return dataclasses.replace(self, values=on_it)._mv(jnp.ones(self.shape[1], on_it.dtype))
+
     def _laid(self, by_rows: bool) -> "Sparse":
         return self._of(self._lines(by_rows), self.shape, by_rows)
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxrcs._execute.execution import known_once
-from jaxrcs._model import feasibility
 from jaxrcs._model.terms import Constraints
+from jaxrcs._read.constraints import in_users_units
 from jaxrcs._read.objective import Objective, trace
 from jaxrcs._read.programs.calls import nested_ops
 from jaxrcs._read.rows.dependence import NoPattern
@@ -118,13 +118,16 @@ def _by_cache(objective: Objective, x: Array) -> Seen:
 
 def _by_linear_rows(objective: Objective, x: Array) -> Seen:
     splitting = objective.structure.splitting
-    M, c, H, g, constant = splitting.bind(objective.data)
+    M, c, H, g, constant, P = splitting.bind(objective.data)
     x = g.project(x)
     matrices = (
         jax.vmap(product)(jnp.eye(size, dtype=x.dtype))
         for product, size in zip((M._rmv, M._mv), M.shape, strict=True)
     )
-    return _seen(objective, splitting, (H, g, constant), x, M._mv(x) + c, *matrices)
+    seen = _seen(objective, splitting, (H, g, constant), x, M._mv(x) + c, *matrices)
+    if P is None:
+        return seen
+    return seen._replace(value=seen.value + P.value(x), gradient=seen.gradient + P.slope(x))
 
 
 def _by_smooth_rows(objective: Objective, x: Array) -> Seen:
@@ -140,7 +143,7 @@ def _seen(
     objective: Objective, splitting: Splitting, terms: Any, x: Array, s: Array, *matrices: Array
 ) -> Seen:
     (H, g, constant), (backward, columns) = terms, matrices
-    rows = feasibility.in_users_units(splitting, H, s)
+    rows = in_users_units(splitting, H, s)
     slacks = [rows.get(each) for each in objective.structure.comparisons]
     value, gradient = H.value(s).sum() + g.value(x).sum() + constant, H.slope(s) @ backward
     units = jnp.ones_like(s)  # a constraint's row of mere rounding errors is scaled up with them

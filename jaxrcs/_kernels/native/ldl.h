@@ -33,19 +33,20 @@ struct Triangle {
   Index Node(Index j) const { return sources[Diagonal(j)]; }
 };
 
-// A factor, kept in an array of 32-bit words.
+// A factor, kept in an array of 32-bit words. The last counts the shifts that it took, or is 0.
 struct Stored {
   Stored(const int32_t* words, Index count, Index size)
       : size(size),
-        room((count - 3 * size - 1) / 3),
+        room((count - 3 * size - 2) / 3),
         pivots(reinterpret_cast<double*>(const_cast<int32_t*>(words))),
         values(pivots + size),
         indices(reinterpret_cast<int32_t*>(values + room)),
-        starts(indices + room) {}
+        starts(indices + room),
+        attempts(starts + size + 1) {}
 
   Index size, room;
   double *pivots, *values;
-  int32_t *indices, *starts;
+  int32_t *indices, *starts, *attempts;
 };
 
 // For a matrix that is already ordered, which the public interface would copy.
@@ -80,6 +81,7 @@ void Factor(const Triangle<T>& K, const Stored& out) {
   Ldl ldl;
   ldl.Analyse(upper);
   bool found = false;
+  *out.attempts = 0;
   const bool possible = terms.allFinite() && ldl.Lower().nonZeros() <= out.room;
   for (double shift = kFirstShift; possible && !found && shift < kMostShift; shift *= kMoreShift) {
     for (Index j = 0; j < size; ++j) {
@@ -90,11 +92,12 @@ void Factor(const Triangle<T>& K, const Stored& out) {
                                             : own;
     }
     ldl.Factor(upper);
+    ++*out.attempts;
     found = ldl.info() == Eigen::Success && (ldl.Pivots().array() > 0).count() == positive;
   }
   if (!found) {
     std::fill_n(out.pivots, size, std::numeric_limits<double>::quiet_NaN());
-    std::fill_n(out.starts, size + 1, 0);
+    std::fill_n(out.starts, size + 2, 0);
     return;
   }
   const Matrix& lower = ldl.Lower();

@@ -13,9 +13,9 @@ from ..._base.control import select
 from ..._base.types import Count, Flag, Point, Rows
 from ..._certify import stopping
 from ..._certify.assess import bound, measure
-from ..._certify.dual_bound import fall
+from ..._certify.dual_bound import Candidate, fall
 from ..._model import Model, PrimalDual
-from ..._steps.base import Context, Step
+from ..._steps.base import Context, Move, Step
 from ..base import Finding
 
 _SHARE = 0.01  # of a stage's possible gain that may be left over
@@ -34,17 +34,24 @@ class Stage(NamedTuple):
         return cls(jnp.asarray(relaxed), point.x, point.s, jnp.int32(0))
 
 
-def majorised_epoch(
-    step: Step, model: Model, point: PrimalDual, state: Any, stage: Stage, context: Context
-) -> tuple[PrimalDual, Any, Stage, Finding]:
-    upper = model.majorant(stage.x, stage.s, stage.relaxed)
-    point, state, candidate = step.advance(upper, point, state, context)[:3]
+def end_of_step(
+    step: Step, model: Model, upper: Model, move: Move, stage: Stage, context: Context
+) -> tuple[Stage, Any, Finding]:
+    """After a `move` on the majorant `upper`: the stage to go on with, and the step's state."""
+    state, (candidate, tangent) = move.state, move.polished()
     candidate = upper.with_zeros(candidate, state.sigma)
-    found, gained = measure(model, candidate), fall(upper, stage.x, stage.s, candidate)
+    gained = fall(upper, stage.x, stage.s, candidate)
+    if not model.is_constrained:  # the multipliers may show that it is the anchor that is best
+        anchor = candidate._replace(x=stage.x, s=stage.s)
+        candidate, gained = select(
+            (gained < 0) & ~model.convex, (anchor, 0 * gained), (candidate, gained)
+        )
+    found = measure(model, candidate)
     size, rounding = stopping.yardstick(found), stopping.rounding_gap(found)
     enough = jnp.maximum(jnp.minimum(_SHARE * gained, _MOST_LEFT * size), rounding)
     wanted = stopping.wanted_gap(found, jnp.where(model.convex, 1, _SHARE) * context.tol)
-    found = bound(upper, candidate, found, jnp.maximum(wanted, ~model.convex * enough))
+    wanted = jnp.maximum(wanted, ~model.convex * enough)
+    found = bound(upper, Candidate(candidate, tangent), found, None if move.polish else wanted)
 
     most = gained + found.gap  # that this stage can bring
     # Along a direction in which the majorant is flat, f may have fallen much further.
@@ -61,4 +68,4 @@ def majorised_epoch(
         (step.follow(state), Stage.at(candidate)),
         (state, stage._replace(age=stage.age + 1)),
     )
-    return point, state, stage, Finding.of(evidence, busy=solved & (gained > 2 * rounding))
+    return stage, state, Finding.of(evidence, busy=solved & (gained > 2 * rounding))

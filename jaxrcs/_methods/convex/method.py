@@ -1,5 +1,6 @@
 """`CoordinateADMM`: its options, and what they mean for a problem of a given structure."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -9,27 +10,28 @@ from ..._base.blocks import Partition
 from ..._base.checks import require_count
 from ..._base.node import static
 from ..._kernels.primitive import is_available
-from ..._linalg import LinearSolver, choose_solver
+from ..._linalg import LinearSolver
 from ..._linalg.sparse import SparseFactor
 from ..._read import factoring
 from ..._read.binding import bind_model
+from ..._read.foresight import Foreseen, is_hidden
 from ..._read.objective import Objective
 from ..._read.split import Splitting
 from ..._reduce import dependencies
 from ...operators._stored import Stored
 from ..base import Method, Recipe
-from .engine import ADMMEngine
+from .engine import ConvexEngine
 from .schedule import Menu, schedule
+from .solvers import product_cost, seems_semidefinite, solver_for
 
 FORM = "a sum of losses, maxima and norms of a linear model"
-
-_SAVING = 2  # times less work, that a sparse factorisation must take than a dense one
 
 
 class CoordinateADMM(Method):
     """ADMM for sums of terms of affine images of `x`, under linear constraints.
 
-    A term is elementwise, a maximum, a sum of the k largest, a 2-norm or a nuclear norm.
+    A term is elementwise, a maximum, a sum of the k largest, a 2-norm or a nuclear norm. `f`
+    may also hold a convex quadratic form.
 
     An epoch takes a prox step on the terms, then sweeps the blocks of `x` in random order. Sweeps
     are slow to gain the last digits, so the run ends with epochs that treat `x` as one block and
@@ -50,25 +52,23 @@ class CoordinateADMM(Method):
         self.blocks = None if blocks is None else require_count("blocks", blocks, 1)
         self.finish = bool(finish)
 
-    def _recipe(self, objective: Objective) -> "ADMMRecipe":
+    def _recipe(self, objective: Objective) -> "ConvexRecipe":
+        recipe = self._recipe_or_obstacle(objective)
+        if isinstance(recipe, str):
+            raise ValueError(f"CoordinateADMM needs {FORM}, but {recipe}. Use method=None.")
+        return recipe
+
+    def _recipe_or_obstacle(self, objective: Objective) -> "ConvexRecipe | str":
         splitting = objective.splitting()
         if not isinstance(splitting, Splitting):
-            raise ValueError(f"CoordinateADMM needs {FORM}, but {splitting}. Use method=None.")
-        (n, d), cost = splitting.shape, _product_cost(splitting)
+            return splitting
+        (n, d), cost = splitting.shape, product_cost(splitting)
+        finish = self.finish and all(each.takes_newton for each in splitting.readings)
+        solver, refusal = solver_for(objective, splitting, finish)
         whole = splitting.is_stored and objective.devices == 1
         compiled = whole and is_available()
-        # In float32, and with groups, the matrix to factor takes a product for each of its columns.
-        plain = objective.dtype.itemsize == 8 and not splitting.readings
-        sparse_gram = compiled and splitting.is_sparse and plain
-        solver = choose_solver((n, d), cost, splitting.is_dense, sparse_gram)
-        finish = self.finish and all(each.takes_newton for each in splitting.readings)
-        sparse: SparseFactor | str = ""
-        if finish and not splitting.is_dense and d > factoring.SMALL:
-            most = solver.cost * cost / _SAVING if solver.is_direct else factoring.MOST_WORK
-            sparse = factoring.choose_sparse(objective, most)
-        if isinstance(sparse, SparseFactor):
-            solver, cost = sparse, sparse.colouring.places.size + n + d
-            whole, compiled = False, True
+        if isinstance(solver, SparseFactor):
+            cost, whole, compiled = solver.colouring.places.size + n + d, False, True
         if splitting.on_entries.size:
             partition = Partition(d, 1)
         elif self.blocks is None:
@@ -76,28 +76,37 @@ class CoordinateADMM(Method):
             partition = Partition.for_backend(d, rows, cost, objective.devices)
         else:
             partition = Partition(d, self.blocks)
-        by_columns = compiled and self.blocks in (None, d)
-        chosen = self.blocks is not None
+        by_columns, chosen = compiled and self.blocks in (None, d), self.blocks is not None
         menu = Menu(partition, cost, by_columns, whole, chosen, finish)
-        return ADMMRecipe(solver, menu, sparse if isinstance(sparse, str) else "")
+        seen = objective.structure.foresight.see(objective.data)
+        # A declaration may settle what the formulas do not.
+        is_declared = objective.weak_convexity is not None and not seen.convex
+        is_certain = not is_declared
+        if splitting.products:
+            form = f"the quadratic form at {splitting.products.where}"
+            if chosen or not finish or not solver.is_direct:
+                return f"{form} needs Newton steps with a factorisation"
+            if not (seen.presumed_convex or is_declared):
+                return f"the terms beside {form} are not convex"
+            if not seems_semidefinite(objective, solver):
+                return f"{form} is not convex"
+            is_certain &= not any(is_hidden(objective.data[i]) for i in splitting.products.places)
+        seen = seen if is_certain else dataclasses.replace(seen, convex=None)
+        return ConvexRecipe(solver, menu, seen, refusal)
 
 
-def _product_cost(splitting: Splitting) -> int:
-    n, d = splitting.shape
-    return n * d if splitting.is_dense else splitting.cut.source_cost + splitting.cut.tail_cost + d
-
-
-class ADMMRecipe(Recipe):
+class ConvexRecipe(Recipe):
     solver: LinearSolver
     menu: Menu = static()
+    seen: Foreseen
     refusal: str = static()  # why the solver is not a sparse one, if that was tried
 
-    def bind(self, objective: Objective) -> ADMMEngine:
-        model = bind_model(objective, self.solver)
+    def bind(self, objective: Objective) -> ConvexEngine:
+        model = bind_model(objective, self.solver, self.seen)
         model, steps = schedule(model, self.menu)
         if model.coarseness and self.solver.is_direct:
             model = dependencies.restored(model)
-        return ADMMEngine(
+        return ConvexEngine(
             model, model.eps, model.data_eps, steps, bool(objective.structure.comparisons)
         )
 
@@ -129,4 +138,5 @@ class ADMMRecipe(Recipe):
         splitting = objective.structure.splitting
         products = 8 + (self.solver.cost if self.menu.finish else 0)
         own = sum(each.cost for each in splitting.readings)
+        own += splitting.shape[1] ** 2 * (splitting.products is not None)
         return products * self.menu.product_cost + 100 * sum(splitting.shape) + own

@@ -8,7 +8,7 @@ from ..._linalg.sparse import SparseFactor
 from ..._model import Model
 from ..._model.terms import Norms, Piecewise
 from ..._steps.base import Step
-from ..._steps.interior import Interior
+from ..._steps.interior.step import Interior
 from ..._steps.newton import Newton
 from ..._steps.row_sweep import RowSweep
 from ..._steps.sweep import Sweep
@@ -57,13 +57,13 @@ def schedule(model: Model, menu: Menu) -> tuple[Model, tuple[Step, ...]]:
         return model, (Sweep.of(model, partition, None),)
 
     work = solver.cost * menu.product_cost + _VECTOR_WORK * sum(model.M.shape)
-    plain = isinstance(H, Piecewise) and isinstance(g, Piecewise)
+    plain = isinstance(H, Piecewise) and isinstance(g, Piecewise) and model.P is None
     free = plain and menu.whole and not menu.chosen and work > _SMALL_WORK
     sweeps_rows = free and menu.compiled and RowSweep.fits(model)
 
     thinning = free and by_columns and not g.is_smooth and solver.cost >= _SPARSE_PRODUCTS
     thinning = thinning and work > _THINNING_WORK and bool(_paying(WorkingSet, model, True, work))
-    most = _count_sweeps(solver, menu) or thinning * _THINNING_SWEEPS
+    most = 0 if model.P else _count_sweeps(solver, menu) or thinning * _THINNING_SWEEPS
     narrow = _paying(NarrowSet, model, True, work) if thinning else None
     part = _paying(WorkingSet, model, most > 0, work) if free else None
 
@@ -75,7 +75,7 @@ def schedule(model: Model, menu: Menu) -> tuple[Model, tuple[Step, ...]]:
         Sweep.of(model, partition, most) if most else None,
         narrow,
         part,
-        Interior() if interior else Newton(),
+        Interior.of(model) if interior else Newton(),
     )
     return model, tuple(step for step in steps if step)
 
@@ -103,4 +103,4 @@ def _paying(kind: type[WorkingSet], model: Model, after_sweeps: bool, work: floa
 def _is_round(model: Model) -> bool:
     """Whether 2-norms are its only kinks. Newton's method then gives x more digits, sooner."""
     smooth = model.H.elementwise.is_smooth and model.g.elementwise.is_smooth
-    return smooth and {type(joint) for joint in model.joints} == {Norms}
+    return smooth and model.P is None and {type(joint) for joint in model.joints} == {Norms}

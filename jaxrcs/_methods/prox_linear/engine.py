@@ -18,21 +18,21 @@ from ..._model import Model, PrimalDual
 from ..._model.rounding import ZERO
 from ..._model.subproblem import Answer
 from ..._model.terms import Constraints, Terms, inward_step
-from ..._model.terms.elastic import priced
+from ..._model.terms.elastic import penalised
 from ..._read.binding import linearised
 from ..._read.objective import Objective
 from ..._read.rows import expansion
 from ..._read.smooth_split import SmoothSplit
 from ..._steps.base import Context
-from ..._steps.predictor import COLD_MARGIN
+from ..._steps.subproblem import COLD_MARGIN
 from ..base import Engine, Finding, Parts, are_supported
-from . import damping, prices
+from . import damping, exact_penalty
 from .locality import SHARE, Locality, Scales, or_one, survey
 from .trials import try_step
 
 _LEAST_MARGIN = 1e-4
 # x is tested once the predicted fall is below this share of tol, or so many roundings.
-_NEAR, _BLURRED = 0.1, 100
+_NEAR, _NOISY = 0.1, 100
 _OUTDONE = 1.25  # times the predicted fall: Newton's method on an even power gains less
 _LEAP = 100  # times its size, that one step must have moved an entry to be undone for losing it
 _REFUTED = 3  # times the gain that the model left open: a greater fall refutes it, whatever tol is
@@ -124,10 +124,12 @@ class ProxLinearEngine(Engine):
         scales, answer, accepted = local.scales, first.answer, outcome.is_accepted
         is_large = self.sparse is not None
         mu, bought = damping.next_damping(scales.damping, outcome), jnp.array(False)
-        if scales.prices is not None:
+        if scales.penalties is not None:
             before, after = (local.hard.violation(t) for t in (s, s + answer.image))
-            dearer, bought = prices.next_prices(*scales.prices, answer.y, before, after, accepted)
-            scales = scales._replace(prices=(scales.prices[0], dearer))
+            dearer, bought = exact_penalty.next_penalties(
+                *scales.penalties, answer.y, before, after, accepted
+            )
+            scales = scales._replace(penalties=(scales.penalties[0], dearer))
             accepted, mu = (
                 accepted & ~bought,
                 jnp.where(bought, jnp.maximum(mu, scales.damping), mu),
@@ -136,7 +138,7 @@ class ProxLinearEngine(Engine):
         point = PrimalDual(*select(accepted, (best.x, best.s), (x, s)), *multipliers)
         scales = scales._replace(
             largest=jnp.maximum(scales.largest, abs(point.x)),
-            stiffness=answer.stiffness,
+            scaling=answer.scaling,
             damping=mu,
             curved=damping.uses_curvature(scales.curved, outcome, is_large) | self.curved,
             promised=jnp.where(accepted, 0, jnp.fmin(abs(outcome.predicted), local.problem.size)),
@@ -151,10 +153,10 @@ class ProxLinearEngine(Engine):
         new = ProxLinearState(point, jnp.where(accepted, x, state.previous), scales, margin, idle)
 
         near = _NEAR * jnp.maximum(tol, stopping.usual_tol(eps)) * local.height
-        near = jnp.maximum(near, _BLURRED * local.noise)
+        near = jnp.maximum(near, _NOISY * local.noise)
         due = (outcome.predicted <= near) | (idle >= _PATIENCE) | self._negligible(new).any()
         new, found = for_those(
-            due | (scales.prices is not None),
+            due | (scales.penalties is not None),
             lambda: self._assess(local, state, new, answer, outcome, tol),
             (new, self._unchecked(point)),
             _TESTS_AT_ONCE,
@@ -193,23 +195,25 @@ class ProxLinearEngine(Engine):
             is_numerical & ~local.scales.curved,
             # The curvature is that of the last epoch's multipliers: they must not have changed.
             state.scales.unit == 0,
-            prices.have_moved(old.y, answer.y, local.hard, problem.slopes[0]),
+            exact_penalty.have_moved(old.y, answer.y, local.hard, problem.slopes[0]),
             ((abs(point.x - old.x) > problem.radius) & (local.shape.effects > 0)).any(),
         ]
         gain = jnp.where(jnp.array(reasons_to_doubt).any(), jnp.inf, gain)
         residual = stopping.residual_of_local_gain(found, gain, SHARE)
-        blurred = first_order.is_false_zero(split, problem, old.s, local.near.error, found)
+        is_noisy = first_order.is_false_zero(split, problem, old.s, local.near.error, found)
         vanishing = self._negligible(new).any() & (gain <= 2 * abs(split.value(old.x, old.s)))
         vanishes = when(vanishing, lambda: self._vanishes(new), vanishing)
-        residual = jnp.where(vanishes, 0, jnp.where(blurred, jnp.inf, residual))
+        residual = jnp.where(vanishes, 0, jnp.where(is_noisy, jnp.inf, residual))
 
         hidden = (problem.radius * problem.damping) @ abs(answer.d)
-        eased = damping.for_the_test(local.scales.damping, hidden, problem.enough / 10)
+        lowered = damping.for_the_test(local.scales.damping, hidden, problem.enough / 10)
         little = outcome.predicted <= problem.enough
         spent = little & (outcome.is_accepted | outcome.is_idle)
-        mu = jnp.where(spent, jnp.minimum(new.scales.damping, eased), new.scales.damping)
+        mu = jnp.where(spent, jnp.minimum(new.scales.damping, lowered), new.scales.damping)
         curved = new.scales.curved | (is_numerical & little)
-        new = new._replace(scales=new.scales._replace(damping=mu, tame=found.size, curved=curved))
+        new = new._replace(
+            scales=new.scales._replace(damping=mu, trimmed=found.size, curved=curved)
+        )
 
         loosest = jnp.maximum(tol, stopping.usual_tol(self.eps))
         passed = residual <= loosest
@@ -241,11 +245,11 @@ class ProxLinearEngine(Engine):
         """Start again from a point that is lower by the `allowance`, if there is one nearby. `s`
         holds the rows where `local` was surveyed."""
         split, problem, scales = self.split, local.problem, state.scales
-        size = jnp.maximum(problem.size, _BLURRED**2 * local.noise)
+        size = jnp.maximum(problem.size, _NOISY**2 * local.noise)
         unfelt = second_order.unfelt(split, problem, s, local.shape.effects, size)
         state = state._replace(scales=scales._replace(columns=jnp.where(unfelt, 0, scales.columns)))
-        if scales.prices is not None:
-            split = split._replace(H=priced(split.H, jnp.maximum(*scales.prices)))
+        if scales.penalties is not None:
+            split = split._replace(H=penalised(split.H, jnp.maximum(*scales.penalties)))
         lower, fall = second_order.lowest_around(
             split, problem, local.shape, state.point, step, size, self.data_eps, allowance
         )

@@ -15,11 +15,11 @@ from ..._model import PrimalDual
 from ..._model.rounding import SUM_ERROR, ZERO
 from ..._model.subproblem import Subproblem
 from ..._model.terms import Constraints, Terms
-from ..._model.terms.elastic import is_constraint, priced
+from ..._model.terms.elastic import is_constraint, penalised
 from ..._model.terms.local import convex_near, slope_sizes
 from ..._read.rows import expansion
 from ..._read.smooth_split import SmoothSplit
-from . import damping, prices
+from . import damping, exact_penalty
 
 SHARE = 0.01  # of tol, that the model may still have to give
 _MEMORY = 0.5  # of a column's squared size, that is remembered for the next epoch
@@ -32,25 +32,25 @@ class Scales(NamedTuple):
 
     Attributes:
         unit: the size of f that the other scales are for.
-        tame: that of f without its wild terms, when that was last measured.
+        trimmed: that of f without its wild terms, when that was last measured.
         promised: the fall that the last step predicted but did not bring. f may be zero by chance.
         columns: the squared size of each, in units of f, with a fading memory.
         largest: the size of each entry of x so far.
-        stiffness: of the rows and the entries, at the end of the last step.
+        scaling: of the rows and the entries, at the end of the last step.
         damping: the share of `columns` that a step pays for its length.
         curved: whether the model has the curvature of Φ.
-        prices: of the constraints' rows, if there are any: the natural ones, and those in force.
+        penalties: of the constraints' rows, if there are any: the natural ones, and those in force.
     """
 
     unit: Scalar
-    tame: Scalar
+    trimmed: Scalar
     promised: Scalar
     columns: Point
     largest: Point
-    stiffness: tuple[Rows, Point]
+    scaling: tuple[Rows, Point]
     damping: Scalar
     curved: Flag
-    prices: tuple[Rows, Rows] | None
+    penalties: tuple[Rows, Rows] | None
 
     @classmethod
     def unknown(cls, point: PrimalDual, H: Terms, curved: bool) -> "Scales":
@@ -78,7 +78,9 @@ class Locality(NamedTuple):
     lost: Array  # the entries whose effect has vanished since the last epoch
 
     def after(self, step: Point) -> "Locality":
-        return self._replace(problem=self.problem._replace(bend=self.problem.bend.after(step)))
+        return self._replace(
+            problem=self.problem._replace(hessian=self.problem.hessian.after(step))
+        )
 
 
 def survey(
@@ -96,20 +98,20 @@ def survey(
     sides = zip((split.H, split.g), (s, x), kinked, strict=True)
     hard, g = (convex_near(terms, t, last.curved, has_kink) for terms, t, has_kink in sides)
     height, unit, noise = _sizes(split, hard, point, near, last, eps)
-    H, usual, before, costs, tame = hard, hard, hard, None, jnp.minimum(height, last.tame)
-    if last.prices is not None:
+    H, usual, before, costs, trimmed = hard, hard, hard, None, jnp.minimum(height, last.trimmed)
+    if last.penalties is not None:
         terms = jnp.maximum(abs(s) + abs(J._mv(irregular(x) * or_one(x))), error / eps)
         missed = hard.violation(s)
-        costs = prices.renewed(last.prices[1], starting, unit, terms, missed)
-        before, usual, H = (priced(hard, each) for each in (last.prices[0], *costs))
-        tame += abs(y) @ missed
+        costs = exact_penalty.renewed(last.penalties[1], starting, unit, terms, missed)
+        before, usual, H = (penalised(hard, each) for each in (last.penalties[0], *costs))
+        trimmed += abs(y) @ missed
         noise += jnp.maximum(abs(y), abs(finite(H.slope(s)))) @ (error * is_constraint(hard, s))
-    size = jnp.where(starting, unit, jnp.maximum(tame, last.promised)).clip(noise)
-    exact = (tame <= ZERO * noise) & (last.promised <= ZERO * noise) & ~starting
+    size = jnp.where(starting, unit, jnp.maximum(trimmed, last.promised)).clip(noise)
+    exact = (trimmed <= ZERO * noise) & (last.promised <= ZERO * noise) & ~starting
 
     rows, entries = slope_sizes(usual, s, unit), slope_sizes(g, x, unit)
     norms = J._squared_norms(rows) + entries
-    # The slopes of squares, and the prices of constraints, follow the size of f.
+    # The slopes of squares, and the penalties of constraints, follow the size of f.
     earlier = slope_sizes(before, s, last.unit), slope_sizes(g, x, last.unit)
     shrink = ratio(norms, J._squared_norms(earlier[0]) + earlier[1], 1.0).clip(max=1)
     remembered = shrink * last.columns
@@ -125,10 +127,10 @@ def survey(
     first = damping.FIRST * size / distance
     mu = jnp.fmax(last.damping, jnp.fmin(last.damping / shrink.mean(), first))
     mu = jnp.maximum(jnp.where(starting, first, mu), eps**2 / jnp.maximum(unit, size))
-    scales = last._replace(unit=unit, columns=columns, damping=mu, prices=costs)
+    scales = last._replace(unit=unit, columns=columns, damping=mu, penalties=costs)
 
     most = eps**_STIFFEST
-    pairs = zip(last.stiffness, (rows, entries), strict=True)
+    pairs = zip(last.scaling, (rows, entries), strict=True)
     of_rows, of_entries = ((stiff * size).clip(own, most * own) for stiff, own in pairs)
     of_entries += (size * mu + eps**2) * damped + abs(bends) / most
     hessian = hessian.fitted(J, of_rows, of_entries)
@@ -147,11 +149,11 @@ def survey(
         enough=jnp.where(size > noise, enough, noise),
         radius=_radius(x, jnp.sqrt(norms + jnp.maximum(bends, 0)), size, hessian.is_direct),
         # Where all but the wild terms are at their least, the rest need only balance those.
-        blur=jnp.where(exact, eps**0.5, SUM_ERROR * eps) * jnp.sqrt(norms * count),
+        roundoff=jnp.where(exact, eps**0.5, SUM_ERROR * eps) * jnp.sqrt(norms * count),
     )
     # Where f is zero it has no size of its own to tell a stiff term by.
     scale, usual_slopes = jnp.where(height > ZERO * noise, size, unit), (rows, damped)
-    pairs = zip(last.stiffness, usual_slopes, strict=True)
+    pairs = zip(last.scaling, usual_slopes, strict=True)
     firm = tuple(jnp.minimum(stiff * scale, most * own) for stiff, own in pairs)
     effects = jnp.sqrt(norms + abs(bends))
     shape = Shape(hessian, firm, usual_slopes, (of_rows, of_entries), abs(bends), scale, effects)

@@ -2,12 +2,10 @@
 
 from typing import ClassVar
 
-from ..._base.control import is_traced
 from ..._base.node import static
-from ..._execute import known_now
 from ..._linalg.sparse import SparseFactor
-from ..._model.terms.outline import Outline, outline, trimmed
 from ..._read import factoring
+from ..._read.foresight import Foreseen
 from ..._read.objective import Objective
 from ..._read.programs.flow import locate
 from ..._read.rows import expansion
@@ -15,7 +13,7 @@ from ..._read.rows.inner import InnerPlan
 from ..._read.terms.kinks import JUMPS, NO_INTEGERS, kinks_under
 from ..base import Engine, Method, Recipe
 from ..rcs.method import RCS, RCSRecipe
-from . import relay
+from . import hybrid
 from .engine import ProxLinearEngine
 
 FORM = "a sum of losses, maxima and norms of a smooth model"
@@ -44,7 +42,8 @@ class ProxLinear(Method):
         wanted = plan.kinks or not (sparse or expansion.is_dense(plan))
         possible = plan.reverse and not objective.structure.comparisons
         rcs = RCS()._recipe(objective) if wanted and possible else None
-        return ProxLinearRecipe(_outlines(objective), rcs, sparse, refusal)
+        seen = objective.structure.smoothed.foresight.see(objective.data)
+        return ProxLinearRecipe(seen, rcs, sparse, refusal)
 
 
 def obstacle(objective: Objective) -> str | None:
@@ -84,16 +83,8 @@ def _sparse_factor(objective: Objective, plan: InnerPlan) -> SparseFactor | str:
     return factoring.choose_sparse(objective.smoothed(), most)
 
 
-def _outlines(objective: Objective) -> tuple[Outline | None, ...]:
-    splitting = objective.structure.smooth_splitting
-    given = [objective.data[i] for i in splitting.term_data]
-    if is_traced(given):
-        return None, None
-    return tuple(map(outline, known_now(splitting.numbers, given, wide=objective.is_wide)))
-
-
 class ProxLinearRecipe(Recipe):
-    outlines: tuple[Outline | None, ...] = static()  # of H and of g
+    seen: Foreseen
     rcs: RCSRecipe | None
     sparse: SparseFactor | None
     refusal: str = static()  # why there is no sparse factorisation, if that was tried
@@ -104,17 +95,14 @@ class ProxLinearRecipe(Recipe):
 
     def bind(self, objective: Objective) -> Engine:
         splitting = objective.structure.smooth_splitting
-        split = splitting.bind_smooth(objective.data)
-        sides = zip((split.H, split.g), self.outlines, strict=True)
-        H, g = (terms if known is None else trimmed(terms, known) for terms, known in sides)
-        split = split._replace(H=H, g=g)
+        split = splitting.bind_smooth(objective.data, tables=self.seen.trimmed())
         curved = not splitting.flow.smooth.isdisjoint(splitting.head.leaves)
         roundings = objective.structure.eps, objective.structure.data_eps
         own = ProxLinearEngine(None, *roundings, split, splitting.kinked, curved, self.sparse)
         if self.rcs is None:
             return own
-        first = relay.OPENING if self.factors(objective) else relay.SUBGRADIENTS
-        return relay.Relay(None, *roundings, own, self.rcs.bind(objective), first)
+        first = hybrid.OPENING if self.factors(objective) else hybrid.SUBGRADIENTS
+        return hybrid.Hybrid(None, *roundings, own, self.rcs.bind(objective), first)
 
     def describe(self, objective: Objective) -> dict[str, str]:
         splitting = objective.structure.smooth_splitting

@@ -14,7 +14,7 @@ from ..._base.control import any_in_batch, ratio, select
 from ..._base.types import Count, Flag, Point, Rows, Scalar
 from ..._model import PrimalDual
 from ..._model.subproblem import Answer, Subproblem
-from ..._model.terms.elastic import priced
+from ..._model.terms.elastic import penalised
 from ..._read.smooth_split import SmoothSplit
 from ..._steps.subproblem import solve_subproblem
 from . import damping
@@ -23,7 +23,7 @@ from .locality import Locality
 _CORRECTIONS = 4
 _CLOSING = 0.5  # of the shortfall from the prediction: a correction that leaves more is the last
 _AT_ONCE = 16  # problems under `vmap`: most need no correction, and a few need all
-_SNAP = 10  # times the usual stiffness: that of the prox step that puts entries on their kinks
+_SNAP = 10  # times the usual scaling: that of the prox step that puts entries on their kinks
 _KEPT = 0.9  # of the model's fall, which that step must keep
 
 
@@ -31,7 +31,7 @@ class Trial(NamedTuple):
     answer: Answer
     x: Point
     s: Rows
-    fall: Scalar  # of f, with the price of its violations
+    fall: Scalar  # of f, with the penalty of its violations
 
 
 class _Attempts(NamedTuple):
@@ -46,7 +46,7 @@ def try_step(
 ) -> tuple[Trial, Trial, damping.Outcome]:
     """The step, the best of it and its corrections, and how they did."""
     problem, scales, (x, s, y, z), g = local.problem, local.scales, point, split.g
-    H = split.H if scales.prices is None else priced(split.H, scales.prices[1])
+    H = split.H if scales.penalties is None else penalised(split.H, scales.penalties[1])
 
     def attempt(count: Count, old: _Attempts) -> _Attempts:
         opening, last = count == 0, old.best
@@ -68,7 +68,7 @@ def try_step(
         return count + 1, for_those(old.again, lambda: attempt(count, old), old, _AT_ONCE)
 
     zero, false = jnp.zeros((), x.dtype), jnp.array(False)
-    blank = Trial(Answer(x, s, y, z, scales.stiffness, zero, zero, false), x, s, zero)
+    blank = Trial(Answer(x, s, y, z, scales.scaling, zero, zero, false), x, s, zero)
     _, (*_, first, best) = lax.while_loop(
         lambda carry: (carry[0] <= _CORRECTIONS) & any_in_batch(carry[1].again),
         advance,
@@ -90,6 +90,6 @@ def _onto_kinks(problem: Subproblem, s: Rows, answer: Answer) -> Point:
     tau = g.pooled(_SNAP * count * entries**2 / problem.size + g.curvatures(x)[1])
     snapped = g.prox(x + answer.d, answer.z, tau).u
     d = snapped - x
-    fall = problem.fall(s, d, problem.J._mv(d)) - d @ problem.bend.times(d) / 2
+    fall = problem.fall(s, d, problem.J._mv(d)) - d @ problem.hessian.times(d) / 2
     cheap = fall >= _KEPT * (answer.fall - answer.bending) - problem.enough
     return jnp.where(cheap, snapped, g.project(x + answer.d))

@@ -110,7 +110,7 @@ class RCSRecipe(Recipe):
     def bind(self, objective: Objective) -> RCSEngine:
         structure, data = objective.structure, objective.data
         penalty = structure.separable_penalty
-        g, constant = penalty.bind(data)[3:] if penalty else (None, 0.0)
+        g, constant = penalty.bind(data)[3:5] if penalty else (None, 0.0)
         cached = structure.cut.bind(data)
         declared, given = objective.is_declared_convex(), structure.loss_slope != structure.loss
         convex = jnp.array(False) if declared is None else declared

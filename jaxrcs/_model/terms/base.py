@@ -19,20 +19,20 @@ Function = Callable[[Array], Array]
 J = TypeVar("J", bound="Terms")
 
 _BESIDE = 4  # roundings, within which the place of a kink is known
-# As a power of eps, of a kink's own range of slopes: one heavy row must not blur all the others.
+# As a power of eps, of a kink's own range of slopes: one heavy row must not drown all the others.
 _MOST_MARGIN = 0.4
 
 
 class Prox(NamedTuple):
     """The minimiser `u` of `H(u) + y (t − u) + σ (t − u)² / 2`.
 
-    `y` is the new multiplier, a subgradient of H at `u`. `stiffness` is its derivative in `t`,
+    `y` is the new multiplier, a subgradient of H at `u`. `scaling` is its derivative in `t`,
     which is exactly σ where `u` sits on a kink; `Terms.weights` adds what couples the entries.
     """
 
     u: Array
     y: Array
-    stiffness: Array
+    scaling: Array
 
 
 class Terms(Node):
@@ -92,6 +92,16 @@ class Terms(Node):
         """Whether it is known that no term has a kink or a bound."""
         return False
 
+    @property
+    def is_absent(self) -> bool:
+        """Whether it is known that all terms are zero."""
+        return False
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether it is known that `project` moves nothing."""
+        return False
+
     def least_slope(self, t: Array, nearest: Array | float = 0.0) -> Array:
         """The subgradient at `t` that is closest to `nearest`."""
         info = jnp.finfo(t.dtype)
@@ -100,6 +110,8 @@ class Terms(Node):
     def lowest(self, like: Array) -> Array:
         """The minimiser of a convex H that is nearest zero; very far out, if H falls for ever."""
         zero = jnp.zeros_like(like)
+        if self.is_absent:
+            return zero
         return self.prox(zero, zero, zero + float(jnp.finfo(like.dtype).tiny) ** 0.5).u
 
     def height(self, t: Array) -> Array:
@@ -115,7 +127,7 @@ class Terms(Node):
         return finite(jax.grad(lambda t: self.slope(t).sum())(t))
 
     def weights(self, diagonal: Array, t: Array) -> Weights:
-        """The stiffness at `t` that has this `diagonal` before the entries are coupled."""
+        """The scaling at `t` that has this `diagonal` before the entries are coupled."""
         return Weights(diagonal)
 
     def pooled(self, sizes: Array) -> Array:
@@ -165,7 +177,7 @@ class Terms(Node):
         """Whether a shift of its multiplier by `band` would pin a term, or free it."""
 
         def pinned(sign: Array) -> Array:
-            return self.prox(t, y + sign * band, sigma).stiffness == sigma
+            return self.prox(t, y + sign * band, sigma).scaling == sigma
 
         return (jax.vmap(pinned)(jnp.array([-1, 1], t.dtype)) != on_kink[None]).any(0)
 
@@ -210,6 +222,8 @@ def radius(t: Array, share: Array | float) -> Array:
 
 def inward_step(terms: Terms, t: Array, step: Array) -> Array:
     """`step` within the bounds; reversed for each entry where they leave more room that way."""
+    if terms.is_unbounded:
+        return step
     forward, back = (terms.project(t + sign * step) - t for sign in (1, -1))
     return jnp.where(abs(forward) >= abs(back) / 2, forward, back)
 

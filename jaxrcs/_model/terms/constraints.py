@@ -18,6 +18,8 @@ class Constraints(Joint):
     present: Array
     unit: Array  # how many of the user's units one of each row is
 
+    count_ends = 1  # that the range of a multiplier may have
+
     def value(self, t: Array) -> Array:
         return jnp.zeros_like(t)
 

@@ -14,7 +14,7 @@ from ..._base.control import ratio
 from ..._base.node import static
 from ..._base.placement import Placement
 from ..._base.types import Flag
-from ..._base.weights import Ease, Weights
+from ..._base.weights import RankOne, Weights
 from .base import J, Prox, Terms
 from .joint import Joint
 
@@ -101,18 +101,20 @@ class Coupled(Terms):
         return self._ask("is_at_edge", t, y, sigma, band, on_kink)
 
     def weights(self, diagonal: Array, t: Array) -> Weights:
-        eases = []
+        rank_ones = []
         for joint, placement in self.find(Joint):
             direction = joint.easy_direction(placement.gather(diagonal), placement.gather(t))
             if direction is not None:
                 direction = ratio(direction, joint.groups.length(direction))
-                eases.append(Ease(placement, joint.groups, direction, jnp.zeros_like(direction)))
-        return Weights(diagonal, tuple(eases))
+                rank_ones.append(
+                    RankOne(placement, joint.groups, direction, jnp.zeros_like(direction))
+                )
+        return Weights(diagonal, tuple(rank_ones))
 
     def leeway(self, y: Array, room: Array) -> Weights:
         spare = jnp.zeros_like(y)
         for joint, placement in self.find(Joint):
-            spare = placement.put(spare, joint.spare_room(placement.gather(y)))
+            spare = placement.put(spare, joint.spare_slack(placement.gather(y)))
         weights = self.weights(jnp.where(spare > 0, spare, room), y)
         return weights.plus(jnp.where(spare > 0, room, 0))
 

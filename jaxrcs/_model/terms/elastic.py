@@ -1,4 +1,4 @@
-"""Constraints that may be broken, at a price."""
+"""Constraints that may be broken, at a penalty."""
 
 import dataclasses
 
@@ -13,7 +13,9 @@ from .coupled import Coupled
 class Elastic(Constraints):
     """An exact penalty. Linearised constraints may have no solution, but this always has one."""
 
-    price: Array
+    penalty: Array
+
+    count_ends = 2
 
     def value(self, t: Array) -> Array:
         return self.slope(t) * t
@@ -23,16 +25,16 @@ class Elastic(Constraints):
         return jnp.where(t >= 0, high, low)
 
     def ends(self) -> tuple[Array, Array]:
-        high = jnp.where(self.present, self.price, 0)
+        high = jnp.where(self.present, self.penalty, 0)
         return jnp.where(self.is_equality, -high, 0), high
 
 
-def priced(terms: Terms, prices: Array) -> Terms:
-    """`terms` with its constraints made elastic. `prices` has a number for every entry."""
+def penalised(terms: Terms, penalties: Array) -> Terms:
+    """`terms` with its constraints made elastic. `penalties` has a number for every entry."""
     if not isinstance(terms, Coupled):
         return terms
     joints = tuple(
-        Elastic(**vars(joint), price=placement.gather(prices))
+        Elastic(**vars(joint), penalty=placement.gather(penalties))
         if isinstance(joint, Constraints)
         else joint
         for joint, placement in zip(terms.joints, terms.placements, strict=True)

@@ -23,10 +23,10 @@ class Joint(Terms):
     sound: Flag  # whether the data make the term that was read this one: no weight is negative
 
     def easy_direction(self, diagonal: Array, t: Array) -> Array | None:
-        """In each group, the direction in which the stiffness at `t` has none of its `diagonal`."""
+        """In each group, the direction in which the scaling at `t` has none of its `diagonal`."""
         return None
 
-    def spare_room(self, y: Array) -> Array:
+    def spare_slack(self, y: Array) -> Array:
         """How much further than its `room` a multiplier can go across the easy direction."""
         return jnp.zeros_like(y)
 

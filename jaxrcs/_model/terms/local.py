@@ -65,7 +65,7 @@ def _quadratic(terms: Numerical, t: Array, exact: Flag, kinked: bool) -> Piecewi
     linear, bends = linear + added, jnp.where(jnp.isfinite(linear), bends + c[None], 0)
     knots = jnp.broadcast_to(knots, (len(knots), t.size))
     return dataclasses.replace(
-        closed, functions=functions, knots=knots, linear=linear, quadratic=bends
+        closed, functions=functions, knots=knots, linear=linear, quadratic=bends, is_zero=False
     )
 
 

@@ -54,7 +54,7 @@ class Norms(Joint):
     def room(self, y: Array) -> Array:
         return jnp.maximum(self.weight - self.groups.length(y), 0)
 
-    def spare_room(self, y: Array) -> Array:
+    def spare_slack(self, y: Array) -> Array:
         return self.groups.length(y)
 
     def easy_direction(self, diagonal: Array, t: Array) -> Array:

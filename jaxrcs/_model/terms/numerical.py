@@ -1,15 +1,16 @@
-"""Terms with no closed form: everything comes from autodiff and bisection."""
+"""Terms with no closed form: everything comes from autodiff and a search for roots."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base.control import finite, ratio, when
+from ..._base.control import any_in_batch, finite, ratio, select, when
 from ..._base.ordering import bisect
-from ..._base.types import Flag
+from ..._base.types import Count, Flag
 from .base import Function, Prox, Terms, around, total
 from .piecewise import Piecewise
 
@@ -17,6 +18,14 @@ from .piecewise import Piecewise
 # result tests it again around the point itself.
 _MAGNITUDES = 2.0 ** np.arange(-30, 40, 0.5)
 _TREAD = 100  # a stair of the slope is probed at this part of its length
+_NEWTON_STEPS = 16  # after which what is still open is bisected
+
+
+class _Bracket(NamedTuple):
+    steps: Count
+    low: Array
+    guess: Array
+    high: Array
 
 
 class Numerical(Terms):
@@ -36,7 +45,7 @@ class Numerical(Terms):
         return jax.grad(lambda t: total(self.functions, t).sum())(beside) + self.closed.slope(t)
 
     def prox(self, t: Array, y: Array, sigma: Array) -> Prox:
-        low, high = self._meet(t, lambda u: y + sigma * (t - u))
+        low, high = self._meet(t, y, sigma)
         u = self.project(jnp.where(low == 0, low, high))
         below, above = around(u)
         slope, jump = self.slope(u), self.slope(above) - self.slope(below)
@@ -46,18 +55,18 @@ class Numerical(Terms):
         kink = ~(jump <= size * jnp.finfo(t.dtype).eps ** 0.5) & ~(jump <= 16 * c * (above - below))
         kink &= ~(jump <= 1e3 * sigma * (above - below)) & ~self._is_stair(above, jump, c)
         kink |= jump == jnp.inf  # a bound
-        stiffness = sigma * jnp.minimum(c / jnp.maximum(sigma + c, sigma / 2), 0.999)
+        scaling = sigma * jnp.minimum(c / jnp.maximum(sigma + c, sigma / 2), 0.999)
         implied = y + sigma * (t - u)
         return Prox(
             u,
             jnp.where(kink | (c > sigma) | ~jnp.isfinite(slope), implied, slope),
-            jnp.where(kink, sigma, stiffness),
+            jnp.where(kink, sigma, scaling),
         )
 
     def gap(self, t: Array, y: Array) -> Array:
         """`H(u) − y u` is least where the slope passes `y`."""
         eps, value = jnp.finfo(t.dtype).eps, self.value(t)
-        ends = self._meet(t, lambda u: y)
+        ends = self._meet(t, y, 0.0)
         gaps = [value - self.value(u) - y * (t - u) + eps * abs(y * (t - u)) for u in ends]
         low, high = self.slopes(t)
         gap = jnp.fmax(*(jnp.where(jnp.isfinite(each), each, jnp.nan) for each in gaps))
@@ -128,17 +137,39 @@ class Numerical(Terms):
         rise = self.slope(above + ratio(jump, _TREAD * c)) - self.slope(above)
         return (jump <= c * jnp.finfo(c.dtype).eps ** 0.5) & ~((rise > 0) & (rise < jump / 8))
 
-    def _meet(self, t: Array, level: Function) -> tuple[Array, Array]:
-        """The neighbouring floats between which the slope passes `level`, as near `t` as can be."""
-        rising = ~(self.slope(t) > level(t))
+    def _meet(self, t: Array, y: Array, sigma: Array | float) -> tuple[Array, Array]:
+        """Where the slope passes `y + σ (t − u)`, as near `t` as can be: twice the same `u` if that
+        holds to rounding, and else two neighbouring floats.
 
-        def is_past(u: Array) -> Array:
-            excess = self._far_slope(u) - level(u)
-            past = jnp.where(rising, excess >= 0, excess > 0)
-            return jnp.where(jnp.isnan(excess), u > t, past)
+        Newton's steps find a smooth crossing. Bisection finds the others, such as kinks.
+        """
+        rising, eps = ~(self.slope(t) > y), jnp.finfo(t.dtype).eps
+
+        def is_past(u: Array, slope: Array) -> Array:
+            excess = slope - (y + sigma * (t - u))
+            return jnp.where(jnp.isnan(excess), u > t, jnp.where(rising, excess >= 0, excess > 0))
+
+        def improve(old: _Bracket) -> _Bracket:
+            u = old.guess
+            slope, rate = jax.jvp(self._far_slope, (u,), (jnp.ones_like(u),))
+            excess, past = slope - (y + sigma * (t - u)), is_past(u, slope)
+            rounding = 2 * eps * (abs(slope) + abs(y) + abs(u) * (abs(rate) + sigma))
+            found = (abs(excess) <= rounding) & jnp.isfinite(rounding) & (rate + sigma > 0)
+            low, high = jnp.where(past & ~found, old.low, u), jnp.where(past | found, u, old.high)
+            low, high = select(old.low == old.high, (old.low, old.high), (low, high))
+            guess = u - excess / (rate + sigma)
+            guess = jnp.where((guess > low) & (guess < high), guess, low / 2 + high / 2)
+            return _Bracket(old.steps + 1, low, guess, high)
+
+        def goes_on(bracket: _Bracket) -> Flag:
+            return (bracket.steps < _NEWTON_STEPS) & any_in_batch(
+                (bracket.low < bracket.high).any()
+            )
 
         far = jnp.maximum(_far(t), 2 * abs(t))
-        return bisect(is_past, jnp.where(rising, around(t)[0], -far), jnp.where(rising, far, t))
+        low, high = jnp.where(rising, around(t)[0], -far), jnp.where(rising, far, t)
+        _, low, _, high = lax.while_loop(goes_on, improve, _Bracket(jnp.int32(0), low, t, high))
+        return bisect(lambda u: is_past(u, self._far_slope(u)), low, high)
 
 
 def _far(like: Array) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -47,6 +48,9 @@ class Piecewise(Terms):
     intervals: Array
     tilt: Array | None = None
     ramps: tuple[int, ...] | None = static(default=None)  # those that exist, if that is known
+    untrimmed: int | None = static(default=None)  # how many there would be if it were not
+    may_have_bounds: bool = static(default=True)
+    is_zero: bool = static(default=False)  # that there is no term at all, unless it has a tilt
 
     @classmethod
     def build(
@@ -62,6 +66,13 @@ class Piecewise(Terms):
         The user's constants make the pieces meet only to `data_eps`.
         """
         a, b, c = (*pieces, *[jnp.zeros((len(knots) + 1, 1), knots.dtype)] * 2)[:3]
+        quadratic, true = 2 * c if len(pieces) > 2 else None, jnp.array(True)
+        if not len(knots):
+            convex = true if quadratic is None else (c >= 0).all()
+            intervals = (a != jnp.inf).all().astype(jnp.int32)
+            return cls(
+                functions, knots, b, quadratic, convex, true, intervals, is_zero=not functions
+            )
         wall, real = a == jnp.inf, knots < jnp.inf
         t, eps = jnp.where(real, knots, 0), 64 * data_eps
 
@@ -79,11 +90,10 @@ class Piecewise(Terms):
         holes = at_knots == jnp.inf
         starts = (wall[:-1] & ~holes) | (holes & ~wall[1:])
         intervals = ~wall[0] + (starts & real).sum(0, dtype=jnp.int32)
-        if len(knots):
-            begun = [~wall[0], *(starts & real)]
-            before = ~jnp.stack(jnp.broadcast_arrays(*itertools.accumulate(begun, jnp.logical_or)))
-            b = jnp.where(wall, jnp.where(before, -jnp.inf, jnp.inf), b)
-            c = jnp.where(wall, 0, c) if len(pieces) > 2 else c
+        begun = [~wall[0], *(starts & real)]
+        before = ~jnp.stack(jnp.broadcast_arrays(*itertools.accumulate(begun, jnp.logical_or)))
+        b = jnp.where(wall, jnp.where(before, -jnp.inf, jnp.inf), b)
+        c = jnp.where(wall, 0, c) if len(pieces) > 2 else c
         left, right, error = sides(b, 2 * c)
         convex = continuous & ((left <= right + error) | ~real).all() & (c >= 0).all()
         quadratic = 2 * c if len(pieces) > 2 else None
@@ -92,6 +102,14 @@ class Piecewise(Terms):
     @property
     def is_smooth(self) -> bool:
         return not len(self.knots)
+
+    @property
+    def is_absent(self) -> bool:
+        return self.is_zero and self.tilt is None
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.is_smooth or not self.may_have_bounds
 
     def _pieces(self) -> Iterator[tuple[Any, Any, Array, Any]]:
         """Each piece's two ends and two coefficients."""
@@ -108,10 +126,11 @@ class Piecewise(Terms):
 
     @_traced_once
     def slope(self, t: Array) -> Array:
-        slope = jnp.zeros_like(t)
-        for left, _, b, c in self._pieces():
+        (_, _, b, c), *others = self._pieces()
+        slope = self._line(b, c, t)
+        for left, _, b, c in others:
             slope = jnp.where(t >= left, self._line(b, c, t), slope)
-        return slope
+        return jnp.broadcast_to(slope, np.broadcast_shapes(slope.shape, t.shape))
 
     @_traced_once
     def prox(self, t: Array, y: Array, sigma: Array) -> Prox:
@@ -138,12 +157,15 @@ class Piecewise(Terms):
     @_traced_once
     def gap(self, t: Array, y: Array) -> Array:
         """The area between the derivative and the level `y`, from `t` to where they meet."""
+        if self.quadratic is None:
+            return self._gap_of_steps(t, y)
+        if self.is_smooth:
+            miss = self.slope(t) - y
+            return jnp.where(miss == 0, 0, miss**2 / (2 * abs(self.quadratic[0])))
 
         def area(height: Array, length: Array, c: Any) -> Array:
-            size = height * length
-            if self.quadratic is not None:
-                reach = jnp.minimum(length, ratio(height, c, jnp.inf))
-                size = jnp.where(c > 0, reach * (height - c * reach / 2), size)
+            reach = jnp.minimum(length, ratio(height, c, jnp.inf))
+            size = jnp.where(c > 0, reach * (height - c * reach / 2), height * length)
             return jnp.where((height > 0) & (length > 0), size, 0)
 
         gap = jnp.zeros_like(t)
@@ -151,6 +173,15 @@ class Piecewise(Terms):
             start, end = jnp.maximum(left, t), jnp.minimum(right, t)
             gap += area(y - self._line(b, c, start), right - start, c)
             gap += area(self._line(b, c, end) - y, end - left, c)
+        return gap
+
+    def _gap_of_steps(self, t: Array, y: Array) -> Array:
+        """A rectangle for each kink. An infinite side and a zero one make none."""
+        pieces = list(self._pieces())
+        gap = jnp.where((y < pieces[0][2]) | (y > pieces[-1][2]), jnp.inf, jnp.zeros_like(t))
+        for (_, knot, low, _), (_, _, high, _) in itertools.pairwise(pieces):
+            area = (t - knot) * (jnp.where(t > knot, high, low) - jnp.clip(y, low, high))
+            gap += jnp.where(area > 0, area, 0)
         return gap
 
     def slopes(self, like: Array) -> tuple[Array, Array]:
@@ -162,6 +193,8 @@ class Piecewise(Terms):
         return jnp.where(bends[0], -jnp.inf, low), jnp.where(bends[-1], jnp.inf, high)
 
     def project(self, t: Array) -> Array:
+        if self.is_unbounded:
+            return t
         for left, right, b, _ in self._pieces():
             t = jnp.where((b == -jnp.inf) & (t < right), right, t)
             t = jnp.where((b == jnp.inf) & (t > left), left, t)
@@ -194,7 +227,9 @@ class Piecewise(Terms):
         return True
 
     def height(self, t: Array) -> Array:
-        above_least = jnp.where(self.convex, self.gap(t, jnp.zeros_like(t)), jnp.inf)
+        above_least = self.gap(t, jnp.zeros_like(t))
+        if self.ramps is None:
+            above_least = jnp.where(self.convex, above_least, jnp.inf)
         return jnp.minimum(abs(self.value(t)), above_least)
 
     def least_curvature(self) -> Array:
@@ -215,6 +250,12 @@ class Piecewise(Terms):
         for left, _, _, c in pieces:
             curved = jnp.where(t >= left, c != 0, curved)
         return jnp.where(curved, 0, found)
+
+    def scaled(self, unit: Array) -> "Piecewise":
+        """The tables of `t ↦ H(unit × t)`."""
+        quadratic = None if self.quadratic is None else self.quadratic * unit[None] ** 2
+        tables: Any = {"knots": self.knots / unit[None], "linear": self.linear * unit[None]}
+        return dataclasses.replace(self, quadratic=quadratic, **tables)
 
     def part(self, index: Array | None, factors: Array | None = None) -> "Piecewise":
         """The slopes of some entries, or of all, times their `factors`. It has no values."""
@@ -237,6 +278,8 @@ class Piecewise(Terms):
         With `Q` the least convex function that makes `H + Q` convex, it is `H + Q` less the tangent
         of `Q`.
         """
+        if self.ramps is not None or self.is_zero:  # it is known to be convex
+            return self
         real = self.knots < jnp.inf
         knots = jnp.where(real, self.knots, 0)
         c = jnp.zeros_like(self.linear[:, :1]) if self.quadratic is None else self.quadratic
@@ -251,9 +294,9 @@ class Piecewise(Terms):
             t = jnp.where(relaxed & self._vee()[2], 0, t)
         tilt = Q.slope(t)
         functions: list[Function] = [*self.functions, Partial(Piecewise.gap, Q, y=tilt)]
-        bent = c + down if curved else None
+        curvature = c + down if curved else None
         linear = self.linear + offsets
-        return Piecewise(functions, self.knots, linear, bent, true, true, self.intervals, tilt)
+        return Piecewise(functions, self.knots, linear, curvature, true, true, self.intervals, tilt)
 
     def _vee(self) -> tuple[Array, Array, Array]:
         """The slopes left and right of zero, and which terms a V with them can replace."""

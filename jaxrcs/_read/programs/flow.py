@@ -79,6 +79,11 @@ class Flow:
         used = (*(var for eqn in eqns for var in eqn.ins), *more)
         return list(dict.fromkeys(var for var in used if var not in self.varying))
 
+    def places_behind(self, variables: Sequence[Var]) -> list[int]:
+        """Those in the data from which the `variables` are computed."""
+        read = {*variables, *(var for eqn in needed(self.eqns, variables) for var in eqn.ins)}
+        return [i for i, var in enumerate(self.program.consts) if var in read]
+
     def evaluate(
         self, data: Sequence[Any], wanted: Sequence[Var], known: Mapping[Var, Any] | None = None
     ) -> list[Any]:

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from ..._execute.jaxprs import opened, scan_counts
 from .program import CUSTOM, Eqn
 from .program import RESHAPES as RESHAPES
 
@@ -78,9 +80,34 @@ def is_affine(eqn: Eqn, varying: Sequence[int]) -> bool:
         return len(varying) == 1
     if eqn.op == "select_n":
         return 0 not in varying
+    if eqn.op in ("scan", "jit"):
+        return _moved_affinely(eqn, set(varying)) is not None
     if eqn.op == "integer_pow":
         return eqn.params["y"] == 1
     return eqn.op in _ADDITIVE or set(varying) <= _POSITIONAL.get(eqn.op, set())
+
+
+def _moved_affinely(call: Eqn, varying: set[int]) -> set[int] | None:
+    """The results of a call or a loop that move with those operands, if all of it is affine."""
+    body = opened(call.params["jaxpr"])[0]
+    first, carried = scan_counts(call.params) if call.op == "scan" else (0, 0)
+    moving = {id(body.invars[i]) for i in varying}
+    for raw in body.eqns:
+        if not (own := {i for i, atom in enumerate(raw.invars) if id(atom) in moving}):
+            continue
+        eqn = Eqn(raw.primitive.name, raw.primitive, raw.params, (), ())
+        if eqn.op in ("scan", "jit"):
+            outs = _moved_affinely(eqn, own)
+        else:
+            outs = set(range(len(raw.outvars))) if is_affine(eqn, sorted(own)) else None
+        if outs is None or not all(
+            jnp.issubdtype(raw.outvars[i].aval.dtype, jnp.inexact) for i in outs
+        ):
+            return None
+        moving.update(id(raw.outvars[i]) for i in outs)
+    results = {i for i, atom in enumerate(body.outvars) if id(atom) in moving}
+    carries = {first + i for i in results if i < carried}
+    return results if carries <= varying else _moved_affinely(call, varying | carries)
 
 
 def is_elementwise(eqn: Eqn) -> bool:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..._base.control import finite, irregular, ratio
 from ..._base.types import Point, Rows
-from ..._linalg.bent import Bend, DenseBend, ImplicitBend, SparseBend
+from ..._linalg.hessians import DenseHessian, Hessian, ImplicitHessian, SparseHessian
 from ..._linalg.sparse import SparseFactor
 from ...operators import Operator
 from ...operators._dense import Dense
@@ -81,7 +81,7 @@ def gradient(phi: Inner, x: Point, y: Rows) -> Point:
 
 def curvature(
     phi: Inner, x: Point, y: Rows, lengths: Point, eps: float, sparse: SparseFactor | None = None
-) -> Bend:
+) -> Hessian:
     """The Hessian of `⟨y, phi⟩`. Differences over a share of `lengths` stand in for autodiff."""
     plan, slope = phi.plan, functools.partial(gradient, phi, y=y)
 
@@ -92,11 +92,11 @@ def curvature(
 
     if sparse is None and is_dense(plan):
         matrix = finite(each_unit(plan, product, x))
-        return DenseBend((matrix + matrix.T) / 2)
+        return DenseHessian((matrix + matrix.T) / 2)
     linear = jax.linearize(slope, x)[1] if plan.twice else product
     if sparse is not None:
-        return SparseBend(linear, _GUIDED_STEPS, _CG_TOL, jnp.array(True), solver=sparse)
-    return ImplicitBend(linear, CG_STEPS, _CG_TOL, jnp.array(True))
+        return SparseHessian(linear, _GUIDED_STEPS, _CG_TOL, jnp.array(True), solver=sparse)
+    return ImplicitHessian(linear, CG_STEPS, _CG_TOL, jnp.array(True))
 
 
 def difference(

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from ..._base.control import is_traced
+from ..._execute import known_now
 from ..._linalg.sparse_plan import Pattern
 from ..programs.trace import lift
 from ..split import Splitting
+from ..terms.comparisons import Comparison
 from ..terms.parts import combine
 from .dependence import NoPattern, dependence, index_data, value_of
 
@@ -32,9 +34,25 @@ class Sparsity:
         wanted = [(self.program.consts[i], lifted.data[i]) for i in index_data(self.program)]
         self._given = {var: places[id(value)] for var, value in wanted if id(value) in places}
         self._fixed = {var: value for var, value in wanted if id(value) not in places}
-        self.reads = sorted(self._given.values())
+        self.reads, self._splitting = sorted(self._given.values()), splitting
+        self._constraints = [each for each in splitting.spans if isinstance(each, Comparison)]
+        limits = [v for each in self._constraints for v in each.sides if v not in flow.varying]
+        self._limits = flow.places_behind(limits)
 
-    def find(self, data: Sequence[Any]) -> Pattern:
+    def unbounded_rows(self, data: Sequence[Any]) -> np.ndarray:
+        """Those whose limit is infinite, as far as can be seen. They are zero, whatever M holds."""
+        given = {i: data[i] for i in self._limits}
+        if is_traced(given) or not any(np.isinf(each).any() for each in given.values()):
+            return np.zeros(0, int)
+        wide = self._splitting.flow.program.original is not None
+        found = zip(self._constraints, known_now(self._presence, given, wide=wide), strict=True)
+        return np.concatenate([self._splitting.spans[each][~present] for each, present in found])
+
+    def _presence(self, given: dict[int, Any]) -> list[Array]:
+        data = [given.get(i) for i in range(len(self._splitting.flow.program.consts))]
+        return [each.bind(data, jnp.ones(())).numbers for each in self._constraints]
+
+    def find(self, data: Sequence[Any], unbounded: np.ndarray | None = None) -> Pattern:
         """Raises `NoPattern`."""
         known = self._fixed | {var: data[i] for var, i in self._given.items()}
         dtypes = {var: self.program.avals[var].dtype for var in known if not is_traced(known[var])}
@@ -42,7 +60,17 @@ class Sparsity:
         rows, entries = (value_of(self.program, known, var) for var in self.program.outs[1:])
         if rows is None or entries is None:
             raise NoPattern("the groups of a norm are traced; close over them as numpy arrays")
-        return Pattern(dependence(self.program, known), (rows, entries))
+        links, square = dependence(self.program, known), None
+        if self._splitting.products:
+            links, square = links[: rows.size], links[rows.size :]
+            square = (square + square.T).tocsr().sorted_indices()
+        if unbounded is not None and unbounded.size:
+            links = links.copy()
+            links.data[np.isin(np.arange(rows.size), unbounded).repeat(np.diff(links.indptr))] = (
+                False
+            )
+            links.eliminate_zeros()
+        return Pattern(links, (rows, entries), square, bool(self._constraints))
 
 
 def _rows_and_groups(splitting: Splitting, x: Array, data: Sequence[Any]) -> tuple[Array, ...]:
@@ -53,12 +81,14 @@ def _rows_and_groups(splitting: Splitting, x: Array, data: Sequence[Any]) -> tup
     for joints, own, size in zip(sides, found, splitting.shape, strict=True):
         ones, side = jnp.ones(size, x.dtype), jnp.full(size, -1, jnp.int32)
         terms = joints.beside(combine([], [], splitting.flow), own, ones)
-        for ease in terms.weights(ones, ones).eases:
-            numbers = count + jnp.arange(ease.groups.count, dtype=jnp.int32)
+        for part in terms.weights(ones, ones).rank_ones:
+            numbers = count + jnp.arange(part.groups.count, dtype=jnp.int32)
             side, count = (
-                ease.placement.put(side, ease.groups.spread(numbers)),
+                part.placement.put(side, part.groups.spread(numbers)),
                 count + numbers.size,
             )
         labels.append(side)
     phi = splitting.inner.bind(data, [each.arrange for each in found[0].values()])
+    if splitting.products:  # the pattern of P comes after that of M
+        return jnp.append(phi(x), splitting.products.bind(data, weights).slope(x)), *labels
     return phi(x), *labels

@@ -3,47 +3,44 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import any_in_batch, finite, irregular, keep, ratio
-from .._base.node import Node, static
-from .._base.types import Count, Flag, Point, Rows, Scalar
+from .._base.control import any_in_batch, finite, irregular, ratio
+from .._base.node import static
+from .._base.types import Flag, Point, Rows
 from .._base.weights import Weights
 from ..operators import Operator
 from ..operators._dense import Dense
 from .base import Factored, LinearSolver, Solve, with_image
 from .dense import cholesky, weighted_gram
+from .iterative import conjugate_gradients, least_curved
+from .kkt import Quadratic
 
-_PROBES, _PROBING_STEPS, _PROBING_TOL = 4, 60, 1e-8  # of the search for a negative curvature
 _FLAT = 1e-4  # of B's diagonal: a symmetry of f bends down by less, and must not end that search
 
 
-class Bend(Node):
-    """The symmetric matrix B."""
+class Hessian(Quadratic):
+    """The symmetric matrix B. Its term is least at the `centre`, which None makes the origin."""
 
     is_direct: ClassVar[bool] = True
+    centre: Point | None = dataclasses.field(default=None, kw_only=True)
 
-    @abc.abstractmethod
-    def times(self, v: Point) -> Point: ...
+    def slope(self, x: Point) -> Point:
+        return self.linear(x if self.centre is None else x - self.centre)
 
     @abc.abstractmethod
     def sizes(self, scale: Point) -> Point:
         """About its diagonal. `scale` holds the sizes of M's columns."""
 
     @abc.abstractmethod
-    def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
-        """As for a `LinearSolver`."""
+    def fitted(self, M: Operator, rows: Rows, entries: Point) -> "Hessian": ...
 
     @abc.abstractmethod
-    def fitted(self, M: Operator, rows: Rows, entries: Point) -> "Bend":
-        """Made ready for systems that resemble `Mᵀ diag(rows) M + diag(entries)`."""
-
-    @abc.abstractmethod
-    def convex(self, used: Flag) -> "Bend":
+    def convex(self, used: Flag) -> "Hessian":
         """With no negative curvature, as far as that can be had; zero if it is not `used`."""
 
     @abc.abstractmethod
@@ -53,16 +50,12 @@ class Bend(Node):
         `MᵀWM + D` resembles `more`.
         """
 
-    def linear(self, v: Point) -> Point:
-        """As `times`, in a form that reverse mode can transpose."""
-        return self.times(v)
-
-    def after(self, step: Point) -> "Bend":
+    def after(self, step: Point) -> "Hessian":
         """Made ready for steps that resemble this one."""
         return self
 
 
-class DenseBend(Bend):
+class DenseHessian(Hessian):
     """Works in a basis that makes the system nearly the identity.
 
     A Gram matrix would square the condition number, which curve fits cannot afford. And dropping
@@ -81,15 +74,16 @@ class DenseBend(Bend):
     def sizes(self, scale: Point) -> Point:
         return jnp.diag(self.matrix)
 
-    def fitted(self, M: Operator, rows: Rows, entries: Point) -> "DenseBend":
+    def fitted(self, M: Operator, rows: Rows, entries: Point) -> "DenseHessian":
         assert isinstance(M, Dense)
         stacked = jnp.concatenate([M.columns * jnp.sqrt(rows)[None], jnp.diag(entries**0.5)], 1)
         root = jnp.linalg.qr(stacked.T, mode="r")
         unit = jnp.eye(len(root), dtype=root.dtype)
         basis = jax.scipy.linalg.solve_triangular(root, unit, trans=1)
-        return DenseBend(self.matrix, root, basis, basis @ M.columns, basis @ self.matrix @ basis.T)
+        columns, white = basis @ M.columns, basis @ self.matrix @ basis.T
+        return dataclasses.replace(self, root=root, basis=basis, columns=columns, white=white)
 
-    def convex(self, used: Flag) -> "DenseBend":
+    def convex(self, used: Flag) -> "DenseHessian":
         assert self.white is not None and self.root is not None
 
         def clipped(white: Array) -> Array:
@@ -112,7 +106,7 @@ class DenseBend(Bend):
         return jnp.linalg.eigh(finite(white))[1][:, 0] @ self.basis
 
 
-class ImplicitBend(Bend):
+class ImplicitHessian(Hessian):
     """Known by its products, and solved by conjugate gradients."""
 
     is_direct: ClassVar[bool] = False
@@ -140,11 +134,11 @@ class ImplicitBend(Bend):
 
         return jnp.sqrt(lax.map(probe, jax.random.split(jax.random.key(0), 4)).mean(0))
 
-    def fitted(self, M: Operator, rows: Rows, entries: Point) -> "ImplicitBend":
+    def fitted(self, M: Operator, rows: Rows, entries: Point) -> "ImplicitHessian":
         metric = M._squared_norms(rows) + entries
         return dataclasses.replace(self, diagonal=self.sizes(jnp.sqrt(metric)), metric=metric)
 
-    def convex(self, used: Flag) -> "ImplicitBend":
+    def convex(self, used: Flag) -> "ImplicitHessian":
         assert self.diagonal is not None
         return dataclasses.replace(self, used=used, diagonal=used * self.diagonal)
 
@@ -157,26 +151,28 @@ class ImplicitBend(Bend):
         assert self.metric is not None and self.diagonal is not None
         start, shift = irregular(self.metric) * jnp.sqrt(self.metric), _FLAT * self.diagonal
         return least_curved(
-            lambda v: self.times(v) + more(v) + shift * v, start, self._guess(M, W, D)
+            lambda v: self.times(v) + more(v) + shift * v, start, self._preconditioner(M, W, D)
         )
 
-    def _iterate(self, M: Operator, W: Weights, D: Weights, guess: Solve) -> Factored:
+    def _iterate(self, M: Operator, W: Weights, D: Weights, precondition: Solve) -> Factored:
         def system(v: Point) -> Point:
             return M._rmv(W.times(M._mv(v))) + D.times(v) + self.times(v)
 
-        return with_image(M, W, lambda b: _descend(system, b, guess, self.tol, self.steps))
+        return with_image(
+            M, W, lambda b: conjugate_gradients(system, b, precondition, self.tol, self.steps)
+        )
 
-    def _guess(self, M: Operator, W: Weights, D: Weights) -> Solve:
+    def _preconditioner(self, M: Operator, W: Weights, D: Weights) -> Solve:
         return (1 / (M._squared_norms(W.diagonal) + D.diagonal)).__mul__
 
 
-class SparseBend(ImplicitBend):
+class SparseHessian(ImplicitHessian):
     """A factorisation of all but B solves the system, or where B is used makes the steps few."""
 
     is_direct: ClassVar[bool] = True
     solver: LinearSolver | None = None
 
-    def after(self, step: Point) -> "SparseBend":
+    def after(self, step: Point) -> "SparseHessian":
         """The diagonal can far overstate B along the directions in which M lets x move."""
         assert self.diagonal is not None
         share = ratio(abs(step @ self.times(step)), self.diagonal @ step**2, 1.0)
@@ -185,67 +181,10 @@ class SparseBend(ImplicitBend):
     def factor(self, M: Operator, W: Weights, D: Weights) -> Factored:
         assert self.solver is not None and self.diagonal is not None
         direct = self.solver.factor(M, W, D.plus(self.diagonal))
-        bent = self._iterate(M, W, D, lambda b: direct(b)[0])
-        return lambda *right: lax.cond(any_in_batch(self.used), bent, direct, *right)
+        curved = self._iterate(M, W, D, lambda b: direct(b)[0])
+        return lambda *right: lax.cond(any_in_batch(self.used), curved, direct, *right)
 
-    def _guess(self, M: Operator, W: Weights, D: Weights) -> Solve:
+    def _preconditioner(self, M: Operator, W: Weights, D: Weights) -> Solve:
         assert self.solver is not None
         direct = self.solver.factor(M, W, D)
         return lambda b: direct(b)[0]
-
-
-class _Search(NamedTuple):
-    x: Point
-    residual: Point
-    direction: Point
-    energy: Scalar
-    bends_up: Flag  # along the direction of the last step. If not, it is kept.
-    going: Flag
-
-
-def least_curved(system: Solve, start: Point, guess: Solve) -> Point:
-    """A direction in which a symmetric map bends down, or else one that lies along the flattest.
-
-    Conjugate gradients meet one that barely does. Going on down from there makes it steeper.
-    """
-
-    def improve(count: Count, v: Point) -> Point:
-        image = system(v)
-        b = jnp.where(count == 0, start, jnp.where(v @ image < 0, -image, 0))
-        found = _search(system, b, guess, _PROBING_TOL, _PROBING_STEPS)
-        return v + jnp.where((count > 0) | found.bends_up, found.x, found.direction)
-
-    return lax.fori_loop(0, _PROBES, improve, jnp.zeros_like(start))
-
-
-def _descend(system: Solve, b: Point, guess: Solve, tol: float, steps: int) -> Point:
-    def solve(_: Solve, b: Point) -> Point:
-        return _search(system, b, guess, tol, steps).x
-
-    return lax.custom_linear_solve(system, b, solve, symmetric=True)
-
-
-def _search(system: Solve, b: Point, guess: Solve, tol: float, steps: int) -> _Search:
-    """Conjugate gradients that stop short of a direction in which the system bends down."""
-    guessed = guess(b)
-    first = b @ guessed
-
-    def step(carry: tuple[Count, _Search]) -> tuple[Count, _Search]:
-        count, old = carry
-        image = system(old.direction)
-        bending = old.direction @ image
-        length = jnp.where(bending > 0, ratio(old.energy, bending), count == 0)
-        residual = old.residual - length * image
-        guessed = guess(residual)
-        energy = residual @ guessed
-        direction = guessed + ratio(energy, old.energy) * old.direction
-        direction = jnp.where(bending > 0, direction, old.direction)
-        flags = bending > 0, (bending > 0) & (energy > tol**2 * first)
-        new = _Search(old.x + length * old.direction, residual, direction, energy, *flags)
-        return count + 1, keep(old.going, new, old)
-
-    def goes_on(carry: tuple[Count, _Search]) -> Flag:
-        return (carry[0] < steps) & any_in_batch(carry[1].going)
-
-    start = _Search(jnp.zeros_like(b), b, guessed, first, jnp.array(True), first > 0)
-    return lax.while_loop(goes_on, step, (jnp.int32(0), start))[1]

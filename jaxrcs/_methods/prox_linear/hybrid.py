@@ -40,29 +40,29 @@ class Leg(NamedTuple):
         return cls(jnp.asarray(number, jnp.int32), jnp.int32(0), value, jnp.int32(0))
 
 
-class RelayState(NamedTuple):
+class HybridState(NamedTuple):
     leg: Leg
     own: ProxLinearState
     rcs: RCSState
 
 
-class Relay(Engine):
+class Hybrid(Engine):
     own: ProxLinearEngine
     rcs: RCSEngine
     first_leg: int = static()
 
-    def start(self, x: Point, nearby: Any) -> tuple[RelayState, Finding]:
+    def start(self, x: Point, nearby: Any) -> tuple[HybridState, Finding]:
         own, finding = self.own.start(x, None)
         leg = Leg.of(self.first_leg, finding.evidence.value)
-        return RelayState(leg, own, self.rcs.start(own.point.x, None)[0]), finding
+        return HybridState(leg, own, self.rcs.start(own.point.x, None)[0]), finding
 
-    def epoch(self, state: RelayState, context: Context) -> tuple[RelayState, Finding]:
-        def linearise() -> tuple[RelayState, Finding]:
+    def epoch(self, state: HybridState, context: Context) -> tuple[HybridState, Finding]:
+        def linearise() -> tuple[HybridState, Finding]:
             own, finding = self.own.epoch(state.own, context)
             return state._replace(own=own), finding
 
-        def subgradients() -> tuple[RelayState, Finding]:
-            rcs, (found, halt, busy) = self.rcs.epoch(state.rcs, context)
+        def subgradients() -> tuple[HybridState, Finding]:
+            rcs, (found, halt, busy, _) = self.rcs.epoch(state.rcs, context)
             found = found.without_claims()._replace(y=state.own.point.y)
             return state._replace(rcs=rcs), Finding(found, halt, busy)
 
@@ -81,27 +81,27 @@ class Relay(Engine):
             over & (leg.number != CLOSING),
         )
 
-        def hand_over() -> RelayState:
+        def hand_over() -> HybridState:
             fresh = self.start(jnp.where(found.value < best.value, found.x, best.x), None)[0]
             return fresh._replace(leg=fresh.leg._replace(number=leg.number + 1))
 
         return when(over, hand_over, new._replace(leg=leg)), finding._replace(halt=halt)
 
-    def review(self, state: RelayState, stored: Evidence, tol: Scalar | None) -> Evidence:
+    def review(self, state: HybridState, stored: Evidence, tol: Scalar | None) -> Evidence:
         return self.own.review(state.own, stored, tol)
 
-    def parts(self, state: RelayState) -> Parts:
+    def parts(self, state: HybridState) -> Parts:
         return {"leg": state.leg, **self.own.parts(state.own), **self.rcs.parts(state.rcs)}
 
-    def assemble(self, parts: Parts, fresh: RelayState) -> RelayState:
+    def assemble(self, parts: Parts, fresh: HybridState) -> HybridState:
         own = self.own.assemble(parts, fresh.own)
         if "leg" not in parts:  # from a machine on which a sparse factorisation made RCS needless
-            return RelayState(fresh.leg._replace(number=jnp.int32(CLOSING)), own, fresh.rcs)
-        return RelayState(parts["leg"], own, self.rcs.assemble(parts, fresh.rcs))
+            return HybridState(fresh.leg._replace(number=jnp.int32(CLOSING)), own, fresh.rcs)
+        return HybridState(parts["leg"], own, self.rcs.assemble(parts, fresh.rcs))
 
-    def resume(self, state: RelayState, anew: RelayState, stuck: Flag) -> RelayState:
+    def resume(self, state: HybridState, anew: HybridState, stuck: Flag) -> HybridState:
         leg = anew.leg._replace(number=jnp.where(stuck, anew.leg.number, state.leg.number))
-        return RelayState(leg, anew.own, self.rcs.resume(state.rcs, anew.rcs, stuck))
+        return HybridState(leg, anew.own, self.rcs.resume(state.rcs, anew.rcs, stuck))
 
     def is_supported(self) -> Flag:
         return self.own.is_supported()
@@ -115,10 +115,10 @@ class Relay(Engine):
     def model_at(self, x: Point) -> Model:
         return self.own.model_at(x)
 
-    def undetermined(self, objective: Objective, state: RelayState, best: Evidence) -> Array:
+    def undetermined(self, objective: Objective, state: HybridState, best: Evidence) -> Array:
         return self.own.undetermined(objective, state.own, best)
 
-    def lengths(self, state: RelayState) -> Point:
+    def lengths(self, state: HybridState) -> Point:
         return self.own.lengths(state.own)
 
     def sparse_factor(self) -> SparseFactor | None:
