@@ -80,6 +80,12 @@ def test_warm_starts_shorten_closed_loop_control(cost, single):
     assert loop.warm_epochs <= 0.7 * loop.cold_epochs
 
 
+def test_bounds_that_fix_an_entry_are_explained_without_a_warning():
+    low, high = np.r_[1, np.zeros(12)], np.r_[1, np.full(12, np.inf)]
+    problem = Composite(lambda x: abs(A @ x - B).sum(), constraints=lambda x: (x >= low, x <= high))
+    assert "CoordinateADMM" in explain(problem, np.zeros(13))
+
+
 def test_a_nearby_problem_with_the_same_active_set_takes_one_step():
     first = absolute_fit(A, B)
     shifted = B + A @ np.full(13, 1e-3)

@@ -137,6 +137,8 @@ def _derivative_faults(
         start = at(0.0).x if step else x  # along a flat direction, x itself has few digits
         return oracle.slsqp(family, moved, start, (x - reach, x + reach))
 
+    if unconfirmed and _leaves_minimum(family, data, x, at(0.0)):
+        return
     for a, b in ((a, b) for h in _STEPS for a, b in ((-h, h), (h, 2 * h), (-h, -2 * h))):
         if unconfirmed and np.isfinite(at(a).value + at(b).value):
             expected = {"x": at(b).x - at(a).x, "the value": at(b).value - at(a).value}
@@ -146,3 +148,9 @@ def _derivative_faults(
                     del unconfirmed[name]
     for name in unconfirmed.keys() & first.keys():
         yield f"the derivative of {name} is {unconfirmed[name]}, not {first[name]}"
+
+
+def _leaves_minimum(family: Family, data: Data, x: np.ndarray, found: oracle.Found) -> bool:
+    """Whether SLSQP went from `x` to a far higher point, so that its differences say nothing."""
+    value = float(family.value(np, data, x))
+    return value + abs(value) + 1 < found.value < np.inf

@@ -14,6 +14,7 @@ from ..._read.split import Splitting
 
 _SAVING = 2  # times less work, that a sparse factorisation must take than a dense one
 _DENSE_BESIDE_FORM = 1 << 20  # entries of M, up to which it counts as dense beside a quadratic term
+_SMALL_WITH_OPERATOR = 50  # entries of x: a sparse matrix is dear to make dense at each step
 _FACTORING = 24  # d³ over this is the work of a dense factorisation
 
 # A problem is looked at to pick its method, and again for its recipe.
@@ -36,7 +37,9 @@ def solver_for(
     is_dense = splitting.is_dense or (products is not None and n * d <= _DENSE_BESIDE_FORM)
     solver = choose_solver((n, d), cost, is_dense, sparse_gram, products is not None)
     has_full_form = products is not None and _SAVING * products.densest >= d * d
-    if not finish or splitting.is_dense or d <= factoring.SMALL or has_full_form:
+    has_operator = not all(plan.is_dense for plan in splitting.cut.products)
+    small = _SMALL_WITH_OPERATOR if has_operator else factoring.SMALL
+    if not finish or splitting.is_dense or d <= small or has_full_form:
         return solver, ""
     work = solver.cost * cost + (d**3 / _FACTORING if products else 0)
     most = work / _SAVING if solver.is_direct else factoring.MOST_WORK

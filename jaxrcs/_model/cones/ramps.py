@@ -63,7 +63,7 @@ class Table(NamedTuple):
         if terms.quadratic is not None:  # pieces that meet only to rounding may overshoot
             low, high = jnp.maximum(low, first[:1]), jnp.minimum(high, last[-1:])
         rounding = _NARROWEST * jnp.finfo(b.dtype).eps * finite(jnp.minimum(abs(low), abs(high)))
-        exists &= high - low > rounding
+        exists &= high > low + rounding
         low, high, knot = (jnp.where(exists, column, 0) for column in (low, high, knot))
         return cls(low, high, knot, compliance, jnp.clip(0, first[0], last[-1]), shared)
 

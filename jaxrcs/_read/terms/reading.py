@@ -38,7 +38,7 @@ class Reading(abc.ABC):
     targets: list[Var]
     size: int
     name: str  # for messages
-    takes_newton = True  # whether its stiffness has the form of `Weights`
+    takes_newton = True  # whether its scaling has the form of `Weights`
     cost = 0  # numbers that an epoch touches for it, beyond a few for each entry
     coordinates: np.ndarray | None = None  # if its entries are entries of x, unchanged
 
