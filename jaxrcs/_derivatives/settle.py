@@ -17,7 +17,7 @@ from .system import Change, factor
 # there, and how nearly the optimality conditions must hold.
 _MARGIN, _OPTIMAL = 0.6, 0.5
 _ROUNDINGS = 16
-_RESOLVED = 1e-4  # of the usual distance, the most that rounding may roundoff a row
+_RESOLVED = 1e-4  # of the usual distance, the most that rounding may move a row
 _MOST_REACH = 100  # times the rows' distance from their kinks: more than that is an offset
 _GUESSES = 8  # a term that is very near a knot may be put on its wrong side at first
 _CAUGHT = 0.01  # of a usual multiplier: the most that the last guess's move counts for in the next

@@ -1,7 +1,7 @@
 """An epoch that treats all of `x` as one block, and takes a Newton step on the active set.
 
-ADMM's x-update pretends that every row is as stiff as σ. Here each row and entry has its true
-scaling: σ on a kink, the curvature elsewhere. That is a semismooth Newton step on the augmented
+ADMM's x-update pretends that every row has the scaling σ. Here each row and entry has its true
+one: σ on a kink, the curvature elsewhere. That is a semismooth Newton step on the augmented
 Lagrangian. The multipliers move, and σ grows, once it is nearly minimised.
 """
 

@@ -11,9 +11,7 @@ from ..._model.cones import Points
 from ..base import Origin
 
 UNDER_WAY = len(Origin)  # in place of an origin, once the steps have begun
-_FALL = (
-    0.7  # a step is slow unless it takes μ times the infeasibility below this share of its record
-)
+_FALL = 0.7  # of its record: a step that leaves more of μ times the infeasibility is slow
 _CAUTIOUS, _STUCK = 3, 15  # slow steps, after which the correction is dropped; the steps restart
 _SHORT = 0.1  # a shorter first step shows that a warm start was not near
 _JAMMED = 0.01  # a shorter step, after slow ones, shows that the start was too narrow
