@@ -45,6 +45,7 @@ lint: $(VENV)/.has-lint
 truth: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.truth.nonlinear
 	$(RUN) -m benchmarks.truth.programs
+	$(RUN) -m benchmarks.truth.nestings
 	JAXRCS_COMPILE=1 $(RUN) -m benchmarks.truth
 
 # It installs nothing, since a machine with a GPU has a JAX of its own, and may have no network.

@@ -28,10 +28,12 @@ class Result(NamedTuple):
     faults: list[str]
 
 
-def report(title: str, families: Iterable[list[Result]]) -> list[Result]:
-    """Print the trouble in each family as it comes, and then a table of all."""
+def report(title: str, families: Iterable[list[Result]], quiet: bool = False) -> list[Result]:
+    """Print each family, unless `quiet`, and its trouble as it comes; and then a table of all."""
     results: list[Result] = []
     for found in families:
+        if not quiet:
+            print(found[0].family, flush=True)
         _show(found)
         results += found
     _summarise(title, results)
@@ -55,7 +57,6 @@ def _solved(results: list[Result]) -> list[bool]:
 
 
 def _show(results: list[Result]) -> None:
-    print(results[0].family, flush=True)
     for r in results:
         if r.faults or (r.solvable and not r.solved):
             print(f"  case {r.index} ({', '.join(r.traits)}): {r.status} after {r.epochs} epochs")

@@ -1,10 +1,13 @@
 """The scaling of a sum of terms: a diagonal matrix, less a rank-one part for each group."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
 from .control import ratio
 from .groups import Groups
+from .mixing import Mixing
 from .node import Node, static
 from .placement import Placement
 
@@ -31,14 +34,20 @@ class Weights(Node):
     """`W = √diagonal (I − (1 − share) p pᵀ) √diagonal`, for each direction `p` of the `rank_ones`.
 
     Solvers multiply by a root of it. Subtracting the rank-one part from a Gram matrix would lose
-    the digits of all the soft rows.
+    the digits of all the soft rows. The rows of cones have a diagonal of 1, and `mixings` for
+    their root. Weights that have those can only be multiplied by.
     """
 
     diagonal: Array
     rank_ones: tuple[RankOne, ...] = ()
+    mixings: tuple[Mixing, ...] = ()
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not (self.rank_ones or self.mixings)
 
     def times(self, vector: Array) -> Array:
-        if not self.rank_ones:
+        if self.is_diagonal:
             return self.diagonal * vector
         product = self.root_transposed(self.root(vector))
         return jnp.where(self.diagonal < 0, self.diagonal * vector, product)  # a nonconvex term
@@ -48,10 +57,21 @@ class Weights(Node):
 
     def root(self, vector: Array) -> Array:
         """`R @ vector`, where `RᵀR = W`."""
-        return self._corrected(jnp.sqrt(abs(self.diagonal)) * vector)
+        return self._corrected(jnp.sqrt(abs(self.diagonal)) * self.mixed(vector))
 
     def root_transposed(self, vector: Array) -> Array:
-        return jnp.sqrt(abs(self.diagonal)) * self._corrected(vector)
+        return self.mixed(jnp.sqrt(abs(self.diagonal)) * self._corrected(vector), transposed=True)
+
+    def mixed(self, vector: Array, transposed: bool = False) -> Array:
+        for mixing in self.mixings:
+            vector = mixing(vector, transposed)
+        return vector
+
+    def with_mixings(self, mixings: Sequence[Mixing]) -> "Weights":
+        diagonal = self.diagonal
+        for mixing in mixings:
+            diagonal = mixing.placement.put(diagonal, jnp.ones((), diagonal.dtype))
+        return Weights(diagonal, self.rank_ones, tuple(mixings))
 
     def corrected(self, product: Array) -> Array:
         """`times(v)`, given the `product` of the diagonal and `v`."""

@@ -88,6 +88,9 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
             seen = objective(x + step * direction).astype(x.dtype)
             return seen, eps**0.5 * abs(seen), jnp.zeros_like(seen)
         near, rows = model.g.project(x + step * direction), s + step * image
+        if model.tight is not None:
+            near, is_inside = model.tightened(near)
+            rows = model.rows(near)
         seen, roundoff = objective(near).astype(x.dtype), roundoff_at_x + eps * abs(step * image)
         both = (model.H, s, rows, roundoff), (model.g, x, near, eps * near)
         sides = [side for side in both if not side[0].is_absent]
@@ -98,7 +101,11 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
         strays = [_stray(terms.elementwise, start, end, eps) for terms, start, end, _ in sides]
         unexplained = jnp.fmax(abs(seen - model.value(near, rows)) - error, tested * sum(strays))
         unexplained = finite(unexplained) - eps**0.5 * abs(seen - value)
-        if model.is_constrained:  # an infeasible point may well be lower
+        if model.tight is not None:  # outside its domain, an atom need not be the user's function
+            slacks = constraints.worst_slacks(objective, near)
+            unexplained = jnp.where(is_inside & ~(slacks[0] > 0), unexplained, 0)
+            error = jnp.where(is_inside & ~(slacks > 0).any(), error, jnp.inf)
+        elif model.is_constrained:  # an infeasible point may well be lower
             error = jnp.where((model.H.violation(rows) > 0).any(), jnp.inf, error)
         return seen, error, unexplained
 
@@ -128,6 +135,21 @@ def _misreads_constraints(objective: Objective, model: Model | None, x: Point) -
             allowed = finite(roundoff).max() + share * abs(slack) + jnp.finfo(x.dtype).tiny ** 0.25
             read = rows[each] if each in rows else each.read_slack(data, x)
             wrong |= (abs(read - slack) > allowed).any()
+    return wrong if structure.lifting is None else wrong | _mislifts_constraints(objective, x)
+
+
+def _mislifts_constraints(objective: Objective, x: Point) -> Flag:
+    """Whether at a tight point a constraint is broken by more than any of its parts."""
+    x, share = objective.flatten(objective.unflatten(x)), objective.structure.data_eps**0.5
+    wrong = jnp.array(False)
+    for users, parts in constraints.parts_of(objective.structure).items():
+        slack = objective.slack(users, x)
+        roundoff = abs(objective.slack(users, x * (1 + share * irregular(x))) - slack)
+        allowed = (
+            finite(roundoff).max() + share * abs(slack.max()) + jnp.finfo(x.dtype).tiny ** 0.25
+        )
+        read = jnp.array([-jnp.inf, *(each.slack(objective.data, x).max() for each in parts)]).max()
+        wrong |= slack.max() > jnp.maximum(read, 0) + allowed
     return wrong
 
 

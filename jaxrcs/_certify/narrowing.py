@@ -13,6 +13,7 @@ from .._base.types import Flag, Point, Scalar
 from .._model import Model, rounding
 from .._model.rounding import ZERO
 from .._model.terms import Terms
+from .._read.constraints import violation
 from .._read.objective import Objective
 from . import stopping
 from .assess import measure
@@ -31,13 +32,13 @@ def rounded(
 
     It is the nearest one, unless that changes the `value` by much and another changes it less.
     """
-    layout, most = objective.layout, float(jnp.finfo(objective.layout.dtype).max) / 2
+    most = float(jnp.finfo(objective.layout.dtype).max) / 2
     x = best.x.clip(-most, most)
     half_ulp = abs(x) * objective.structure.data_eps / 2
 
     def nearest(x: Point) -> Point:
         # XLA may drop a pair of conversions.
-        return layout.flatten(jax.lax.optimization_barrier(layout.unflatten(x))).astype(x.dtype)
+        return objective.flatten(jax.lax.optimization_barrier(objective.unflatten(x)))
 
     def attempt(shift: Point) -> tuple[Point, Scalar]:
         shifted = g.project(x + shift * half_ulp)
@@ -45,7 +46,10 @@ def rounded(
         inwards = jnp.sign(g.project(near) - near)
         inside = nearest(shifted + inwards * half_ulp)
         near = jnp.where((inwards != 0) & (g.project(inside) == inside), inside, near)
-        return near, objective(near).astype(x.dtype)
+        found = objective(near).astype(x.dtype)
+        if objective.structure.lifting is not None:  # rounding may leave the domain of an atom
+            found = jnp.where(jnp.isnan(found + violation(objective, near)), jnp.inf, found)
+        return near, found
 
     def better(carry: tuple[Array, Point, Scalar]) -> tuple[Array, Point, Scalar]:
         count, kept = carry[0], carry[1:]

@@ -5,7 +5,8 @@ As the data move, the first kind follow their kinks, the second keep their slope
 stays zero. That is a linear system for the tangent of x. No iteration of a solver enters it.
 """
 
+from .cones import linearise_central
 from .flaws import FLAWS, Flaw
 from .tangents import Optimum, linearise
 
-__all__ = ["FLAWS", "Flaw", "Optimum", "linearise"]
+__all__ = ["FLAWS", "Flaw", "Optimum", "linearise", "linearise_central"]

@@ -116,7 +116,10 @@ def linearise(
     moves, errors, tilts, sizes, crossings = jax.lax.map(trial, jnp.array([-1, *chosen]))
     free = moves[0] - planted  # a direction in which the minimiser can move, if there is one
     length = jnp.sqrt((model.norms * free**2).sum())
-    unique = length <= eps**_SOLVED * x.size**0.5
+    unique = (
+        jnp.sqrt((model.norms * free**2)[: objective.layout.size].sum())
+        <= eps**_SOLVED * x.size**0.5
+    )
     # Data that tilts f along it makes x jump. At a large offset, the errors are too coarse to tell.
     level = unique | (abs(tilts[1:] @ free) <= eps**_SOLVED * length * sizes[1:]).all()
     exists = optimum.solved & optimal & level & (errors[1:] <= eps**_SOLVED).all()

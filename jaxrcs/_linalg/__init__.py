@@ -11,9 +11,9 @@ from .base import LinearSolver
 from .dense import ByColumns, ByRows
 from .iterative import ConjugateGradients
 
-__all__ = ["LinearSolver", "choose_solver"]
+__all__ = ["LARGEST_DENSE", "LinearSolver", "choose_solver"]
 
-_LARGEST_DENSE = 3000  # beyond this size, a factorisation takes seconds
+LARGEST_DENSE = 3000  # beyond this size, a factorisation takes seconds
 _LARGEST_UNFORMED = 1024  # the matrix to factor takes two products for each of its columns
 _MOST_WORK = 3e8  # numbers read by those products, each way
 _MOST_PAIRS = 2e9  # of entries in one line of a sparse matrix, over all lines: about two seconds
@@ -37,11 +37,11 @@ def choose_solver(
     """
     n, d = shape
     kind, size = (ByColumns, d) if quadratic or d <= max(_WIDE * n, _SMALL) else (ByRows, n)
-    if dense and size <= _LARGEST_DENSE:
+    if dense and size <= LARGEST_DENSE:
         return kind(1 + size // _MATMUL_SPEEDUP, size)
     factoring = size**3 // (3 * _MATMUL_SPEEDUP * product_cost)
     per_line = product_cost // (n + d - size)
-    if sparse_gram and size <= _LARGEST_DENSE and per_line * product_cost <= _MOST_PAIRS:
+    if sparse_gram and size <= LARGEST_DENSE and per_line * product_cost <= _MOST_PAIRS:
         return kind(_TRANSPOSING + per_line + factoring, size)
     if not dense and size <= _LARGEST_UNFORMED and size * product_cost <= _MOST_WORK:
         return kind(2 * size + factoring, size)

@@ -93,12 +93,12 @@ class ByRows(_Factoring):
 
 
 def _has_sparse_gram(M: Operator, W: Weights) -> TypeGuard[Sparse]:
-    return isinstance(M, Sparse) and not W.rank_ones and is_available()
+    return isinstance(M, Sparse) and W.is_diagonal and is_available()
 
 
 def _absorbed(vectors: Array, W: Weights) -> tuple[Array, Array]:
     """Vectors with diagonal weights, whose inner products are those of `vectors` under `W`."""
-    if not W.rank_ones:
+    if W.is_diagonal:
         return vectors, W.diagonal
     return jax.vmap(W.root)(vectors), jnp.ones_like(W.diagonal)
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.control import ratio
-from .._base.node import static
+from .._base.mixing import Mixing, Triples
+from .._base.node import Node, static
 from .._base.types import Flag, Point, Rows
 from .._base.weights import Weights
 from .._kernels import ldl
@@ -28,6 +29,23 @@ from .colouring import Colouring
 from .dense import ByColumns
 
 _DOMINANT = 1e8  # times the rest of its group, a row's scaling acts as if it were infinite
+
+
+class ConeEntries(Node):
+    """The entries of M in the rows of one kind of cone, as an array of shape (3, len(owners))."""
+
+    first: int = static()
+    owners: Array  # the cone of each
+
+    def mixed(self, values: Array, mixing: Mixing) -> Array:
+        assert isinstance(mixing, Triples)
+        end, own = (
+            self.first + 3 * self.owners.size,
+            dataclasses.replace(mixing, matrices=mixing.matrices[:, :, self.owners]),
+        )
+        return jnp.concatenate(
+            [values[: self.first], own.of_own(values[self.first : end], False), values[end:]]
+        )
 
 
 class SparseFactor(LinearSolver):
@@ -47,6 +65,7 @@ class SparseFactor(LinearSolver):
     leaders: Array
     grouped: Array
     of_square: Colouring | None  # reads P
+    cones: tuple[ConeEntries, ...] = ()
 
     def describe(self) -> str:
         return f"a sparse factorisation with about {self.fill:,} entries"
@@ -65,8 +84,11 @@ class SparseFactor(LinearSolver):
             jnp.where(W.diagonal < 0, 1, -1).astype(W.diagonal.dtype),
             -jnp.ones(extra, W.diagonal.dtype),
         ]
+        rooted = scaled(M._lines(by_rows=True), rows.root)
+        for cones, mixing in zip(self.cones, W.mixings, strict=False):
+            rooted = cones.mixed(rooted, mixing)
         parts = [
-            scaled(M._lines(by_rows=True), rows.root),
+            rooted,
             entries.root[grouped],
             entries.link[grouped],
         ]
@@ -83,11 +105,11 @@ class SparseFactor(LinearSolver):
             return ldl.solve(twin, b, values, triangle, factored, self.refinements)
 
         def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
-            pulled = jnp.zeros(n, b.dtype) if p is None else -rows.root * p
+            pulled = jnp.zeros(n, b.dtype) if p is None else -rows.root * W.mixed(p)
             right = jnp.concatenate([jnp.pad(b, (0, leaders.size)), jnp.pad(pulled, (0, extra))])
             times = functools.partial(_times, values, triangle)
             z = lax.custom_linear_solve(times, right, solve, symmetric=True)
-            return z[:d], rows.root * z[columns : columns + n]
+            return z[:d], W.mixed(rows.root * z[columns : columns + n], transposed=True)
 
         return both
 

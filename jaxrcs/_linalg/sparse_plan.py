@@ -1,6 +1,7 @@
 """From a pattern to a `SparseFactor`: the layout of its system, and its indices. On the host."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..operators._sparse import padded_size
 from ..operators._upload import staged, upload
 from .colouring import Colouring
 from .elimination import Elimination, eliminate
-from .sparse import SparseByRows, SparseFactor
+from .sparse import ConeEntries, SparseByRows, SparseFactor
 
 _REFINEMENTS = 2  # where a column goes before its rows, large terms cancel in the first solve
 
@@ -22,12 +23,14 @@ class Pattern(NamedTuple):
     groups: a label for each row, and for each entry of x: −1 where it is in none.
     square: that of P, if there is one.
     has_constraints: whether some rows are.
+    cones: for each kind, the rows of shape (3, cones). Those of one cone have one pattern.
     """
 
     matrix: sp.csr_array
     groups: tuple[np.ndarray, np.ndarray]
     square: sp.csr_array | None = None
     has_constraints: bool = False
+    cones: Sequence[np.ndarray] = ()
 
 
 def plan_factor(pattern: Pattern, most_work: float) -> Elimination | None:
@@ -80,7 +83,16 @@ def sparse_factor(
         padded_size(plan.fill),
         _REFINEMENTS if plan.late_rows else 0,
     )
-    return kind(*sizes, colouring, ldl.Triangle(*triangle), leaders, grouped, of_square)
+    cones = tuple(_cone_entries(pattern.matrix, rows) for rows in pattern.cones)
+    return kind(*sizes, colouring, ldl.Triangle(*triangle), leaders, grouped, of_square, cones)
+
+
+def _cone_entries(M: sp.csr_array, rows: np.ndarray) -> ConeEntries:
+    """The rows of each of the three places follow one another."""
+    lengths = np.diff(M.indptr)[rows[0]]
+    return ConeEntries(
+        int(M.indptr[rows[0, 0]]), np.arange(lengths.size, dtype=np.int32).repeat(lengths)
+    )
 
 
 def _leaders(pattern: Pattern) -> np.ndarray:

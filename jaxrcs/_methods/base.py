@@ -11,6 +11,7 @@ from jax import Array
 
 from .._base.node import Node, static
 from .._base.types import Flag, Point, PyTree, Rows, Scalar
+from .._certify.conflict import crossing
 from .._certify.evidence import Evidence
 from .._certify.status import RUNNING
 from .._linalg.sparse import SparseFactor
@@ -140,6 +141,10 @@ class Engine(Node):
         assert best.y is not None
         objective = objective if self.model else objective.smoothed()
         return constraints.multipliers(objective, self.model_at(best.x), best.x, best.y)
+
+    def conflict(self, objective: Objective, state: Any, thorough: bool) -> Array:
+        """After `INFEASIBLE`, a flag for each result of `constraints`."""
+        return crossing(objective.smoothed())
 
     def undetermined(self, objective: Objective, state: Any, best: Evidence) -> Array | None:
         """The entries on a plateau of f, if the method tests for stationary points."""

@@ -9,6 +9,7 @@ from .._base.sampling import usual
 from .._base.types import Rows, Scalar
 from .model import Model, PrimalDual
 from .rounding import DATA_ERROR, ZERO
+from .terms import Conic
 from .terms.elastic import is_constraint
 
 # Of `tol`: the violation that is allowed a row, and the fall in f that violations may buy.
@@ -25,6 +26,8 @@ def shortfall(model: Model, point: PrimalDual, error: Rows, reaches: Array, size
     """
     own, (reach, of_x) = error / model.eps, reaches
     excused = ZERO * model.eps + DATA_ERROR * model.coarseness  # rounded totals need not agree
+    if model.H.has(Conic):  # the error of one row shows in all those of its cone
+        own = model.H.pooled(own)
     excess = jnp.maximum(model.H.violation(point.s) - excused * own, 0)
     # Where most rows are constraints, as in dynamics, their distance is their miss.
     constraints = is_constraint(model.H, own)

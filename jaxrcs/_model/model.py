@@ -66,6 +66,7 @@ class Model(Node):
     P: Quadratic | None = None  # the user's, or the curvature that a linearisation leaves out
     row_error: Rows | None = None  # the rounding of the rows, where they are a linearisation
     collinearity: Scalar | None = None  # where the data are coarser than the arithmetic
+    tight: Callable[[Point], Point] | None = None  # of a lifted problem; it is a pytree
 
     @classmethod
     def of(
@@ -88,8 +89,8 @@ class Model(Node):
         least = jnp.where(empty, jnp.inf, norms).min()
         norms = g.pooled(jnp.where(empty, jnp.where(least < jnp.inf, least, 1), norms))
         of_constraints = None
-        for _, rows in H.find(Constraints):
-            of_constraints = M._squared_norms(rows.scatter(jnp.ones(rows.size, c.dtype)))
+        if marks := [rows.scatter(jnp.ones(rows.size, c.dtype)) for _, rows in H.find(Constraints)]:
+            of_constraints = M._squared_norms(sum(marks[1:], marks[0]))
         if known_convex is None:
             convex = H.is_convex(declared) & g.is_convex(declared)
             convex = convex if P is None else convex & P.is_convex()
@@ -193,9 +194,17 @@ class Model(Node):
         return PrimalDual(x, self.rows(x), y, -self.gradient(x, y))
 
     def of_constraints(self, vector: Rows) -> Rows:
-        """Zero but on the rows of constraints, and there no less than zero but for equalities."""
-        ((constraints, placement),) = self.H.find(Constraints)
-        return placement.scatter(constraints.clip(placement.gather(vector)))
+        """Zero but on the rows of constraints, and there clipped as their multipliers are."""
+        found = self.H.find(Constraints)
+        first, *others = (rows.scatter(each.clip(rows.gather(vector))) for each, rows in found)
+        return sum(others, first)
+
+    def tightened(self, x: Point) -> tuple[Point, Flag]:
+        """With each new unknown at the value that it stands for; and whether all have one."""
+        assert self.tight is not None
+        exact = self.tight(x)
+        is_finite = jnp.isfinite(exact)
+        return self.g.project(jnp.where(is_finite, exact, x)), is_finite.all()
 
     def with_zeros(self, point: PrimalDual, sigma: Scalar) -> PrimalDual:
         """Zero the entries of x that a joint term on the rows holds at zero, as g's prox would."""

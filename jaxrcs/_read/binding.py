@@ -11,12 +11,12 @@ from .._base.types import Flag, Point, Rows, Scalar
 from .._linalg import LinearSolver
 from .._linalg.dense import ByColumns
 from .._linalg.iterative import ConjugateGradients
+from .._linalg.separable import Corner, Separable
 from .._linalg.sparse import SparseFactor
 from .._model import Model, Split
 from .._model.quadratic import QuadraticForm
 from ..operators import Operator
 from ..operators._dense import Dense
-from ..operators._stored import Stored
 from .foresight import Foreseen
 from .objective import Objective
 from .rows.expansion import CG_STEPS, Expansion, is_dense
@@ -31,7 +31,7 @@ def bind_model(objective: Objective, solver: LinearSolver, seen: Foreseen | None
     """A stored matrix keeps the layout of the data."""
     structure, splitting = objective.structure, objective.structure.splitting
     assert isinstance(splitting, Splitting)
-    form = _former(splitting, solver, objective.dtype)
+    form = _former(splitting, solver, objective.dtype, structure.lifting is not None)
     known, tables = (seen.convex, seen.trimmed()) if seen else (None, (None, None))
     split = splitting.bind(objective.data, objective.presumed_even, form=form, tables=tables)
     if split.P is not None:
@@ -39,7 +39,13 @@ def bind_model(objective: Objective, solver: LinearSolver, seen: Foreseen | None
         P = P if known else P.tested(structure.data_eps)
         split = split._replace(P=P, constant=split.constant + constant)
     declared, roundings = objective.is_declared_convex(), (structure.eps, structure.data_eps)
-    return Model.of(split, declared, splitting.picked_rows, solver, *roundings, known)
+    if structure.lifting is None:
+        return Model.of(split, declared, splitting.picked_rows, solver, *roundings, known)
+    # Convexity is no longer a case to tell apart, but a condition of the problem being valid.
+    model = Model.of(split, None, splitting.picked_rows, solver, *roundings, known)
+    convex = model.convex & structure.lifting.is_sound(objective.data)
+    tight = structure.lifting.bind_tight(objective.data)
+    return dataclasses.replace(model, convex=convex, known_convex=True, tight=tight)
 
 
 def is_formed(splitting: Splitting) -> bool:
@@ -49,11 +55,13 @@ def is_formed(splitting: Splitting) -> bool:
 
 
 def _former(
-    splitting: Splitting, solver: LinearSolver, dtype: Any
+    splitting: Splitting, solver: LinearSolver, dtype: Any, is_lifted: bool
 ) -> Callable[[Operator], Operator] | None:
     if isinstance(solver, SparseFactor):
         return lambda M: solver.colouring.matrix(M._mv, M._rmv, dtype)
-    if solver.is_direct and is_formed(splitting):
+    if isinstance(solver, Separable):
+        return lambda M: solver.matrix(M, dtype)
+    if solver.is_direct and (is_lifted or is_formed(splitting)):
         return lambda M: Dense(jax.vmap(M._mv)(jnp.eye(M.shape[1], dtype=dtype)))
     return None
 
@@ -63,19 +71,20 @@ def quadratic_form(products: Products, solver: LinearSolver) -> tuple[QuadraticF
     flow, widest = products.plan.flow, products.plan.widest
     origin = jnp.zeros(flow.size, flow.dtype)
     q, times = jax.linearize(products.slope, origin)
-    matrix: Stored
+    matrix: Any
     if isinstance(solver, SparseFactor):
         assert solver.of_square is not None
         matrix = solver.of_square.matrix(times, times, flow.dtype, widest)
         diagonal = matrix._diagonal()
     else:
-        units, batch = jnp.eye(flow.size, dtype=flow.dtype), max(_MOST_FORMED // widest, 1)
+        count = solver.leading if isinstance(solver, Separable) else flow.size
+        units, batch = jnp.eye(count, flow.size, dtype=flow.dtype), max(_MOST_FORMED // widest, 1)
         lines = (
-            jax.lax.map(times, units, batch_size=batch)
-            if batch < flow.size
-            else jax.vmap(times)(units)
+            jax.lax.map(times, units, batch_size=batch) if batch < count else jax.vmap(times)(units)
         )
-        matrix, diagonal = Dense(lines, by_rows=True), (lines * units).sum(1)
+        matrix, diagonal = Dense(lines[:, :count], by_rows=True), (lines * units).sum(1)
+        if isinstance(solver, Separable):
+            matrix, diagonal = Corner(matrix, flow.size), jnp.pad(diagonal, (0, flow.size - count))
     return QuadraticForm(matrix, diagonal, q, solver), products.value(origin)
 
 

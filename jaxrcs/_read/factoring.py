@@ -12,6 +12,8 @@ import numpy as np
 from .._base.control import is_traced
 from .._kernels.primitive import obstacle
 from .._linalg.colouring import colour
+from .._linalg.separable import Separable
+from .._linalg.separable_plan import plan_separable
 from .._linalg.sparse import SparseFactor
 from .._linalg.sparse_plan import plan_factor, sparse_factor
 from .objective import Objective
@@ -23,7 +25,7 @@ MOST_WORK = 1e10  # multiplications, or some ten seconds, for a step that beats 
 _REMEMBERED = 8  # patterns: each holds a few times as many indices as its matrix has entries
 _GLIMPSE = 1024  # entries of each index array that tell a pattern which was refused before
 
-_found: collections.OrderedDict[Hashable, SparseFactor | str] = collections.OrderedDict()
+_found: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -43,10 +45,21 @@ def choose_sparse(objective: Objective, most_work: float) -> SparseFactor | str:
     whole = sparsity, most_work, _digest(indices, None), None
     if (found := _recall(whole)) is None:
         found = _plan(sparsity, objective.data, unbounded, most_work)
-        with _lock:
-            _found[glimpse if isinstance(found, str) else whole] = found
-            if len(_found) > _REMEMBERED:
-                _found.popitem(last=False)
+        _remember(glimpse if isinstance(found, str) else whole, found)
+    return found
+
+
+def choose_separable(objective: Objective) -> Separable | str:
+    """One for a lifted problem, or why not."""
+    sparsity, first = objective.structure.sparsity, objective.layout.size
+    key = sparsity, _digest([objective.data[i] for i in sparsity.reads], None)
+    if (found := _recall(key)) is None:
+        try:
+            found = plan_separable(*sparsity.of_new_unknowns(objective.data, first), first)
+        except NoPattern as reason:
+            found = str(reason)
+        found = found or "its new unknowns share their rows"
+        _remember(key, found)
     return found
 
 
@@ -73,7 +86,14 @@ def _plan(
     return sparse_factor(pattern, plan, colouring, cost, of_square)
 
 
-def _recall(key: Hashable) -> SparseFactor | str | None:
+def _remember(key: Hashable, found: Any) -> None:
+    with _lock:
+        _found[key] = found
+        if len(_found) > _REMEMBERED:
+            _found.popitem(last=False)
+
+
+def _recall(key: Hashable) -> Any:
     with _lock:
         if key in _found:
             _found.move_to_end(key)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,174 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.control import is_traced
-from .._base.limits import require_memory
+from .._base.control import finite, is_traced
 from .._base.node import Node, static
 from .._base.problem import Composite, require_scalar
 from .._base.types import Flag, Point, PyTree, Scalar
 from .._execute import known_now
 from ..operators._disk import refuse_casts, refuse_loading
-from .foresight import Foresight, stand_in
+from .foresight import Foreseen, stand_in
 from .programs.broadcasts import refuse_slips
-from .programs.flow import Flow, locate
+from .programs.flow import line_of
 from .programs.layout import Layout
-from .programs.program import CUSTOM, Aval, Eqn, Program, Var
-from .programs.rules import COMPARISONS, PICKING, PRODUCT
+from .programs.program import CUSTOM, Aval, Program, Var
+from .programs.rules import COMPARISONS, PICKING
 from .programs.slips import diagnose
 from .programs.trace import Lifted, lift
-from .programs.widening import widened
-from .rows.cache import Cut
-from .rows.sparsity import Sparsity
-from .smooth import is_around_smooth, smooth_parts
-from .smooth_split import SmoothSplitting
 from .split import Splitting
-from .terms.comparisons import read_constraint
-from .terms.head import NoSplit
+from .structure import Structure
+from .terms.comparisons import Comparison
 
 _TAKES_INFINITY = COMPARISONS | {"select_n", "max", "min", "clamp", "scatter"}
 _TAKES_INFINITY |= {"scan", "while", "jit"}  # a loop may mark unused slots with it
 _MASKS = {*PICKING, *CUSTOM, "add", "add_any", "sub", "scatter-max", "scatter-min", "cond"}
-_TAKES_MARKS = "select_n", "scan", "while", "cond"  # a NaN that JAX itself fills in, as in median
 _SHARED = 128  # structures that are remembered: more than a notebook has, and little memory
-
-
-class Structure:
-    """What the methods need to know about a program, each part worked out on first use.
-
-    The program's outputs are `f`, `h(phi(x))`, the penalty, two functions whose gradients are the
-    user's choice of subgradient, without and with the penalty, and the constraints; then all again
-    as they were written. `eps` is the rounding of its arithmetic, and `data_eps` that of the data.
-    """
-
-    def __init__(self, program: Program, smooth: Set[Var] | None = None) -> None:
-        self.flow = flow = Flow(program, smooth or frozenset())
-        self._form = Splitting if smooth is None else SmoothSplitting
-        half = len(program.outs) // 2
-        self.outputs, written = program.outs[:half], program.outs[half:]
-        self.value, self.loss, self.penalty, self.loss_slope, self.value_slope = self.outputs[:5]
-        self.verbatim = written[0]
-        pairs = zip(self.outputs[5:], written[5:], strict=True)
-        self.constraints = [(var, read_constraint(flow, var, twin)) for var, twin in pairs]
-        self.comparisons = [each for _, found in self.constraints for each in found]
-        self.eps, self.data_eps = (
-            _eps(each, flow.varying) for each in (program, program.original or program)
-        )
-        for eqn in flow.eqns:
-            for aval in (flow.avals[var] for var in eqn.outs if flow.avals[var].size > 1 << 28):
-                require_memory(
-                    aval.size * aval.dtype.itemsize,
-                    f"The result of {locate(eqn)}, of shape {aval.shape},",
-                    "Write the product without forming the matrix, or use jaxrcs.operators.",
-                )
-
-    @property
-    def is_single(self) -> bool:
-        """Whether the user computes with less than float64."""
-        return self.data_eps > float(np.finfo(float).eps)
-
-    @functools.cached_property
-    def widened(self) -> "Structure | None":
-        """The same in float64, if it is not yet and can be."""
-        program = widened(self.flow.program) if self.is_single else None
-        return None if program is None else Structure(program)
-
-    @functools.cached_property
-    def largest_value(self) -> int:
-        """The entries of the largest value that moves with `x`."""
-        return max(self.flow.avals[var].size for var in self.flow.varying)
-
-    @functools.cached_property
-    def largest_array(self) -> int:
-        """The same for data too, in memory or on disk."""
-        avals = self.flow.avals
-        files = (eqn for eqn in self.flow.eqns if eqn.op == PRODUCT and not eqn.ins[1:])
-        on_disk = (avals[eqn.ins[0]].size * avals[eqn.outs[0]].size for eqn in files)
-        return max([*(aval.size for aval in avals.values()), *on_disk])
-
-    @functools.cached_property
-    def splitting(self) -> Splitting | str:
-        """The form that ADMM needs, or why the problem does not have it."""
-        if self.loss_slope != self.loss and self.loss_slope in self.flow.varying:
-            return "subgradient= was given; leave it out, and they find their own slopes"
-        try:
-            return self._form(self.flow, self.value, self.comparisons)
-        except NoSplit as reason:
-            return str(reason)
-
-    @functools.cached_property
-    def smoothed(self) -> "Structure":
-        """The same program, with all that lies inside its outermost kinks counted as affine."""
-        sides = [var for each in self.comparisons for var in each.targets]
-        for smooth in smooth_parts(self.flow, self.value, sides):
-            found = Structure(self.flow.program, smooth)
-            if isinstance(found.splitting, Splitting):
-                break
-        return found
-
-    @property
-    def smooth_splitting(self) -> SmoothSplitting:
-        """Of a problem that is known to have one."""
-        splitting = self.smoothed.splitting
-        assert isinstance(splitting, SmoothSplitting)
-        return splitting
-
-    @functools.cached_property
-    def sparsity(self) -> Sparsity:
-        """Of a problem that is known to have a splitting."""
-        assert isinstance(self.splitting, Splitting)
-        return Sparsity(self.splitting)
-
-    @functools.cached_property
-    def foresight(self) -> Foresight:
-        """Of a problem that is known to have a splitting."""
-        assert isinstance(self.splitting, Splitting)
-        return Foresight(self.splitting)
-
-    @functools.cached_property
-    def has_smooth_inside(self) -> bool:
-        """Whether a term of the rows is a kink or a square around a function that is not piecewise
-        quadratic."""
-        assert isinstance(self.splitting, Splitting)
-        return any(
-            is_around_smooth(self.flow, end) for f, _ in self.splitting.rows for end in f.ends
-        )
-
-    @functools.cached_property
-    def separable_penalty(self) -> Splitting | None:
-        """The declared penalty, if it has a prox that acts on each entry alone."""
-        try:
-            splitting = Splitting(self.flow, self.penalty)
-        except NoSplit:
-            return None
-        elementwise = splitting.separable and not (
-            splitting.rows or splitting.readings or splitting.products
-        )
-        return splitting if elementwise else None
-
-    @functools.cached_property
-    def cut(self) -> Cut:
-        """For RCS: the value and subgradient of all that takes no prox step."""
-        if self.separable_penalty:
-            return Cut(self.flow, [self.loss, self.loss_slope], sums=True)
-        return Cut(self.flow, [self.value, self.value_slope], sums=True)
-
-    @functools.cached_property
-    def inputs(self) -> list[tuple[Var, Eqn]]:
-        """The real data where it meets `x`, with the equation that reads it."""
-        flow = self.flow
-        return [
-            (var, eqn)
-            for eqn in flow.between([], self.outputs)
-            for var in flow.data_of([eqn])
-            if flow.avals[var].is_real
-            if eqn.op not in _TAKES_MARKS or flow.avals[flow.unbroadcast(var)].shape
-            if eqn.primitive is not None or var in eqn.ins[: len(eqn.params["function"].args)]
-        ]
-
-
-def _eps(program: Program, varying: Set[Var]) -> float:
-    floats = (program.avals[var] for var in varying if program.avals[var].is_real)
-    return max(float(jnp.finfo(aval.dtype).eps) for aval in floats)
 
 
 class Objective(Node):
@@ -191,8 +45,51 @@ class Objective(Node):
 
     def __call__(self, x: Point) -> Scalar:
         """The user's own function, with none of our rewrites."""
-        flow = self.structure.flow
-        return flow.evaluate(self.data, [self.structure.verbatim], {flow.x: x})[0]
+        source, (known, is_rounded) = self.structure.source, self._known(x)
+        value = source.value if is_rounded else source.verbatim
+        return source.flow.evaluate(self.data, [value], known)[0]
+
+    def slack(self, comparison: Comparison, x: Point) -> Array:
+        """Of one of the user's comparisons, likewise."""
+        known, is_rounded = self._known(x)
+        return comparison.difference(
+            comparison.sides if is_rounded else comparison.written, self.data, known
+        )
+
+    def _known(self, x: Point) -> tuple[dict[Var, Array], bool]:
+        """The values to begin from, and whether those of quadratic forms are among them."""
+        lifting, x = self.structure.lifting, self._users(x)
+        forms = lifting.rounded_forms(self.data, x) if lifting else {}
+        return {self.structure.source.flow.x: x, **forms}, bool(forms)
+
+    def flatten(self, x: PyTree) -> Point:
+        """As methods take it: flat, in their dtype, and followed by the new unknowns if any."""
+        flat, lifting = self.layout.flatten(x).astype(self.dtype), self.structure.lifting
+        return (
+            flat
+            if lifting is None
+            else finite(lifting.bind_tight(self.data)(flat)).at[: flat.size].set(flat)
+        )
+
+    def unflatten(self, x: Point) -> PyTree:
+        return self.layout.unflatten(self._users(x))
+
+    def _users(self, x: Point) -> Point:
+        return x if self.structure.lifting is None else x[: self.layout.size]
+
+    def lifted(self, is_smooth: bool = False) -> "Objective | str":
+        """With new unknowns for its atoms, or only for the kinks of its constraints; or why not."""
+        structure = self.structure.lifted(self.data, is_smooth)
+        return (
+            structure
+            if isinstance(structure, str)
+            else dataclasses.replace(self, structure=structure)
+        )
+
+    @functools.cached_property
+    def foreseen(self) -> Foreseen:
+        """Of a problem that is known to have a splitting."""
+        return self.structure.foresight.see(self.data)
 
     @property
     def dtype(self) -> Any:
@@ -243,8 +140,8 @@ class Objective(Node):
     def valid_inputs(self, is_finite: Flag | bool) -> Array:
         """For each of `structure.inputs`, whether it is free of NaN and of misplaced inf. If the
         problem `is_finite` at its start, an inf that is added or moved is a mask."""
-        inputs = self.structure.inputs
-        values = self.structure.flow.evaluate(self.data, [var for var, _ in inputs])
+        inputs = self.structure.source.inputs
+        values = self.structure.source.flow.evaluate(self.data, [var for var, _ in inputs])
 
         def is_valid(value: Array, op: str) -> Flag:
             if op in _TAKES_INFINITY:
@@ -268,6 +165,13 @@ _shared_structure = functools.lru_cache(maxsize=_SHARED)(Structure)
 
 def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
     """Trace `problem` at the shapes of `x`. A `shared` structure may cite a twin's source lines."""
+    return trace_with_sources(problem, x, shared)[0]
+
+
+def trace_with_sources(
+    problem: Composite, x: PyTree, shared: bool = True
+) -> tuple[Objective, list[str]]:
+    """And the file and line of each result of `constraints`, which are never a twin's."""
     layout = Layout.of(x)
     if contained := type(problem)._self_contained(problem, layout.dtype):
         leaves, tree = jax.tree.flatten(contained[1])
@@ -284,9 +188,11 @@ def trace(problem: Composite, x: PyTree, *, shared: bool = True) -> Objective:
     structure = (_shared_structure if shared else Structure)(program)
     data = [_as_input(a, program.avals[var]) for a, var in zip(data, program.consts, strict=True)]
     devices = max(map(_count_devices, data), default=1)
-    return Objective(
-        structure, layout, devices, constraint_tree, data, problem.weak_convexity, False
-    )
+    tests = (each[0].leaf if each else None for _, each in structure.constraints)
+    makers = {eqn.outs[0]: eqn for eqn in program.eqns if eqn.op in COMPARISONS}
+    sources = ["" if leaf is None else line_of(makers[leaf]) for leaf in tests]
+    declared = constraint_tree, data, problem.weak_convexity
+    return Objective(structure, layout, devices, *declared, False), sources
 
 
 def _template(

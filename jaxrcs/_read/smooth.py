@@ -42,7 +42,7 @@ def smooth_parts(flow: Flow, value: Var, sides: Sequence[Var]) -> Iterator[froze
 
 def is_around_smooth(flow: Flow, leaf: Var) -> bool:
     """Of an elementwise `leaf`. Its argument has such a function, or else a cube or more."""
-    start = _start(_chain(flow, leaf))
+    start = _start(chain(flow, leaf))
     inside = [e for e in flow.between(flow.affine, [start]) if not flow.is_linear(e)]
     return start is not None and (len(inside) > 1 or not all(is_piecewise(flow, e) for e in inside))
 
@@ -54,14 +54,14 @@ def _arguments(flow: Flow, leaf: Var, deep: bool) -> list[Var] | None:
     eqn = flow.producer[leaf]
     if (squared := _squared(flow, leaf)) is not None:
         return squared
-    links = _chain(flow, leaf)
+    links = chain(flow, leaf)
     if eqn.op in ORDERS and not (links and links[0].piecewise):
         return _lines(flow, eqn) if deep else flow.operands(eqn)
     start = _start(links)
     return None if start is None else [start]
 
 
-def _chain(flow: Flow, leaf: Var) -> list[_Link]:
+def chain(flow: Flow, leaf: Var) -> list[_Link]:
     """From `leaf` inwards, for as long as it is elementwise in one value."""
     wanted, eqns, links = {leaf}, [], []
     for eqn in reversed(flow.eqns):
@@ -102,7 +102,7 @@ def _lines(flow: Flow, outer: Eqn) -> list[Var]:
             if eqn.outs in seen:
                 continue
             seen.add(eqn.outs)
-            links = _chain(flow, eqn.outs[0])
+            links = chain(flow, eqn.outs[0])
             if links and links[0].kinked and links[0].piecewise:
                 pending.append(links[0].start)
             elif eqn.op in ORDERS - {"sort", "top_k"}:

@@ -47,7 +47,7 @@ class Splitting:
 
     reads_products = True
 
-    def __init__(self, flow: Flow, output: Var, comparisons: Sequence[Comparison] = ()) -> None:
+    def __init__(self, flow: Flow, output: Var, comparisons: Sequence[Any] = ()) -> None:
         self.flow, self.head = flow, Head(flow, output)
         for each in comparisons:
             if not each.is_linear:

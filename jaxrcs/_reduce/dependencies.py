@@ -29,7 +29,7 @@ def restored(model: Model) -> Model:
 
 def _consistent_offsets(model: Model) -> Rows:
     """`c` less the least-squares residual of the equalities, if that is no more than rounding."""
-    ((constraints, placement),) = model.H.find(Constraints)
+    constraints, placement = next(model.H.find(Constraints))
     equal = placement.scatter((constraints.is_equality & constraints.present).astype(model.c.dtype))
 
     def projected() -> Rows:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.types import Point, Rows, Scalar
+from .._linalg.separable import Parted
 from .._model import Model
 from ..operators._stored import Stored
 
@@ -30,7 +31,7 @@ class Units(NamedTuple):
 def equilibrate(model: Model) -> Units:
     """Ruiz's method, in the 2-norm. The rows of a loss have their own scale, and keep it."""
     M, units = model.M, Units(jnp.ones_like(model.c), model.norms)
-    if not (model.is_constrained and isinstance(M, Stored)):
+    if not (model.is_constrained and isinstance(M, Stored | Parted)):
         return units
 
     def filled(sizes: Array) -> Array:

@@ -18,6 +18,7 @@ from .._methods.base import Engine
 from .._read.fingerprint import digest, probes, sketch
 from .._read.objective import Objective
 from . import storage
+from .choice import Saved
 from .driver import restore
 from .formats import FORMAT, VERSIONS, Arrays, upgrade
 from .offsets import from_offsets, to_offsets
@@ -54,6 +55,10 @@ class Checkpoint:
     def picked_method(self) -> str | None:
         """The name of the method that `method=None` gave the saved run."""
         return str(self._saved["method"]) if self._saved and self._saved["picked"] else None
+
+    @property
+    def saved(self) -> Saved | None:
+        return Saved(self.picked_method, self._saved["best.x"].size) if self._saved else None
 
     def open(
         self,

@@ -1,4 +1,6 @@
-"""Which method a problem gets, and why."""
+"""Which method a problem gets, in which form, and why."""
+
+from typing import NamedTuple
 
 from .._methods.base import NO_CONSTRAINTS, Method
 from .._methods.convex import method as admm
@@ -8,22 +10,82 @@ from .._methods.prox_linear.method import ProxLinear
 from .._methods.rcs.method import RCS
 from .._read.objective import Objective
 from .._read.split import Splitting
+from .._read.terms.kinks import is_piecewise
 
 _ADMM = CoordinateADMM()
 _SAVED = "the saved run began with it"
+_COMPOSED = "the problem is convex by the rules of composition"
 
 
-def choose(
-    objective: Objective, method: Method | None, saved: str | None = None
-) -> tuple[Method, str]:
-    """A `saved` run goes on with the method that was picked for it."""
-    if isinstance(method, Method):
-        return method, "as requested"
-    if method is not None:
+class Saved(NamedTuple):
+    """What a stored run shows of how it was set up."""
+
+    picked: str | None  # the name of its method, unless the user chose that
+    size: int  # of its x
+
+
+class Choice(NamedTuple):
+    objective: Objective  # which may be lifted
+    method: Method
+    reason: str
+    doubt: str = ""  # why the problem is not known to be convex
+
+
+def choose(objective: Objective, method: Method | None, saved: Saved | None = None) -> Choice:
+    """A `saved` run goes on with the method that was picked for it, and in the same form."""
+    if method is not None and not isinstance(method, Method):
         raise TypeError(
             f"method must be RCS(...), CoordinateADMM(...), ProxLinear() or None, got {method!r}."
         )
-    picked, reason = _pick(objective)
+    name, doubt = saved and saved.picked, ""
+    if method is None and name in (RCS.__name__, ProxLinear.__name__):
+        may_lift = False
+    else:
+        may_lift = method is None or isinstance(method, CoordinateADMM)
+    if may_lift and _needs_lifting(objective):
+        lifted = _lifted(objective, method or _ADMM)
+        if isinstance(lifted, str):
+            doubt = lifted
+        elif (
+            saved is None
+            or saved.size == lifted.structure.flow.size
+            or saved.size != objective.layout.size
+        ):
+            return Choice(lifted, method or _ADMM, "as requested" if method else _COMPOSED)
+    if isinstance(method, CoordinateADMM) and doubt and isinstance(objective.splitting(), str):
+        raise ValueError(
+            f"CoordinateADMM needs a problem that is seen to be convex, but {doubt}. Use method=None."
+        )
+    if any(each.kinks for each in objective.structure.comparisons) and not isinstance(method, RCS):
+        smooth = objective.lifted(is_smooth=True)
+        objective = objective if isinstance(smooth, str) else smooth
+    if method is not None:
+        return Choice(objective, method, "as requested", doubt)
+    return Choice(objective, *_pick_again(objective, name, doubt), doubt)
+
+
+def _needs_lifting(objective: Objective) -> bool:
+    """Whether the terms as they are read leave open that it is convex."""
+    splitting = objective.splitting()
+    if isinstance(splitting, str):
+        return not objective.structure.has_own_subgradient
+    formulas = (formula for formula, _ in splitting.rows + splitting.separable)
+    if all(is_piecewise(splitting.flow, eqn) for formula in formulas for eqn in formula.eqns):
+        return False
+    return objective.weak_convexity is None and not objective.foreseen.presumed_convex
+
+
+def _lifted(objective: Objective, method: Method) -> Objective | str:
+    assert isinstance(method, CoordinateADMM)
+    lifted = objective.lifted()
+    if isinstance(lifted, str):
+        return lifted
+    recipe = method._recipe_or_obstacle(lifted)
+    return recipe if isinstance(recipe, str) else lifted
+
+
+def _pick_again(objective: Objective, saved: str | None, doubt: str) -> tuple[Method, str]:
+    picked, reason = _pick(objective, doubt)
     if saved == RCS.__name__ and not (isinstance(picked, RCS) or objective.structure.comparisons):
         return RCS(), _SAVED
     if saved == CoordinateADMM.__name__ and isinstance(picked, ProxLinear):
@@ -34,8 +96,10 @@ def choose(
     return picked, reason
 
 
-def _pick(objective: Objective) -> tuple[Method, str]:
+def _pick(objective: Objective, doubt: str) -> tuple[Method, str]:
     splitting, constrained = objective.splitting(), bool(objective.structure.comparisons)
+    if objective.structure.lifting is not None:
+        splitting = doubt
     if isinstance(splitting, Splitting) and splitting.products:
         recipe = _ADMM._recipe_or_obstacle(objective)
         splitting = recipe if isinstance(recipe, str) else splitting
@@ -45,7 +109,8 @@ def _pick(objective: Objective) -> tuple[Method, str]:
             return ProxLinear(), f"f is {prox_linear.FORM}"
     if isinstance(splitting, str) and constrained:
         raise ValueError(
-            f"With constraints=, f must be {prox_linear.FORM}, but {cause}. {NO_CONSTRAINTS}"
+            f"With constraints=, the problem must be convex, {doubt and f'but {doubt}; '}or f must be "
+            f"{prox_linear.FORM}, but {cause}. {NO_CONSTRAINTS}"
         )
     if isinstance(splitting, str):
         return RCS(), f"the accurate methods do not apply, since {cause}"

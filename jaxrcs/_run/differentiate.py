@@ -19,10 +19,11 @@ from .._base.types import PyTree
 from .._certify import stopping
 from .._certify.audit import Doubt
 from .._certify.status import Status
-from .._derivatives import Flaw, Optimum, linearise
+from .._derivatives import Flaw, Optimum, linearise, linearise_central
 from .._execute.execution import as_array
 from .._execute.jaxprs import opened
 from .._methods.base import Engine
+from .._methods.convex.engine import ConvexEngine
 from .._model.terms import Nuclear
 from .._read.objective import Objective
 from . import driver
@@ -99,6 +100,8 @@ def _sharpen(plan: Plan, engine: Engine, run: Run, converged: Any, tol: Any) -> 
             "A solve with a nuclear norm has no derivative. Take finite differences, or put "
             "jax.lax.stop_gradient around the data and x0."
         )
+    if engine.model and engine.model.tight:  # the analysis follows the central path itself
+        return run.best
     sharp_tol = stopping.sharp_tol(engine.eps)
     if is_traced((engine, run)):
         return plan.advance_traced(engine, run, sharp_tol, _SHARPENING_EPOCHS)[0].best
@@ -138,8 +141,12 @@ def _analyse(
     if nonlinear[0] is not None:
         near &= (abs(best.x - before.x) <= _SHIFT * nonlinear[0]).all()
     solved &= near if model is None else model.convex | near
-    optimum = Optimum(model, best.x, best.y, best.size, solved, *nonlinear)
-    push, flaw = linearise(objective, optimum, places)
+    if isinstance(engine, ConvexEngine) and engine.model.tight:
+        central = engine.central(run.method, best.size, solved)
+        push, flaw = linearise_central(objective, engine.model, central, solved, places)
+    else:
+        optimum = Optimum(model, best.x, best.y, best.size, solved, *nonlinear)
+        push, flaw = linearise(objective, optimum, places)
 
     def tangents(*seeds: Array) -> list[Array]:
         total = sum((t.sum().real.astype(best.x.dtype) for t in seeds), jnp.zeros((), best.x.dtype))
@@ -147,9 +154,7 @@ def _analyse(
         moved = jax.tree.map(
             lambda a: (total * jnp.full(a.shape, jnp.nan, total.dtype)).astype(a.dtype), values
         )
-        moved = moved._replace(
-            x=objective.layout.unflatten(dx), value=d_value.astype(values.value.dtype)
-        )
+        moved = moved._replace(x=objective.unflatten(dx), value=d_value.astype(values.value.dtype))
         return jax.tree.leaves(moved)
 
     jaxpr, consts = opened(jax.make_jaxpr(tangents)(*(jax.ShapeDtypeStruct(*t) for t in types)))

@@ -44,7 +44,7 @@ def begin(
     tol: Any,
 ) -> tuple[Engine, Run, Validity]:
     """Bind the method to the data, and go on from `previous` if that is of this very problem."""
-    engine, x = recipe.bind(objective), objective.layout.flatten(x0).astype(objective.dtype)
+    engine, x = recipe.bind(objective), objective.flatten(x0)
     if key is not None and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)[:2]
     if previous is None:

@@ -1,5 +1,7 @@
 """`explain`: what was recognised in a problem, and what that makes a step cost."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._base.types import PyTree
@@ -33,13 +35,17 @@ class Explanation(str):
 
 
 def explain(
-    problem: Problem, x0: PyTree = None, method: RCS | CoordinateADMM | ProxLinear | None = None
+    problem: Problem,
+    x0: PyTree = None,
+    method: RCS | CoordinateADMM | ProxLinear | None = None,
+    *,
+    constraints: Callable[[PyTree], PyTree] | None = None,
 ) -> Explanation:
     """Say what `solve` would do with the same arguments: the method and why, and what is cached.
 
     Whatever blocks a better path is named with its source line and a cure. The wording may change.
     """
-    objective = trace(*pose(problem, x0, method)[:2], shared=False)
+    objective = trace(*pose(problem, x0, method, constraints)[:2], shared=False)
     plan = make_plan(objective, method)
     chosen = plan.method
     with plan.ends.context():
@@ -47,10 +53,13 @@ def explain(
     lines = {
         "x": _unknowns(plan.objective),
         "method": f"{type(chosen).__name__}: {plan.reason}",
+        **({"convexity": f"not proved, since {plan.doubt}"} if plan.doubt else {}),
         "cached": _cached(objective.structure.cut),
         **described,
     }
-    if not isinstance(chosen, RCS) and not objective.structure.comparisons:
+    if not isinstance(chosen, RCS) and not (
+        objective.structure.comparisons or plan.objective.structure.lifting
+    ):
         single = RCS(blocks=objective.layout.size)._recipe(objective)
         lines["an RCS step"] = single.describe(objective)["block step"]
     lines["runs on"] = _runs_on(plan)

@@ -1,5 +1,6 @@
 """What each status means for the user, and what to try next."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -26,16 +27,12 @@ _FIXED = {
         "optax.safe_norm. jax.grad(problem)(solution.last) shows which entries fail."
     ),
     Status.INVALID_INPUT: (
-        "The data, x0 or f(x0) holds NaN or inf, a parameter is out of range (a traced weight of a "
-        "maximum or a norm may be negative only with method=RCS()), or f is finite on separate "
+        "The data, x0 or f(x0) holds NaN or inf, a parameter is out of range (a traced weight or "
+        "matrix that makes a convex term concave needs method=ProxLinear() or RCS()), or f is finite on separate "
         "pieces. Solve this problem outside jit and vmap for an error that says which."
     ),
     Status.INTERRUPTED: (
         "Interrupted after {epochs} epochs; x is the best point so far. To go on, " + _GO_ON + "."
-    ),
-    Status.INFEASIBLE: (
-        "No x meets all the constraints, as shown after {epochs} epochs. Loosen or drop one, or "
-        "add it to the objective as a weighted hinge."
     ),
     Status.TIME_LIMIT: (
         "The time ran out after {epochs} epochs; x is the best point so far. Raise max_seconds, or "
@@ -55,6 +52,7 @@ class Ending(NamedTuple):
     violation: float
     is_single: bool  # of the precision
     has_moved: bool  # whether the value ever fell
+    conflict: Sequence[str] = ()  # the constraints that no x meets together
 
 
 def message(end: Ending) -> str:
@@ -134,10 +132,24 @@ def _stalled(end: Ending) -> str:
     return f"{text} To get further, {_CONDITIONING}.{wider}"
 
 
+def _infeasible(end: Ending) -> str:
+    text = f"No x meets all the constraints, as shown after {end.epochs} epochs."
+    if len(end.conflict) == 1:
+        text += f" None meets {end.conflict[0]}."
+    elif end.conflict:
+        text += f" These conflict: {', '.join(end.conflict)}."
+    return f"{text} Loosen or drop one, or add it to the objective as a weighted hinge."
+
+
 def _diverged(end: Ending) -> str:
+    if end.method == "CoordinateADMM":
+        return (
+            f"f is unbounded below, as seen after {end.epochs} epochs; x is the best point so far. "
+            "A sign may be wrong, or a constraint or penalty missing."
+        )
     return (
         f"The iterates blew up or left the domain of f after {end.epochs} epochs; x is the best "
-        "finite point. Check that f is bounded below: a sign may be wrong, or a constraint or "
+        "finite point. Check whether f is unbounded below: a sign may be wrong, or a constraint or "
         "penalty missing." + (" Use a smaller step_size, or none." if end.method == "RCS" else "")
     )
 
@@ -156,4 +168,5 @@ _WRITERS = {
     Status.PRECISION_LIMIT: _at_precision,
     Status.STALLED: _stalled,
     Status.DIVERGED: _diverged,
+    Status.INFEASIBLE: _infeasible,
 }

@@ -1,12 +1,13 @@
 """The result of a run, in the caller's dtypes, with only the claims that hold for it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import select
+from .._base.control import select, when
 from .._base.types import PyTree, Scalar
 from .._certify import narrowing, stopping
 from .._certify.assess import is_masked
@@ -33,12 +34,22 @@ class Outcome(NamedTuple):
     multipliers: PyTree
     violation: Scalar
     undetermined: PyTree  # flags like x, or None
+    conflict: Array | None  # a flag for each result of `constraints`
 
 
 def conclude(
-    objective: Objective, engine: Engine, run: Run, status: Array, tol: Any, facts: Any
+    objective: Objective,
+    engine: Engine,
+    run: Run,
+    status: Array,
+    tol: Any,
+    facts: Any,
+    is_infeasible: bool | None,
 ) -> Outcome:
-    """`tol` is the caller's. The user's own function has the last word."""
+    """`tol` is the caller's. The user's own function has the last word.
+
+    `is_infeasible` is None if the status is traced.
+    """
     best, average, layout = run.best, engine.average(run.method), objective.layout
     best = select(best.size < 0, best.without_claims(), best)
     x, (value, doubt) = best.x, audit(objective, engine.model, best)
@@ -72,20 +83,26 @@ def conclude(
         flat = undetermined.any() & (claims | (status == Status.STALLED)) & (doubt == Doubt.NONE)
         doubt = jnp.where(flat, jnp.int32(Doubt.PLATEAU), doubt)
         undetermined = jax.tree.map(
-            lambda a: a != 0, layout.unflatten(undetermined.astype(x.dtype))
+            lambda a: a != 0, objective.unflatten(undetermined.astype(x.dtype))
         )
     status = jnp.where((doubt != Doubt.NONE) & claims, Status.STALLED, status).astype(jnp.int32)
     alike = abs(value - best.value) <= _LAST_BITS * jnp.finfo(value.dtype).eps * abs(value)
     solvable = ~stopping.is_refusal(status) & (status != Status.DIVERGED)
     gap = jnp.where((doubt == Doubt.NONE) & (gap < jnp.inf) & solvable, gap, jnp.inf)
-    multipliers = None
+    multipliers = conflict = None
     if best.y is not None and objective.constraint_tree != jax.tree.structure(None):
         found = [jnp.where(solvable, each, jnp.nan) for each in engine.multipliers(objective, best)]
         multipliers = objective.constraint_tree.unflatten(a.astype(layout.dtype) for a in found)
+        conflict = jnp.zeros(len(found), bool)
+        if is_infeasible is not False and objective.structure.comparisons:
+            # The search is too dear to compile into every programme, on the chance of needing it.
+            thorough = bool(is_infeasible) or objective.structure.lifting is not None
+            search = functools.partial(engine.conflict, objective, run.method, thorough)
+            conflict = when(status == Status.INFEASIBLE, search, conflict)
     return Outcome(
-        layout.unflatten(x),
-        layout.unflatten(run.last),
-        None if average is None else layout.unflatten(average),
+        objective.unflatten(x),
+        objective.unflatten(run.last),
+        None if average is None else objective.unflatten(average),
         jnp.where(alike, best.value, value).astype(layout.dtype),
         narrowing.upwards(gap, layout.dtype),
         status,
@@ -94,4 +111,5 @@ def conclude(
         multipliers,
         constraints.violation(objective, x).astype(layout.dtype),
         undetermined,
+        conflict,
     )

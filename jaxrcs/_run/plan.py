@@ -16,7 +16,7 @@ from .._methods.rcs.method import RCS
 from .._read.objective import Objective
 from .._read.programs.rules import PRODUCT
 from . import driver
-from .choice import choose
+from .choice import Choice, Saved, choose
 from .parts import Run
 from .solution import History
 
@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     recipe: Recipe
     ends: Execution
     epochs: Execution
+    doubt: str  # why the problem is not known to be convex
 
     def advance(
         self, engine: Any, run: Run, tol: float, count: int, facts: Any
@@ -62,26 +63,31 @@ class Plan(NamedTuple):
         )
 
 
-def make_plan(objective: Objective, method: Method | None, saved: str | None = None) -> Plan:
+def make_plan(objective: Objective, method: Method | None, saved: Saved | None = None) -> Plan:
     """In float64, but for `RCS` and for large problems that take no factorisation: their steps are
-    limited by memory, and gain nothing from more digits."""
-    structure = objective.structure
-    fits = structure.largest_array <= _MOST_WIDENED and jax.default_backend() in _HAVE_FLOAT64
-    if fits and not isinstance(method, RCS) and (wide := objective.widened()):
-        with jax.enable_x64(True):
-            chosen, reason = choose(wide, method, saved)
-            plan = None if isinstance(chosen, RCS) else _plan(wide, chosen, reason)
-        if plan and (plan.recipe.factors(wide) or plan.ends.load <= 1):
-            return plan
-        return _plan(objective, chosen, reason)
-    return _plan(objective, *choose(objective, method, saved))
+    limited by memory, and gain nothing from more digits. Cones always need them."""
+    can_widen = jax.default_backend() in _HAVE_FLOAT64 and not isinstance(method, RCS)
+    if objective.structure.largest_array > _MOST_WIDENED:
+        choice = choose(objective, method, saved)
+        if choice.objective.structure.lifting is None:
+            return _plan(choice)
+    if not (can_widen and (wide := objective.widened())):
+        return _plan(choose(objective, method, saved))
+    with jax.enable_x64(True):
+        choice = choose(wide, method, saved)
+        plan = None if isinstance(choice.method, RCS) else _plan(choice)
+    is_lifted = choice.objective.structure.lifting is not None
+    if plan and (is_lifted or plan.recipe.factors(wide) or plan.ends.load <= 1):
+        return plan
+    return _plan(choice._replace(objective=objective))
 
 
-def _plan(objective: Objective, method: Method, reason: str) -> Plan:
+def _plan(choice: Choice) -> Plan:
+    objective, method, reason, doubt = choice
     recipe = type(method)._recipe(method, objective)  # binding a method of a module takes 0.1 ms
     structure = objective.structure
     load = max(
-        objective.layout.size / _MOST_UNKNOWNS,
+        structure.flow.size / _MOST_UNKNOWNS,
         structure.largest_value / _MOST_VALUES,
         structure.largest_array / MOST_ENTRIES,
     )
@@ -90,4 +96,4 @@ def _plan(objective: Objective, method: Method, reason: str) -> Plan:
     ends = Execution(objective.is_wide, math.inf if objective.devices > 1 else load, tuned)
     work = math.inf if recipe.has_long_loops(objective) else recipe.epoch_cost(objective)
     epochs = ends._replace(load=max(ends.load, work / _MOST_WORK))
-    return Plan(objective, method, reason, recipe, ends, epochs)
+    return Plan(objective, method, reason, recipe, ends, epochs, doubt)

@@ -31,8 +31,13 @@ class Posed(NamedTuple):
         return x if x is None or self.fixed is None else eqx.combine(x, self.fixed)
 
 
-def pose(problem: Problem, x0: PyTree, method: Method | None = None) -> Posed:
+def pose(
+    problem: Problem, x0: PyTree, method: Method | None = None, constraints: Any = None
+) -> Posed:
     problem = _as_composite(problem)
+    if constraints is not None:
+        x0 = x0 if x0 is not None else type(problem)._start(problem, x0)
+        problem = _with_constraints(problem, constraints)
     flags = _unknowns(problem, x0)
     free, fixed = (x0, None) if flags is None else eqx.partition(x0, flags)
     if fixed is not None:
@@ -61,6 +66,16 @@ def _as_composite(problem: Problem) -> Composite:
             "The call is solve(f, x0)."
         )
     return Composite(Partial(_scalar), as_pytree("problem", problem))
+
+
+def _with_constraints(problem: Composite, constraints: Any) -> Composite:
+    if problem.constraints is not None:
+        raise ValueError(
+            "The problem has constraints already. Return them all from one function, and give it "
+            "either to Composite or to solve."
+        )
+    own = {name: getattr(problem, name) for name in ("subgradient", "penalty", "weak_convexity")}
+    return Composite(problem.h, problem.phi, constraints=constraints, **own)
 
 
 def _unknowns(problem: Composite, x0: PyTree) -> PyTree | None:

@@ -12,6 +12,7 @@ from .._base.types import PyTree
 from .._certify.audit import DOUBTS, Doubt
 from .._certify.status import Status
 from .._derivatives import FLAWS, Flaw
+from .conflict import Conflict
 from .messages import Ending, message, name_entries
 
 
@@ -64,6 +65,7 @@ class Solution(eqx.Module):
     violation: Any = 0.0
     _flaw: Any = Flaw.UNASKED
     _undetermined: PyTree = None
+    _conflict: Conflict | None = None
 
     @property
     def message(self) -> str:
@@ -95,7 +97,10 @@ class Solution(eqx.Module):
             return f"Stopped after {epochs} epochs, with no claim about x: {cause}."
         facts = epochs, pick(self.gap), pick(self.violation), self.value.dtype == np.float32
         has_moved = value < np.asarray(self.history.value)[index][0]
-        text = message(Ending(Status(pick(self.status)), self.method, *facts, has_moved))
+        status, names = Status(pick(self.status)), []
+        if status == Status.INFEASIBLE and self._conflict is not None:
+            names = self._conflict.names(self.multipliers, index)
+        text = message(Ending(status, self.method, *facts, has_moved, names))
         return text if flaw in (Flaw.UNASKED, Flaw.NONE) else f"{text} {FLAWS[flaw]}"
 
     def _summary(self) -> dict[str, str]:

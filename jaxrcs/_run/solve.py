@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,10 +23,11 @@ from .._methods.base import Engine
 from .._methods.convex.method import CoordinateADMM
 from .._methods.prox_linear.method import ProxLinear
 from .._methods.rcs.method import RCS
-from .._read.objective import trace
+from .._read.objective import trace, trace_with_sources
 from .._read.programs.flow import locate
 from . import driver
 from .checkpoint import Checkpoint
+from .conflict import Conflict
 from .differentiate import with_derivatives
 from .host_loop import run_on_host
 from .old_state import OldState
@@ -46,6 +47,7 @@ def solve(
     x0: PyTree = None,
     method: RCS | CoordinateADMM | ProxLinear | None = None,
     *,
+    constraints: Callable[[PyTree], PyTree] | None = None,
     tol: Any = None,
     max_epochs: int | None = None,
     key: Array | None = None,
@@ -62,6 +64,7 @@ def solve(
         x0: the start, any pytree of real or complex arrays, such as an equinox model. A problem
             from `models` has a default.
         method: None picks the first that applies of `CoordinateADMM`, `ProxLinear` and `RCS`.
+        constraints: as for a `Composite`, which then must have none of its own.
         tol: the relative accuracy to stop at: by default 1e-6 in float64 and 1e-4 in float32.
             0 spends the whole budget.
         max_epochs: the budget, by default 1000 for `RCS` and 3000 for the others.
@@ -83,17 +86,17 @@ def solve(
     >>> round(float(solution.x), 2), bool(solution.converged)
     (2.0, True)
     """
-    posed, given = pose(problem, x0, method), x0
+    posed, given = pose(problem, x0, method, constraints), x0
     problem, x0 = posed.problem, posed.x0
     for_host = _host_options(checkpoint, callback, max_seconds)
-    objective = trace(problem, x0)
+    objective, sources = trace_with_sources(problem, x0)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     state = _as_state(state)
     # Outside `jit` a derivative leaves the values known, so they can decide the method.
     plan = make_plan(
         jax.tree.map(_stopped, objective) if is_traced(objective) else objective,
         method,
-        file.picked_method if file else state and state.method,
+        file.saved if file else state and state.saved,
     )
     tol = stopping.usual_tol(objective.structure.data_eps) if tol is None else tol
     tol = require_range("tol", tol, 0) if is_traced(tol) else float(require_range("tol", tol, 0))
@@ -118,10 +121,12 @@ def solve(
         facts = None if is_traced(engine) else engine.facts()
         if _lacks_certificate(engine, run, status):
             run = plan.epochs.now(driver.checked, engine, run, aim)
-        return plan.ends.run(conclude, fixed, engine, run, status, tol, facts=facts)
+        is_infeasible = None if is_traced(status) else bool(status == Status.INFEASIBLE)
+        known = {"facts": facts, "is_infeasible": is_infeasible}
+        return plan.ends.run(conclude, fixed, engine, run, status, tol, **known)
 
     def report(run: Run, history: History, status: Status) -> Solution:
-        return _solution(posed, plan, engine, run, history, finish(run, np.int32(status)))
+        return _solution(posed, sources, plan, engine, run, history, finish(run, np.int32(status)))
 
     status: Any
     flaw: Any
@@ -150,7 +155,7 @@ def solve(
     outcome, flaw = finish(run, status), Flaw.UNASKED
     if transformed:
         outcome, flaw = with_derivatives(plan, *moving, outcome, (engine, run, tol))
-    return _solution(posed, plan, engine, run, history, outcome, flaw)
+    return _solution(posed, sources, plan, engine, run, history, outcome, flaw)
 
 
 def _lacks_certificate(engine: Engine, run: Run, status: Any) -> bool:
@@ -190,6 +195,7 @@ def _begin_on_host(plan: Plan, *start: Any) -> tuple[Engine, Run, driver.Validit
 
 def _solution(
     posed: Posed,
+    sources: Sequence[str],
     plan: Plan,
     engine: Engine,
     run: Run,
@@ -206,7 +212,8 @@ def _solution(
     result = x, outcome.value, status, converged, outcome.gap
     how = epochs, history, State.of(name, to_arrays(engine, run)), last, average, name, plan.reason
     checks = doubt, outcome.multipliers, outcome.violation, flaw, outcome.undetermined
-    return unchecked(Solution, *result, *how, *checks)
+    conflict = None if outcome.conflict is None else Conflict.of(outcome.conflict, sources)
+    return unchecked(Solution, *result, *how, *checks, conflict)
 
 
 def _host_options(checkpoint: Any, callback: Any, max_seconds: Any) -> list[str]:

@@ -7,6 +7,8 @@ import numpy as np
 
 from .._base.node import Node, static
 from .._execute import has_x64, pack, unpack
+from .._execute.packing import Packed
+from .choice import Saved
 from .formats import FORMAT, VERSIONS, unvouched, upgrade
 
 
@@ -19,6 +21,11 @@ class State(Node):
     @classmethod
     def of(cls, method: str, arrays: dict[str, Any]) -> "State":
         return cls(method, arrays if has_x64() else pack(arrays))
+
+    @property
+    def saved(self) -> Saved:
+        x = self.arrays["best.x"]
+        return Saved(self.method, x.words.shape[-2] if isinstance(x, Packed) else x.shape[-1])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle names only `load`, so no class of a solver is part of stored data."""

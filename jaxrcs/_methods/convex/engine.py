@@ -5,6 +5,7 @@ import functools
 import re
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,12 +15,15 @@ from ..._base.node import static
 from ..._base.types import Flag, Point, Rows, Scalar
 from ..._certify import linear_rows, plateau, rays, stopping
 from ..._certify.assess import assess, measure
+from ..._certify.conflict import conflict
 from ..._certify.dual_bound import Candidate
 from ..._certify.evidence import Evidence
 from ..._certify.status import RUNNING, Status
 from ..._model import Model, PrimalDual, rounding, scales
+from ..._model.central import Central
 from ..._read.objective import Objective
 from ..._steps.base import Context, Move, Origin, Rank, Step
+from ..._steps.interior.central import central
 from ..._steps.interior.step import Interior
 from ..base import Engine, Finding, Parts, are_supported
 from . import restarts
@@ -42,11 +46,12 @@ class ConvexEngine(Engine):
     layouts: tuple[Model, ...] = ()  # once specialised, the model as each step wants it laid out
 
     def is_supported(self) -> Flag:
-        return are_supported(self.model.H, self.model.g)
+        model = self.model
+        return are_supported(model.H, model.g) & (model.tight is None or model.convex)
 
     def facts(self, state: ConvexState | None = None) -> Facts:
         rank = int(state.turn.rank) if state and state.turn else None
-        return Facts(bool(self.model.convex), rank)
+        return Facts(self.model.known_convex or bool(self.model.convex), rank)
 
     def specialised(self, facts: Facts | None) -> "ConvexEngine":
         convex, only = facts or (self.model.known_convex, None)
@@ -59,6 +64,7 @@ class ConvexEngine(Engine):
         return self.only is None or state.turn is None or state.turn.rank == self.only
 
     def start(self, x: Point, nearby: dict[str, Array] | None) -> tuple[ConvexState, Finding]:
+        x = x if self.model.tight is None else self.model.tightened(self.model.g.project(x))[0]
         state, found = start(self.model, self.steps, x, nearby)
         halt: Any = RUNNING
         if self.has_constraints:
@@ -98,6 +104,15 @@ class ConvexEngine(Engine):
         if not model.known_convex:
             sigma = jnp.where(sigma > 0, sigma, scales.natural_sigma(model, *point[:2], found.size))
         return assess(model, Candidate(point), found, tol, sigma, sigma)
+
+    def central(self, state: ConvexState, size: Scalar, wanted: Flag) -> Central:
+        """Of a lifted problem, whose only step is an interior one."""
+        (step,) = self.steps
+        assert isinstance(step, Interior)
+        return central(step, self.model, state.point, step.loaded(state.steps[0]), size, wanted)
+
+    def conflict(self, objective: Objective, state: ConvexState, thorough: bool) -> Array:
+        return conflict(objective, self.model, state.point.x, state.point.y, thorough)
 
     def unchecked_multipliers(self, state: ConvexState) -> Rows | None:
         return state.point.y if isinstance(self.steps[-1], Interior) else None
@@ -204,7 +219,10 @@ class ConvexEngine(Engine):
         def certify() -> Evidence:
             point, tangent = move.polished()
             point = model.with_zeros(point, sigma)
-            found = measure(model, point, thorough=not step.is_local)
+            if model.tight is None:
+                found = measure(model, point, thorough=not step.is_local)
+            else:
+                point, found = _measure_tight(model, point)
             return assess(model, Candidate(point, tangent), found, tol, sigma, base)
 
         if move.due is None or move.polish:
@@ -228,10 +246,17 @@ class ConvexEngine(Engine):
             prove = functools.partial(rays.is_unbounded, model, found.x - best.x)
             halt = jnp.where(when(falls, prove, falls), jnp.int32(Status.DIVERGED), halt)
         if model.is_constrained:
-            assert found.y is not None
             outside = ~found.is_feasible(tol)
-            prove = functools.partial(rays.is_infeasible, model, found.x, found.y)
-            halt = jnp.where(when(outside, prove, outside), jnp.int32(Status.INFEASIBLE), halt)
+
+            def prove() -> tuple[Flag, Rows]:
+                """The weights take the place of the multipliers, for `conflict`."""
+                assert found.y is not None
+                proved, weights = rays.farkas(model, found.x, found.y)
+                return proved, jnp.where(proved, weights, state.point.y)
+
+            proved, y = when(outside, prove, (outside, state.point.y))
+            halt = jnp.where(proved, jnp.int32(Status.INFEASIBLE), halt)
+            state = state._replace(point=state.point._replace(y=y))
         if state.outside:
             record, nearer = state.outside.after(found, tol)
             state, busy = state._replace(outside=record), busy | nearer
@@ -244,6 +269,24 @@ def _handed_over(model: Model, step: Step, i: int, state: ConvexState) -> Convex
     stage = Stage.at(point, state.stage.relaxed)
     entered = step.enter(model, point, Origin.WARM, state.turn.sigma)
     return state.with_step(i, entered)._replace(point=point, stage=stage)
+
+
+def _measure_tight(model: Model, point: PrimalDual) -> tuple[PrimalDual, Evidence]:
+    """A point at which an atom has no value is outside the domain, however near the rows are.
+
+    The origin stands in if it is no worse. Steps only approach the tip of a cone, and there they
+    have no scale to say when they are near.
+    """
+    both, are_inside = jax.vmap(model.tightened)(jnp.stack([point.x, model.g.project(0 * point.x)]))
+    (x, origin), (s, at_origin) = both, map(model.rows, both)
+    is_better = are_inside[1] & (model.H.violation(at_origin) == 0).all()
+    is_better &= model.value(origin, at_origin) <= model.value(x, s)
+    x, s, is_inside = select(is_better, (origin, at_origin, are_inside[1]), (x, s, are_inside[0]))
+    point = point._replace(x=x, s=s)
+    found = measure(model, point)
+    if found.shortfall is None:
+        return point, found
+    return point, found._replace(shortfall=jnp.where(is_inside, found.shortfall, jnp.inf))
 
 
 def _with_fresh_rows(model: Model, move: Move, wanted: Flag) -> Move:

@@ -11,6 +11,7 @@ from ..._base.checks import require_count
 from ..._base.node import static
 from ..._kernels.primitive import is_available
 from ..._linalg import LinearSolver
+from ..._linalg.separable import Separable
 from ..._linalg.sparse import SparseFactor
 from ..._read import factoring
 from ..._read.binding import bind_model
@@ -69,6 +70,8 @@ class CoordinateADMM(Method):
         compiled = whole and is_available()
         if isinstance(solver, SparseFactor):
             cost, whole, compiled = solver.colouring.places.size + n + d, False, True
+        elif objective.structure.lifting is not None:
+            cost = n * (solver.kept.size if isinstance(solver, Separable) else d)
         if splitting.on_entries.size:
             partition = Partition(d, 1)
         elif self.blocks is None:
@@ -78,7 +81,12 @@ class CoordinateADMM(Method):
             partition = Partition(d, self.blocks)
         by_columns, chosen = compiled and self.blocks in (None, d), self.blocks is not None
         menu = Menu(partition, cost, by_columns, whole, chosen, finish)
-        seen = objective.structure.foresight.see(objective.data)
+        seen = objective.foreseen
+        if objective.structure.lifting is not None:
+            if chosen or not finish or not solver.is_direct:
+                return f"its cones need Newton steps with a factorisation{refusal and ', and ' + refusal}"
+            if not seen.presumed_convex:
+                return "its elementwise terms do not add up to convex ones"
         # A declaration may settle what the formulas do not.
         is_declared = objective.weak_convexity is not None and not seen.convex
         is_certain = not is_declared

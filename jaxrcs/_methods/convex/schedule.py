@@ -50,6 +50,8 @@ class Menu(NamedTuple):
 def schedule(model: Model, menu: Menu) -> tuple[Model, tuple[Step, ...]]:
     """The steps in their order, and the model laid out for the first."""
     H, g, solver = model.H, model.g, model.solver
+    if model.tight is not None:
+        return model, (Interior.of(model),)
     by_columns = menu.compiled and isinstance(g, Piecewise)
     partition = None if by_columns else menu.partition
     if not menu.finish:

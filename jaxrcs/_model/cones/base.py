@@ -7,14 +7,15 @@ duals are eliminated, it says of a change `Δt` that
 
     Δy = W (Δt + force / diagonal) + drift,
 
-where `W` has that `diagonal`, less a rank-one part in each group if the cone has one.
+where `W` has that `diagonal`, less a rank-one part in each group or between two mixings.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
+from ..._base.mixing import Mixing
 from ..._base.node import Node, static
 from ..._base.placement import Placement
 from ..._base.types import PyTree, Scalar
@@ -36,12 +37,14 @@ class Scaling(NamedTuple):
     own: Any
     rank_one: RankOne | None = None
     drift: Array | None = None
+    mixing: Mixing | None = None
 
 
 class Cone(Node):
     """It acts on the entries of a vector that its `placement` picks, and sees only those."""
 
     placement: Placement = static()
+    is_mixed: ClassVar[bool] = False  # whether its scaling has a `mixing`
 
     @abc.abstractmethod
     def degree(self) -> Scalar:
@@ -76,10 +79,10 @@ class Cone(Node):
 
     @abc.abstractmethod
     def step(
-        self, point: ConePoint, scaling: Scaling, target: PyTree | None, dy: Array
+        self, point: ConePoint, scaling: Scaling, target: PyTree | None, dy: Array, end: Any
     ) -> ConePoint:
-        """The step that has this change of `y`."""
+        """The step that has this change of `y`. A mixed cone is told where `t` will `end`."""
 
     @abc.abstractmethod
-    def rates(self, point: ConePoint, step: ConePoint) -> tuple[Scalar, Scalar]:
+    def rates(self, point: ConePoint, step: ConePoint, scaling: Scaling) -> tuple[Scalar, Scalar]:
         """The reciprocals of how far the slacks, and the duals, can go and stay inside."""

@@ -13,14 +13,18 @@ from ..._base.control import ratio
 from ..._base.node import Node, static
 from ..._base.types import Flag, PyTree, Scalar
 from ..._base.weights import Weights
-from ..terms import Constraints, Joint, Largest, Norms, Piecewise, Terms
+from ..terms import Constraints, Exponential, Joint, Largest, Norms, Piecewise, Semidefinite, Terms
 from .base import Cone, ConePoint, Scaling
+from .exponential import ExponentialCone
 from .levels import Levels
 from .ramps import Ramps, Table, count_ramps
 from .second_order import SecondOrder
+from .semidefinite import SemidefiniteCone
 
 Points = tuple[ConePoint, ...]
 _CONES: dict[type, Callable[..., Cone]] = {
+    Exponential: ExponentialCone.of,
+    Semidefinite: SemidefiniteCone.of,
     Constraints: Ramps.of_constraints,
     Largest: Levels.of,
     Norms: SecondOrder.of,
@@ -57,6 +61,10 @@ class Cones(Node):
         degree = jnp.asarray(sum(cone.degree() for cone in cones), level.dtype)
         spare = 0 if own.ramps is None else count_ramps(own) - len(own.ramps)
         return cls(tuple(cones), level, curvature, degree, size, spare)
+
+    @property
+    def is_mixed(self) -> bool:
+        return any(cone.is_mixed for cone in self.cones)
 
     def smooth_slope(self, t: Array) -> Array:
         slope = self.level if self.curvature is None else self.level + self.curvature * t
@@ -100,7 +108,9 @@ class Cones(Node):
         diagonal = self.total(each.diagonal for each in scalings)
         diagonal += 0 if self.curvature is None else self.curvature
         groups = tuple(each.rank_one for each in scalings if each.rank_one is not None)
-        weights = Weights(jnp.broadcast_to(jnp.asarray(diagonal, t.dtype), t.shape), groups)
+        mixings = tuple(each.mixing for each in scalings if each.mixing is not None)
+        diagonal = jnp.broadcast_to(jnp.asarray(diagonal, t.dtype), t.shape)
+        weights = Weights(diagonal, groups, mixings)
         return Linearised(self, t, points, scalings, weights, ratio(1.0, weights.diagonal))
 
     def diagonal(self, points: Points, delta: Array) -> Array:
@@ -149,22 +159,32 @@ class Linearised(NamedTuple):
         """The `force / diagonal` of all cones together."""
         return self.inverse * self.product.total(forces)
 
-    def steps(self, targets: list[PyTree], forces: list[Array], dy: Array, dt: Array) -> Points:
-        """Given the change of the multipliers, without their drift, and that of `t`."""
+    def steps(
+        self,
+        targets: list[PyTree],
+        forces: list[Array],
+        dy: Array,
+        dt: Array,
+        end: Array | None = None,
+    ) -> Points:
+        """Given the change of the multipliers, without their drift, and that of `t`. Mixed cones
+        need its `end`, by a product."""
         steps = []
         for (cone, point, scaling), target, force in zip(
             self._each(), targets, forces, strict=True
         ):
             own = cone.placement.gather
-            is_alone = scaling.rank_one is not None or not cone.placement.whole
+            is_alone = scaling.rank_one is not None or cone.is_mixed or not cone.placement.whole
             change = own(dy)[None] if is_alone else force + scaling.diagonal * own(dt)[None]
             change = change if scaling.drift is None else change + scaling.drift[None]
-            steps.append(cone.step(point, scaling, target, change))
+            steps.append(
+                cone.step(point, scaling, target, change, own(end) if cone.is_mixed else None)
+            )
         return tuple(steps)
 
     def rates(self, steps: Points) -> list[tuple[Scalar, Scalar]]:
-        triples = zip(self.product.cones, self.points, steps, strict=True)
-        return [cone.rates(point, step) for cone, point, step in triples]
+        pairs = zip(self._each(), steps, strict=True)
+        return [cone.rates(point, step, scaling) for (cone, point, scaling), step in pairs]
 
     def _each(self) -> Iterable[tuple[Cone, ConePoint, Scaling]]:
         return zip(self.product.cones, self.points, self.scalings, strict=True)

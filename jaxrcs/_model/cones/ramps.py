@@ -167,7 +167,9 @@ class Ramps(Cone):
             residual += _sum(map(operator.mul, self.signs, target))
         return scaling.diagonal * residual
 
-    def step(self, point: ConePoint, scaling: Scaling, target: Ends | None, dy: Array) -> ConePoint:
+    def step(
+        self, point: ConePoint, scaling: Scaling, target: Ends | None, dy: Array, end: Any
+    ) -> ConePoint:
         duals = tuple(sign * dy for sign in self.signs)
         ends = zip(point.slack, scaling.own, duals, strict=True)
         slacks = tuple(-slack - ratio * dual for slack, ratio, dual in ends)
@@ -175,7 +177,7 @@ class Ramps(Cone):
             slacks = tuple(map(operator.add, slacks, target))
         return ConePoint(dy, slacks, duals)
 
-    def rates(self, point: ConePoint, step: ConePoint) -> tuple[Scalar, Scalar]:
+    def rates(self, point: ConePoint, step: ConePoint, scaling: Scaling) -> tuple[Scalar, Scalar]:
         tiny = jnp.finfo(point.y.dtype).tiny  # the slack of an infinite end is zero
 
         def rate(now: Ends, change: Ends) -> Scalar:

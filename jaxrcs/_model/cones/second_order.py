@@ -102,7 +102,7 @@ class SecondOrder(Cone):
         return scaling.diagonal * (t if target is None else t - target.tail)[None]
 
     def step(
-        self, point: ConePoint, scaling: Scaling, target: Vector | None, dy: Array
+        self, point: ConePoint, scaling: Scaling, target: Vector | None, dy: Array, end: Any
     ) -> ConePoint:
         scale, w, _ = scaling.own
         along = 2 * self.groups.sum(w.tail * dy[0])
@@ -111,7 +111,7 @@ class SecondOrder(Cone):
         slack = slack if target is None else Vector(*map(jnp.add, slack, target))
         return ConePoint(dy, slack, Vector(jnp.zeros_like(scale), -dy[0]))
 
-    def rates(self, point: ConePoint, step: ConePoint) -> tuple[Scalar, Scalar]:
+    def rates(self, point: ConePoint, step: ConePoint, scaling: Scaling) -> tuple[Scalar, Scalar]:
         def rate(at: Vector, move: Vector) -> Scalar:
             unit = self._determinant(at) ** -0.5
             seen = self._boost(_mirrored(self._times(at, unit)), self._times(move, unit))

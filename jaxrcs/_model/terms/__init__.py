@@ -1,6 +1,7 @@
 """The functions that an objective is a sum of, with their prox, conjugate and kinks."""
 
 from .base import Prox, Terms, around, inward_step, radius
+from .conic import Conic, Exponential, Semidefinite
 from .constraints import Constraints
 from .coupled import Coupled
 from .joint import Joint
@@ -11,8 +12,10 @@ from .numerical import Numerical
 from .piecewise import Piecewise
 
 __all__ = [
+    "Conic",
     "Constraints",
     "Coupled",
+    "Exponential",
     "Joint",
     "Largest",
     "Norms",
@@ -20,6 +23,7 @@ __all__ = [
     "Numerical",
     "Piecewise",
     "Prox",
+    "Semidefinite",
     "Terms",
     "around",
     "inward_step",

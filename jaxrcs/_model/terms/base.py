@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._base.blocks import Window
 from ..._base.control import finite
+from ..._base.mixing import Mixing
 from ..._base.node import Node
 from ..._base.placement import Placement
 from ..._base.types import Flag
@@ -166,6 +167,10 @@ class Terms(Node):
     def leeway(self, y: Array, room: Array) -> Weights:
         """Weights for a change of `y` that keeps it among the slopes, given its `room`."""
         return Weights(room)
+
+    def metrics(self, y: Array) -> list[Mixing]:
+        """Those of the cones among the terms."""
+        return []
 
     def is_loose(self, t: Array, y: Array, margin: Array) -> Array:
         """Whether a multiplier is within `margin` of the end of the slopes of its kink at `t`."""

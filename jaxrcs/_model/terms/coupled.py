@@ -11,11 +11,13 @@ from jax import Array
 
 from ..._base.blocks import Window
 from ..._base.control import ratio
+from ..._base.mixing import Mixing
 from ..._base.node import static
 from ..._base.placement import Placement
 from ..._base.types import Flag
 from ..._base.weights import RankOne, Weights
 from .base import J, Prox, Terms
+from .conic import Conic
 from .joint import Joint
 
 
@@ -116,7 +118,10 @@ class Coupled(Terms):
         for joint, placement in self.find(Joint):
             spare = placement.put(spare, joint.spare_slack(placement.gather(y)))
         weights = self.weights(jnp.where(spare > 0, spare, room), y)
-        return weights.plus(jnp.where(spare > 0, room, 0))
+        return weights.plus(jnp.where(spare > 0, room, 0)).with_mixings(self.metrics(y))
+
+    def metrics(self, y: Array) -> list[Mixing]:
+        return [cone.metric(rows.gather(y), rows) for cone, rows in self.find(Conic)]
 
     def shrinkage(self, y: Array) -> Array:
         each = (joint.shrinkage(placement.gather(y)) for joint, placement in self.find(Joint))

@@ -44,4 +44,7 @@ def penalised(terms: Terms, penalties: Array) -> Terms:
 
 def is_constraint(terms: Terms, like: Array) -> Array:
     """For each entry."""
-    return terms.violation(jnp.ones_like(like)) > 0
+    found = jnp.zeros(like.shape, bool)
+    for constraints, placement in terms.find(Constraints):
+        found = placement.put(found, constraints.present)
+    return found

@@ -41,7 +41,8 @@ class Flow:
         self.program, self.avals, self.eqns = program, program.avals, program.eqns
         self.x = program.args[0]
         self.size, self.dtype = self.avals[self.x].size, self.avals[self.x].dtype
-        self.data_eps = float(jnp.finfo((program.original or program).avals[self.x].dtype).eps)
+        written = program.original or program
+        self.data_eps = float(jnp.finfo(written.avals[written.args[0]].dtype).eps)
         self.producer = {var: eqn for eqn in self.eqns for var in eqn.outs}
         self.varying, self.affine, self.views = {self.x}, {self.x}, {self.x}
         self.picks = {self.x}
@@ -144,11 +145,16 @@ def downstream(var: Var, eqns: Iterable[Eqn]) -> list[Eqn]:
 
 def locate(eqn: Eqn) -> str:
     """The op, and the line of the user's code that it came from."""
-    traceback = getattr(eqn.source, "traceback", None)
     name = _SPELLINGS.get(eqn.op, eqn.op.removeprefix("reduce_"))
     if eqn.op in CUSTOM:
         name = eqn.params["name"] or name
+    return f"`{name}` at {line}" if (line := line_of(eqn)) else f"`{name}`"
+
+
+def line_of(eqn: Eqn) -> str:
+    """As `file:line`, or empty if no frame is the user's."""
+    traceback = getattr(eqn.source, "traceback", None)
     for frame in traceback.frames if traceback else ():
         if not is_library(frame.file_name):
-            return f"`{name}` at {os.path.basename(frame.file_name)}:{frame.line_num}"
-    return f"`{name}`"
+            return f"{os.path.basename(frame.file_name)}:{frame.line_num}"
+    return ""

@@ -10,7 +10,7 @@ from ..._execute.jaxprs import opened, scan_counts
 from .program import CUSTOM, Eqn
 from .program import RESHAPES as RESHAPES
 
-PRODUCT = "jaxrcs_product"
+PRODUCT, CONE = "jaxrcs_product", "jaxrcs_cone"
 COMPARISONS = frozenset(["eq", "ne", "lt", "le", "gt", "ge"])
 _AXIS_ORDERS = {"reshape": "dimensions", "broadcast_in_dim": "broadcast_dimensions"}  # may permute
 
@@ -44,6 +44,7 @@ _POSITIONAL = {
     "scatter": {0, 2},
     "scatter-add": {0, 2},
     "scatter-sub": {0, 2},
+    "triangular_solve": {1},
     PRODUCT: {0},
 }
 
@@ -84,6 +85,8 @@ def is_affine(eqn: Eqn, varying: Sequence[int]) -> bool:
         return _moved_affinely(eqn, set(varying)) is not None
     if eqn.op == "integer_pow":
         return eqn.params["y"] == 1
+    if eqn.op == "custom_linear_solve":  # in its right-hand side
+        return min(varying) >= sum(eqn.params["const_lengths"])
     return eqn.op in _ADDITIVE or set(varying) <= _POSITIONAL.get(eqn.op, set())
 
 

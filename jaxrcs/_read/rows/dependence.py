@@ -51,10 +51,11 @@ def index_data(program: Program) -> list[int]:
     return [i for i, var in enumerate(program.consts) if var in read]
 
 
-def dependence(program: Program, known: Mapping[Var, Any]) -> Links:
-    """Of its first output on its one argument, given the values of some data."""
+def dependence(program: Program, known: Mapping[Var, Any], first: int = 0) -> Links:
+    """Of its first output on its one argument from the `first` entry on, given some data."""
     (x,), out = program.args, program.outs[0]
-    start = sp.eye_array(program.avals[x].size, dtype=bool, format="csr")
+    size = program.avals[x].size
+    start = sp.eye_array(size, size - first, k=-first, dtype=bool, format="csr")
     links = _Walk(program, known, start.shape[1]).through({x: start}, [out])[0]
     links.sort_indices()
     return links

@@ -13,9 +13,9 @@ from ..._execute import known_now
 from ..._linalg.sparse_plan import Pattern
 from ..programs.trace import lift
 from ..split import Splitting
-from ..terms.comparisons import Comparison
+from ..terms.comparisons import Comparison, Membership
 from ..terms.parts import combine
-from .dependence import NoPattern, dependence, index_data, value_of
+from .dependence import Links, NoPattern, dependence, index_data, value_of
 
 
 class Sparsity:
@@ -35,7 +35,11 @@ class Sparsity:
         self._given = {var: places[id(value)] for var, value in wanted if id(value) in places}
         self._fixed = {var: value for var, value in wanted if id(value) not in places}
         self.reads, self._splitting = sorted(self._given.values()), splitting
-        self._constraints = [each for each in splitting.spans if isinstance(each, Comparison)]
+        self._constraints = [
+            each for each in splitting.spans if isinstance(each, Comparison) and not each.is_masked
+        ]
+        cones = (each for each in splitting.spans if isinstance(each, Membership))
+        self._cones = [splitting.spans[each].reshape(each.width, -1) for each in cones]
         limits = [v for each in self._constraints for v in each.sides if v not in flow.varying]
         self._limits = flow.places_behind(limits)
 
@@ -52,15 +56,28 @@ class Sparsity:
         data = [given.get(i) for i in range(len(self._splitting.flow.program.consts))]
         return [each.bind(data, jnp.ones(())).numbers for each in self._constraints]
 
-    def find(self, data: Sequence[Any], unbounded: np.ndarray | None = None) -> Pattern:
-        """Raises `NoPattern`."""
+    def of_new_unknowns(self, data: Sequence[Any], first: int) -> tuple[Links, np.ndarray]:
+        """The pattern of the columns from the `first` on, and the group of each row or −1."""
+        links, rows, _ = self._walk(data, first)
+        rows = rows.copy()
+        for cones in self._cones:
+            rows[cones] = rows.max() + 1 + np.arange(cones.shape[1])
+        return links[: rows.size], rows
+
+    def _walk(self, data: Sequence[Any], first: int = 0) -> tuple[Links, np.ndarray, np.ndarray]:
         known = self._fixed | {var: data[i] for var, i in self._given.items()}
         dtypes = {var: self.program.avals[var].dtype for var in known if not is_traced(known[var])}
         known = {var: np.asarray(known[var], dtype) for var, dtype in dtypes.items()}
         rows, entries = (value_of(self.program, known, var) for var in self.program.outs[1:])
         if rows is None or entries is None:
             raise NoPattern("the groups of a norm are traced; close over them as numpy arrays")
-        links, square = dependence(self.program, known), None
+        return dependence(self.program, known, first), rows, entries
+
+    def find(self, data: Sequence[Any], unbounded: np.ndarray | None = None) -> Pattern:
+        """Raises `NoPattern`."""
+        if any(len(cones) != 3 for cones in self._cones):
+            raise NoPattern("a matrix's eigenvalues link all its entries")
+        (links, rows, entries), square = self._walk(data), None
         if self._splitting.products:
             links, square = links[: rows.size], links[rows.size :]
             square = (square + square.T).tocsr().sorted_indices()
@@ -70,7 +87,20 @@ class Sparsity:
                 False
             )
             links.eliminate_zeros()
-        return Pattern(links, (rows, entries), square, bool(self._constraints))
+        has_constraints = any(
+            each not in self._splitting.readings for each in self._splitting.spans
+        )
+        links = _pooled(links, self._cones) if self._cones else links
+        return Pattern(links, (rows, entries), square, has_constraints, self._cones)
+
+
+def _pooled(links: Links, cones: Sequence[np.ndarray]) -> Links:
+    """Each row of a cone gets the entries of all three, which its scaling mixes."""
+    rows, triples = np.arange(links.shape[0]), np.concatenate(cones, 1)
+    leaders = rows.copy()
+    leaders[triples] = triples[0]
+    pooling = Links((np.ones(rows.size, bool), (leaders, rows)), (rows.size, rows.size))
+    return (pooling @ links)[leaders].sorted_indices()
 
 
 def _rows_and_groups(splitting: Splitting, x: Array, data: Sequence[Any]) -> tuple[Array, ...]:

@@ -14,7 +14,7 @@ from ..._base.control import ratio
 from ..._base.groups import Regular
 from ..._base.node import Node
 from ..._base.types import Flag, Point
-from ..._model.terms import Constraints
+from ..._model.terms import Conic, Constraints
 from ..programs.flow import Flow, locate
 from ..programs.program import Eqn, Var, apply
 from ..programs.rules import COMPARISONS, RESHAPES
@@ -23,10 +23,6 @@ from .kinks import JUMPS, NO_INTEGERS, is_kink, outermost
 from .reading import Found, Reading
 
 _EXAMPLE = "such as constraints=lambda w: (w.sum() == 1, w >= 0, A @ w <= b)"
-_UNKINK = (
-    "Write abs(a) <= b as (a <= b, -a <= b), max(a) <= b as a <= b, and abs(a).sum() <= b with "
-    "more unknowns u, as (a <= u, -a <= u, u.sum() <= b). Move any other into h, with a weight."
-)
 _CHOICE = (
     "leaves a choice between regions, so the feasible set is not convex. Solve each case with ==, "
     "<= and >= alone, and keep the best. For jnp.isclose, write ==."
@@ -46,6 +42,7 @@ class Comparison(Reading):
     """`slack ≤ 0` or `slack = 0`, with `slack = left − right`. A strict one allows equality."""
 
     name = "constraint"
+    is_masked = False  # whether a side that moves with x may be infinite too
 
     def __init__(self, flow: Flow, eqn: Eqn, after: Sequence[Eqn], twin: Eqn) -> None:
         """`after` leads from its result to one of `constraints`. The `twin` has no rewrites."""
@@ -62,11 +59,10 @@ class Comparison(Reading):
                 f"The constraint {self.where} is not of real numbers. Write a complex equality as "
                 f"two, of .real and .imag. As for integers, {NO_INTEGERS}."
             )
-        for kink in (e for e in outermost(flow, self.targets) if is_kink(flow, e)):
-            cure = f"It jumps, and {NO_INTEGERS}." if kink.op in JUMPS else _UNKINK
+        self.kinks = [e for e in outermost(flow, self.targets) if is_kink(flow, e)]
+        for jump in (e for e in self.kinks if e.op in JUMPS):
             raise ValueError(
-                f"The constraint {self.where} is not linear in x, nor smooth, because of "
-                f"{locate(kink)}. {cure}"
+                f"The constraint {self.where} jumps, because of {locate(jump)}, and {NO_INTEGERS}."
             )
         self.is_bound = len(self.targets) == 1 and self.targets[0] in flow.picks
         if self.is_bound and self.targets[0] in flow.coordinates:
@@ -74,13 +70,15 @@ class Comparison(Reading):
 
     def slack(self, data: Sequence[Any], x: Point) -> Array:
         """As the user wrote it."""
-        return self._difference(self.written, data, x)
+        return self.difference(self.written, data, {self.flow.x: x})
 
     def read_slack(self, data: Sequence[Any], x: Point) -> Array:
-        return self._difference(self.sides, data, x)
+        return self.difference(self.sides, data, {self.flow.x: x})
 
-    def _difference(self, sides: Sequence[Var], data: Sequence[Any], x: Point) -> Array:
-        left, right = self.flow.evaluate(data, sides, {self.flow.x: x})
+    def difference(
+        self, sides: Sequence[Var], data: Sequence[Any], known: Mapping[Var, Any]
+    ) -> Array:
+        left, right = self.flow.evaluate(data, sides, known)
         return self._flat(left) - self._flat(right)
 
     def spread(self, multipliers: Array) -> Array:
@@ -115,6 +113,10 @@ class Comparison(Reading):
         present = jnp.ones(self.size, bool)
         for side, never in zip(given, (-jnp.inf, jnp.inf), strict=True):
             present &= True if side is None or self.is_equality else side != never
+        if self.is_masked:
+            present &= (
+                self.difference(self.sides, data, flow.zero_products(self.targets)) != -jnp.inf
+            )
         given = [None if side is None else jnp.where(present, side, 0) for side in given]
         return Found(Partial(self._rows, given, present), present, jnp.array(True))
 
@@ -135,6 +137,33 @@ class Comparison(Reading):
         equal = np.concatenate([np.full(each.size, each.is_equality) for each in readings])
         present = jnp.concatenate(list(numbers))
         return Constraints(Regular(equal.size, 1, 1), sound, jnp.asarray(equal), present, unit)
+
+
+class Membership(Reading):
+    """Rows of shape (entries of one cone, cones), whose negatives lie in the cones."""
+
+    name, is_linear, is_bound = "cone", True, False
+
+    def __init__(self, flow: Flow, eqn: Eqn) -> None:
+        super().__init__(flow, eqn.outs[0])
+        self.targets, self.size = list(eqn.ins), flow.avals[eqn.ins[0]].size
+        self.cone, self.width = eqn.params["kind"], flow.avals[eqn.ins[0]].shape[0]
+
+    @property
+    def kind(self) -> Any:
+        return self.cone, self.width
+
+    def bind(self, data: Sequence[Any], weight: Array) -> Found:
+        return Found(Partial(self._rows), None, jnp.array(True))
+
+    def _rows(self, values: Mapping[Var, Array]) -> Array:
+        return values[self.targets[0]].ravel().astype(self.flow.dtype)
+
+    @staticmethod
+    def join(readings: Sequence[Any], numbers: Sequence[Any], sound: Flag, unit: Array) -> Conic:
+        (own,) = readings
+        flags = jnp.zeros(own.size, bool), jnp.ones(own.size, bool)
+        return own.cone(Regular(own.size // own.width, own.width, 1), sound, *flags, unit)
 
 
 class Box(Node):

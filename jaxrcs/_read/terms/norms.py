@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..._base.control import irregular, ratio
+from ..._base.control import ratio
 from ..._base.groups import Regular, by_label
 from ..._base.types import Flag
 from ..._model.terms import Norms, Nuclear
@@ -20,6 +20,7 @@ from .entrywise import Formula
 from .guards import Root
 from .head import Head, NoSplit
 from .reading import Found, Reading
+from .routing import found_labels, known_labels
 
 _SVD_COST = 10  # for each entry and singular value
 
@@ -46,7 +47,7 @@ class Norm(Reading):
         self.has_offset = any(e.op in ("add", "sub") and flow.data_of([e]) for e in head.eqns)
         sizes = (n * flow.avals[var].size for n, var in zip(self.parts, self.targets, strict=True))
         self.size = sum(sizes) + self.has_offset * self.count
-        known = _labels(head)
+        known = known_labels(head)
         self.labels = known and np.concatenate(self._lined_up(known, np.arange(self.count)))
         (first, *others), formula = self.targets, self.squared[0]
         # Entries of x can stand for themselves if a group's squares all have one weight.
@@ -107,14 +108,11 @@ class Norm(Reading):
 
         Those that go nowhere get one more group.
         """
-        index, dtype = jnp.arange(self.count, dtype=jnp.int32), self.flow.dtype
-        shares, wave = jax.lax.stop_gradient(shares), irregular(index.astype(dtype))
-        labels, single = [], jnp.array(True)
-        for share, moment, seen in zip(shares, pulled(index), pulled(wave), strict=True):
-            label = jnp.rint(ratio(moment, share, self.count)).astype(jnp.int32).clip(0, self.count)
-            error = abs(seen - share * jnp.append(wave, 0)[label])
-            single &= (error <= jnp.finfo(dtype).eps ** 0.5 * abs(share)).all()
-            labels.append(label)
+        flat, single = found_labels(
+            lambda a: jnp.concatenate(pulled(a)), self.count, self.flow.dtype
+        )
+        labels = jnp.split(flat, np.cumsum([share.size for share in shares[:-1]], dtype=int))
+        index = jnp.arange(self.count, dtype=jnp.int32)
         return jnp.concatenate(self._lined_up(labels, index)), single
 
     def _rows(self, scales: list[Array], offset: Array, values: Mapping[Var, Array]) -> Array:
@@ -208,24 +206,3 @@ def _coefficient(formula: Formula, data: Sequence[Any]) -> tuple[Array, Flag]:
 
 def _root(square: Array) -> Array:
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-
-
-def _labels(head: Head) -> list[np.ndarray] | None:
-    """For each leaf, the entry of the output that its entries go to, if no data decide that."""
-    flow, aval = head.flow, head.flow.avals[head.output]
-    if aval.size == 1:
-        return [np.zeros(flow.avals[leaf].shape, np.int32) for leaf in head.leaves]
-    found = {head.output: np.arange(aval.size, dtype=np.int32).reshape(aval.shape)}
-    for eqn in reversed(head.eqns):
-        for var in flow.operands(eqn):
-            shape = flow.avals[var].shape
-            if eqn.op == "reduce_sum":
-                axes = tuple(eqn.params["axes"])
-                labels = np.broadcast_to(np.expand_dims(found[eqn.outs[0]], axes), shape)
-            elif flow.is_entrywise(eqn) or eqn.op == "real":
-                labels = found[eqn.outs[0]].reshape(shape)
-            else:
-                return None
-            if (found.setdefault(var, labels) != labels).any():
-                return None
-    return [found[leaf] for leaf in head.leaves]

@@ -10,7 +10,7 @@ from jax import Array
 from ..._base.node import Node, static
 from ..._base.types import Point, Scalar
 from ..programs import program
-from ..programs.flow import downstream, locate
+from ..programs.flow import Flow, downstream, locate
 from ..programs.program import Var
 from .head import Head
 
@@ -59,13 +59,15 @@ def find_products(head: Head) -> ProductsPlan | None:
     """Squares of entries of x join them, as `a² + a b + b²` is convex only as a whole."""
     flow, leaves = head.flow, head.leaves
 
-    def is_product(leaf: Var) -> bool:
-        eqn = flow.producer.get(leaf)
-        if eqn is None or eqn.op not in ("mul", "dot_general", "integer_pow", "square"):
-            return False
-        return eqn.params.get("y", 2) == 2 and flow.affine.issuperset(eqn.ins)
-
-    products = [leaf for leaf in leaves if is_product(leaf)]
+    products = [leaf for leaf in leaves if is_product(flow, leaf)]
     crossed = [leaf for leaf in products if leaf not in flow.root]
     squares = [leaf for leaf in products if flow.root.get(leaf) in flow.picks]
     return ProductsPlan(head, crossed + squares) if crossed else None
+
+
+def is_product(flow: Flow, var: Var) -> bool:
+    """Of two affine values."""
+    eqn = flow.producer.get(var)
+    if eqn is None or eqn.op not in ("mul", "dot_general", "integer_pow", "square"):
+        return False
+    return eqn.params.get("y", 2) == 2 and flow.affine.issuperset(eqn.ins)

@@ -84,7 +84,7 @@ def predictor_corrector(
     entries = programme.entries.linearised(t, iterate.entries, regularisation.entries)
     residual = programme.gradient(iterate.x, rows.multiplier()) + entries.multiplier()
     kkt = programme.factor(rows.weights, entries.weights.plus(regularisation.x))
-    direction = functools.partial(_direction, rows, entries, residual)
+    direction = functools.partial(_direction, rows, entries, kkt, residual)
     lengths = functools.partial(_lengths, rows, entries, programme.equal_lengths)
 
     def accurately(b: Point, p: Rows) -> tuple[Array, ...]:
@@ -117,6 +117,7 @@ def predictor_corrector(
 def _direction(
     rows: Linearised,
     entries: Linearised,
+    kkt: KKT,
     residual: Point,
     solve: Callable[..., tuple[Array, ...]],
     of_rows: list[PyTree],
@@ -130,7 +131,11 @@ def _direction(
     # A stiff row's move comes from its multiplier: `M dx` has too few digits.
     ds = rows.inverse * dy - shift
     dz = push + entries.weights.times(dx)
-    steps = rows.steps(of_rows, row_forces, dy, ds), entries.steps(of_entries, entry_forces, dz, dx)
+    end = rows.t + kkt.M._mv(dx) if rows.product.is_mixed else None
+    steps = (
+        rows.steps(of_rows, row_forces, dy, ds, end),
+        entries.steps(of_entries, entry_forces, dz, dx),
+    )
     return Iterate(dx, *steps), dy, sum(error)
 
 

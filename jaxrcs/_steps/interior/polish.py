@@ -29,6 +29,8 @@ def polished(
     if not _is_linear(model):
         snapped = _onto_kinks(model, units, point)._replace(y=inside.y)
         is_worse = when(is_slow, lambda: _gap(model, snapped) > _gap(model, inside), is_slow)
+        if model.tight is not None:  # the move may be larger than the distance to an atom's domain
+            is_worse |= ~model.tightened(snapped.x)[1]
         inside = select(is_worse, inside, snapped)
     return Candidate(inside, x + finite(dx) if model.form else None)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base.control import select, when
-from ..._base.types import Scalar
+from ..._base.types import Rows, Scalar
 from ..._model import Model, PrimalDual
 from ..._model.cones import Cones
 from ..._reduce.scaling import Units, equilibrate
@@ -20,6 +20,7 @@ from .state import UNDER_WAY, InteriorState
 
 _LEAST_MU = 1e-3  # of a rounding error of each slack's share of f
 _CONELESS_FALL = 0.01  # of μ in a step, where there is no slack and μ only sets the regularisation
+_CENTRING = 1e-4  # of the size of f: the gap at which steps on cones stop to meet the rows
 _NEAR = 3  # times `tol`: the gap is about the sum of slack times dual, and seldom so much less
 
 
@@ -84,12 +85,14 @@ class Interior(Step):
         gap = state.mu * (self.rows.degree + self.entries.degree)
         return jnp.where(state.origin == UNDER_WAY, gap, jnp.inf)
 
+    def programme(self, model: Model, s: Rows) -> Programme:
+        """For a step from a point that has these rows."""
+        return Programme(self.rows, self.entries, lambda x: (s, x), model.gradient, model.kkt)
+
     def advance(
         self, model: Model, point: PrimalDual, state: InteriorState, context: Context
     ) -> Move:
-        programme = Programme(
-            self.rows, self.entries, lambda x: (point.s, x), model.gradient, model.kkt
-        )
+        programme = self.programme(model, point.s)
         degree, units, eps = programme.degree(), self.units, model.eps
 
         def begin() -> tuple[InteriorState, Scalar]:
@@ -105,13 +108,23 @@ class Interior(Step):
         accuracy = allowed_error(norms, state.mu * degree, self.curvature)
         size = norms.dual * norms.primal
 
+        least_mu = _LEAST_MU * eps * jnp.minimum(size, abs(context.best.value)) / degree
+        cautious = state.is_cautious
+        if self.rows.is_mixed:
+            # An atom has no value outside its domain, and only a full step is sure to get inside.
+            centres = (
+                (state.infeasibility > eps**0.5)
+                & (state.mu * degree <= _CENTRING * size)
+                & ~cautious
+            )
+            least_mu, cautious = jnp.where(centres, state.mu / 2, least_mu), cautious | centres
         stride = predictor_corrector(
             programme,
             Iterate(point.x, state.rows, state.entries),
             state.mu,
             regularised(model, units, delta, state.mu, norms, state.sigma),
-            least_mu=_LEAST_MU * eps * jnp.minimum(size, abs(context.best.value)) / degree,
-            cautious=state.is_cautious,
+            least_mu=least_mu,
+            cautious=cautious,
             refinement=(units.columns, accuracy**2),
             full=state.is_probe,
         )
@@ -129,6 +142,8 @@ class Interior(Step):
         state, is_discarded = state.after(length, is_sound, eps)
 
         inside = _within_bounds(model, new)
+        if model.tight is not None:  # the multipliers vanish with f where no constraint acts
+            size = jnp.maximum(size, state.sigma * norms.primal**2)
         near = jnp.maximum(
             _NEAR * context.tol * abs(model.value(inside.x, inside.s)), eps**0.5 * size
         )

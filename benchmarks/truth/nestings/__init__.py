@@ -1,0 +1,1 @@
+"""Random nestings of atoms, in objectives and in constraints, against Clarabel."""

@@ -1,0 +1,119 @@
+"""A `scan` whose carries move linearly, or add up or take the maximum of what the steps give."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._execute.jaxprs import scan_counts
+from ..programs.calls import is_sealed
+from ..programs.flow import Flow
+from ..programs.program import Eqn, Program, Var, needed, run
+from ..programs.rules import is_affine
+from ..programs.trace import Builder
+
+# For each way to accumulate: the value that changes nothing, the running result, and the last one.
+_ACCUMULATIONS: dict[str, tuple[float, Callable[..., Array], Callable[..., Array]]] = {
+    "add": (0.0, lax.cumsum, jnp.sum),
+    "max": (-jnp.inf, lax.cummax, jnp.max),
+    "min": (jnp.inf, lax.cummin, jnp.min),
+}
+
+
+def without_loop(flow: Flow, eqn: Eqn) -> Callable[..., list[Array]] | None:
+    """The same as a linear loop, and functions of all its steps at once; None if it is no such."""
+    if is_sealed(eqn.params["jaxpr"]) or not eqn.params["length"]:
+        return None
+    body, data = Builder(keep_custom=True).build(eqn.params["jaxpr"])
+    first, count = scan_counts(eqn.params)
+    moving = {arg for arg, var in zip(body.args, eqn.ins, strict=True) if var in flow.varying}
+    carries = dict(zip(body.args[first : first + count], body.outs, strict=False))
+    curved = _curved_carries(body, moving, carries)
+    if (order := _accumulators(body, carries, curved)) is None:
+        return None
+    linear, flip = (
+        [carry for carry in carries if carry not in curved],
+        -1 if eqn.params["reverse"] else 1,
+    )
+
+    def function(*values: Array) -> list[Array]:
+        given = dict(zip(body.args, values, strict=True))
+        fixed = dict(zip(body.consts, data, strict=True)) | {v: given[v] for v in body.args[:first]}
+        steps = {var: given[var][::flip] for var in body.args[first + count :]}
+
+        def step(state: dict[Var, Array], inputs: dict[Var, Array]) -> tuple[Any, Any]:
+            found = run(body.eqns, fixed | state | inputs, [carries[carry] for carry in linear])
+            return dict(zip(linear, found, strict=True)), state
+
+        def of_all_steps(wanted: Sequence[Var], known: dict[Var, Array]) -> list[Array]:
+            each = jax.vmap(
+                lambda own: run(body.eqns, fixed | known | own, wanted),
+                axis_size=eqn.params["length"],
+            )
+            return each(steps)
+
+        last, states = lax.scan(
+            step, {carry: given[carry] for carry in linear}, steps, eqn.params["length"]
+        )
+        steps |= states
+        for carry, op in order:
+            neutral, running, total = _ACCUMULATIONS[op]
+            (parts,) = of_all_steps([carries[carry]], {carry: jnp.full_like(given[carry], neutral)})
+            parts = jnp.concatenate([given[carry][None], parts])
+            steps[carry], last[carry] = running(parts)[:-1], total(parts, 0)
+        return [*map(last.get, carries), *(a[::flip] for a in of_all_steps(body.outs[count:], {}))]
+
+    return function
+
+
+def _curved_carries(body: Program, moving: set[Var], carries: dict[Var, Var]) -> set[Var]:
+    curved: set[Var] = set()
+    while True:
+        before = len(moving), len(curved)
+        for eqn in body.eqns:
+            if places := [i for i, var in enumerate(eqn.ins) if var in moving]:
+                moving.update(eqn.outs)
+                is_linear = is_affine(eqn, places) and curved.isdisjoint(eqn.ins)
+                is_inexact = all(jnp.issubdtype(body.avals[v].dtype, jnp.inexact) for v in eqn.outs)
+                curved.update(() if is_linear and is_inexact else eqn.outs)
+        for found in (moving, curved):
+            found.update([carry for carry, result in carries.items() if result in found])
+        if before == (len(moving), len(curved)):
+            return curved.intersection(carries)
+
+
+def _accumulators(
+    body: Program, carries: dict[Var, Var], curved: set[Var]
+) -> list[tuple[Var, str]] | None:
+    """Each curved carry with its operation, after those that it reads."""
+    order: list[tuple[Var, str]] = []
+    left = [carry for carry in carries if carry in curved]
+    while left:
+        for carry in left:
+            eqns = needed(body.eqns, [carries[carry]])
+            read = {carries[carry], *(var for eqn in eqns for var in eqn.ins)}
+            if read.intersection(left) == {carry} and (
+                op := _operation(eqns, carry, carries[carry])
+            ):
+                break
+        else:
+            return None
+        order.append((carry, op))
+        left.remove(carry)
+    return order
+
+
+def _operation(eqns: Sequence[Eqn], carry: Var, result: Var) -> str | None:
+    """The one by which the `carry`, used once, becomes the `result`."""
+    ops = set()
+    while carry != result:
+        readers = [eqn for eqn in eqns for var in eqn.ins if var == carry]
+        if len(readers) != 1:
+            return None
+        eqn = readers[0]
+        ops.add("add" if eqn.op == "sub" and eqn.ins[0] == carry else eqn.op)
+        carry = eqn.outs[0]
+    ops -= {"convert_element_type"}
+    return ops.pop() if len(ops) == 1 and ops <= _ACCUMULATIONS.keys() else None

@@ -1,0 +1,88 @@
+"""Bring calls, branches and loops, and the rarer functions, to the primitives that have rules."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._execute.jaxprs import opened
+from ..programs.flow import Flow
+from ..programs.program import CUSTOM, Eqn, split_inputs
+from ..terms.kinks import is_kink
+from . import determinants, loops
+from .graph import Graph
+
+_Function = Callable[..., Any]
+
+
+def respelt(flow: Flow, only_kinks: bool) -> Flow:
+    """With `only_kinks`, smooth functions keep their spelling and their derivative rules."""
+
+    def spellings(flow: Flow) -> list[tuple[Eqn, _Function]]:
+        eqns = flow.between([], flow.program.outs[only_kinks:])
+        eqns = [eqn for eqn in eqns if not only_kinks or (eqn.op in CUSTOM and is_kink(flow, eqn))]
+        return [(eqn, function) for eqn in eqns if (function := _spelling(flow, eqn))]
+
+    while found := spellings(flow):
+        graph = Graph(flow)
+        graph.keep_custom = True
+        for eqn, function in found:
+            graph.aliases.update(
+                zip(eqn.outs, graph.call(function, eqn.ins, eqn.source), strict=True)
+            )
+        flow = Flow(graph.program(flow.x, flow.program.outs))
+    return flow
+
+
+def _spelling(flow: Flow, eqn: Eqn) -> _Function | None:
+    """The values define the problem, whatever derivative a custom function has."""
+    if flow.is_linear(eqn):
+        return None
+    if eqn.op in CUSTOM:
+        name, own = eqn.params["name"], eqn.params["function"]
+        if name == "xlogy" and eqn.ins[0] not in flow.varying:
+            return lambda a, b, *_: a * jnp.log(jnp.where(a == 0, 1, b))
+        if name in _NAMED:
+            return lambda *values: _NAMED[name](*split_inputs(eqn, values)[0])
+        if name in determinants.NAMES:
+            return None
+        return lambda *values: own(*split_inputs(eqn, values)[:2])
+    if eqn.op == "cond" and eqn.ins[0] not in flow.varying:
+        return lambda *values: _selected(eqn.params["branches"], *values)
+    if eqn.op == "scan":
+        return loops.without_loop(flow, eqn)
+    if eqn.op == "pow" and eqn.ins[1] in flow.varying:
+        return lambda base, exponent: jnp.exp(jnp.log(base) * exponent)
+    return _FUNCTIONS.get(eqn.op)
+
+
+def _selected(branches: Sequence[Any], index: Array, *operands: Array) -> list[Array]:
+    """A branch that is not taken gets ones, so that it asks nothing of x."""
+    results = [
+        jax.core.eval_jaxpr(
+            *opened(branch), *(jnp.where(index == i, a, jnp.ones_like(a)) for a in operands)
+        )
+        for i, branch in enumerate(branches)
+    ]
+    return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+
+
+_NAMED: dict[str, _Function] = {
+    "logaddexp": lambda a, b: jnp.log(jnp.exp(a) + jnp.exp(b)),
+    "logaddexp2": lambda a, b: jnp.log(jnp.exp2(a) + jnp.exp2(b)) / math.log(2),
+    "xlogy": lambda a, b: a * jnp.log(b),
+    "xlog1py": lambda a, b: a * jnp.log(1 + b),
+    "_xlogx": lambda a: a * jnp.log(a),
+}
+_FUNCTIONS: dict[str, _Function] = {
+    "clamp": lambda low, a, high: jnp.minimum(jnp.maximum(a, low), high),
+    "cosh": lambda a: (jnp.exp(a) + jnp.exp(-a)) / 2,
+    "exp2": lambda a: jnp.exp(math.log(2) * a),
+    "expm1": lambda a: jnp.exp(a) - 1,
+    "log1p": lambda a: jnp.log(1 + a),
+    "log2": lambda a: jnp.log(a) / math.log(2),
+    "rsqrt": lambda a: a**-0.5,
+}

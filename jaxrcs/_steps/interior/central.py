@@ -1,0 +1,99 @@
+"""A point on the central path, so near its end that the scaling there is the solution's derivative."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..._base.control import any_in_batch, keep, when
+from ..._base.types import Count, Flag, Rows, Scalar
+from ..._model import Model, PrimalDual
+from ..._model.central import Central
+from ..base import Origin
+from .mehrotra import Iterate, predictor_corrector
+from .regularisation import Norms, Regularisation, allowed_error, least_delta, regularised
+from .start import first_iterate
+from .state import UNDER_WAY, InteriorState
+from .step import Interior
+
+_GAP = 1e-9  # of the size of f. The derivative errs by as much, and by eps over it.
+_LEAST_SIZE = 1e-3  # of the multipliers times x, where f vanishes
+_NEAR = 100  # times the last μ, from which the steps only centre
+_FULL, _FULL_STEPS, _MOST_STEPS = 0.99, 4, 80
+
+
+class _Progress(NamedTuple):
+    iterate: Iterate
+    s: Rows
+    mu: Scalar
+    full_steps: Count  # in a row, at the last μ
+
+
+def central(
+    step: Interior,
+    model: Model,
+    point: PrimalDual,
+    state: InteriorState,
+    size: Scalar,
+    wanted: Flag,
+) -> Central:
+    """Go on from where the steps are. `size` is that of f."""
+    units = step.units
+    degree = step.programme(model, point.s).degree()
+
+    def cold() -> tuple[Iterate, Scalar, Scalar]:
+        start = first_iterate(
+            model, step.programme(model, point.s), units, point, jnp.int32(Origin.COLD)
+        )
+        return start.iterate, start.mu, start.sigma
+
+    under_way = Iterate(point.x, state.rows, state.entries), state.mu, state.sigma
+    iterate, mu, sigma = when(state.origin != UNDER_WAY, cold, under_way)
+    norms = Norms.of(units, units.dual_norm(point.y, point.z) + state.slope**2, point.x, sigma)
+    last_mu = _GAP * jnp.maximum(size, _LEAST_SIZE * norms.dual * norms.primal) / degree
+
+    def regularisation(mu: Scalar) -> Regularisation:
+        return regularised(model, units, least_delta(mu, norms, step.curvature), mu, norms, sigma)
+
+    def advance(carry: tuple[Count, _Progress]) -> tuple[Count, _Progress]:
+        count, old = carry
+        accuracy = allowed_error(norms, old.mu * degree, step.curvature)
+        programme = step.programme(model, old.s)._replace(equal_lengths=True)
+        stride = predictor_corrector(
+            programme,
+            old.iterate,
+            old.mu,
+            regularisation(old.mu),
+            last_mu,
+            old.mu < _NEAR * last_mu,
+            (units.columns, accuracy**2),
+        )
+        mu = stride.iterate.complementarity() / degree
+        mu = jnp.where(mu == 0, last_mu, mu)
+        is_full = (stride.primal >= _FULL) & (abs(mu - last_mu) <= (1 - _FULL) * last_mu)
+        new = _Progress(
+            stride.iterate, model.rows(stride.iterate.x), mu, is_full * (old.full_steps + 1)
+        )
+        return count + 1, keep(goes_on(old), new, old)
+
+    def goes_on(progress: _Progress) -> Flag:
+        return wanted & (progress.full_steps < _FULL_STEPS) & jnp.isfinite(progress.mu)
+
+    first = jnp.int32(0), _Progress(iterate, point.s, mu, jnp.int32(0))
+    _, last = lax.while_loop(
+        lambda c: (c[0] < _MOST_STEPS) & any_in_batch(goes_on(c[1])), advance, first
+    )
+    (x, *points), s, reached = last.iterate, last.s, regularisation(last_mu)
+    rows, entries = (
+        cones.linearised(t, own, delta)
+        for cones, t, own, delta in zip(
+            (step.rows, step.entries), (s, x), points, reached, strict=False
+        )
+    )
+    found = PrimalDual(x, s, rows.multiplier(), entries.multiplier())
+    kkt = model.kkt(rows.weights, entries.weights.plus(reached.x))
+    reach = jnp.maximum(norms.primal, norms.dual / sigma)
+    sigmas = norms.dual / reach / units.rows, norms.dual / reach * units.columns
+    return Central(
+        found, rows.weights, entries.weights, kkt, sigmas, last.full_steps >= _FULL_STEPS
+    )
