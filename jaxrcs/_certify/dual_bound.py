@@ -9,8 +9,8 @@ from .._base.control import any_in_batch, keep, ratio, select, when
 from .._base.types import Count, Flag, Point, Rows, Scalar
 from .._base.weights import Weights
 from .._model import Model, PrimalDual
-from .._model.rounding import EXACT, SUM_ERROR, of_gradient
-from .._model.terms import Joint, Terms
+from .._model.rounding import EXACT, SUM_ERROR, of_gradient, of_gradient_by_entries
+from .._model.terms import Conic, Joint, Terms
 
 _REPAIRS = 3  # a projection may push multipliers out of their range, and so need another
 _SNAP = 64  # roundings within which a multiplier is taken to be its term's slope
@@ -52,6 +52,7 @@ def duality_gap(model: Model, candidate: Candidate, wanted: Scalar | None) -> tu
 
     Under constraints the multipliers may have no way to move, as on a degenerate linear programme.
     There the bound holds for columns that differ from M's by `eps ** EXACT` of their norm.
+    The multipliers of one cone may lie many decades apart, so with cones that holds for each entry.
     """
     point = candidate.point
     y = onto_slopes(model.H, point.s, point.y, model.eps)
@@ -85,7 +86,9 @@ def _gap(model: Model, point: PrimalDual, y: Rows, z: Point, tangent: Point) -> 
 def _bound(model: Model, point: PrimalDual, y: Rows, tangent: Point) -> _Bound:
     H, g, y = model.H, model.g, model.H.clip(y)
     z, error = -model.gradient(tangent, y), of_gradient(model, tangent, y)
-    if model.is_constrained:
+    if model.H.has(Conic):
+        error = of_gradient_by_entries(model, tangent, y)
+    elif model.is_constrained:
         error *= model.eps ** (EXACT - 1) / SUM_ERROR
     nearest = g.clip(z)
     excess = z - nearest

@@ -35,7 +35,12 @@ class Elimination(NamedTuple):
 
 
 def eliminate(
-    A: sp.csr_array, P: sp.coo_array, unheld: int, most_work: float, has_constraints: bool = False
+    A: sp.csr_array,
+    P: sp.coo_array,
+    unheld: int,
+    most_work: float,
+    has_constraints: bool = False,
+    rows_first: bool = False,
 ) -> Elimination | None:
     """The cheapest way, if one takes at most `most_work`. `P` is the part of D above its diagonal.
 
@@ -57,7 +62,7 @@ def eliminate(
         order = [d + np.flatnonzero(early), lines[~last[lines]], np.flatnonzero(last)]
         found = _with_cost(A, P, np.concatenate(order), int(is_late.sum()), most_work)
     most_work = found.work / _SAVING if found else most_work
-    if unheld or P.nnz or most_work < _PER_ENTRY * (A.nnz + n + d):
+    if unheld or rows_first or P.nnz or most_work < _PER_ENTRY * (A.nnz + n + d):
         return found
     # Columns that begin by joining far more pairs than the rows do are not worth ordering.
     most_pairs = _SAVING * _pairs(np.diff(pattern.indptr))

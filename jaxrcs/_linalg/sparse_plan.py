@@ -43,7 +43,9 @@ def plan_factor(pattern: Pattern, most_work: float) -> Elimination | None:
         sources = sum(A.shape) + before + 1 + np.arange(P.nnz, dtype=np.int32)
         upper = sp.triu(sp.csr_array((sources, P.indices, P.indptr), P.shape), 1, "coo")
         upper.resize(shape)
-    return eliminate(A, upper, groups, most_work, pattern.has_constraints)
+    # The unknowns of cones have nothing on the diagonal, so they must come after their rows.
+    is_free = pattern.has_constraints and not pattern.cones
+    return eliminate(A, upper, groups, most_work, is_free, bool(pattern.cones))
 
 
 def _numbered(pattern: Pattern, groups: int) -> sp.csr_array:

@@ -69,6 +69,13 @@ def of_gradient(model: Model, x: Point, y: Rows) -> Point:
     return share * (sizes + model.form.magnitude(x) if model.form else sizes)
 
 
+def of_gradient_by_entries(model: Model, x: Point, y: Rows) -> Point:
+    """What that may be, if each entry of M is off by `eps ** EXACT` of its own size."""
+    sizes = jnp.sqrt(model.M._squared_norms(y**2))
+    sizes = sizes + model.form.magnitude(x) if model.form else sizes
+    return model.eps**EXACT * sizes + SUM_ERROR * of_gradient(model, x, y)
+
+
 class Effects(NamedTuple):
     """What rounding can do to each row's term and to each entry's."""
 

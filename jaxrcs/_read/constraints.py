@@ -22,19 +22,10 @@ from .terms.reading import Reading
 
 def violation(objective: Objective, x: Point) -> Scalar:
     """The largest, in the user's own units and by the user's own comparisons."""
-    return jnp.maximum(*_worst(objective, x))
-
-
-def worst_slacks(objective: Objective, x: Point) -> Array:
-    """That of the inequalities, and that of the equalities."""
-    return jnp.stack(_worst(objective, x))
-
-
-def _worst(objective: Objective, x: Point) -> list[Scalar]:
-    worst = [jnp.zeros((), x.dtype)] * 2
+    worst = jnp.zeros((), x.dtype)
     for each in objective.structure.source.comparisons:
-        slack, i = objective.slack(each, x), int(each.is_equality)
-        worst[i] = jnp.maximum(worst[i], (abs(slack) if each.is_equality else slack).max())
+        slack = objective.slack(each, x)
+        worst = jnp.maximum(worst, (abs(slack) if each.is_equality else slack).max())
     return worst
 
 

@@ -1,5 +1,7 @@
 """Each convex atom as new unknowns that lie above it, and each concave one as some below it."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,15 +32,24 @@ def modulus(a: Array, b: Array) -> Array:
     return given(u, square_below(b, u + a, u - a))
 
 
-def square_over(a: Number, b: Number = 1.0) -> Array:
+def square_over(a: Number, b: Number) -> Array:
     """`a² / b`, for `b ≥ 0`."""
     u = unknown(jnp.where(a == 0, 0, jnp.divide(a * a, b)))
     return given(u, square_below(a, u, b))
 
 
-def sqrt(a: Array) -> Array:
-    u = unknown(jnp.sqrt(a))
-    return given(u, square_below(u, a, 1.0))
+def square(a: Array, unit: Array) -> Array:
+    return unit * square_over(a, unit)
+
+
+def inverse(a: Array, unit: Array) -> Array:
+    """For `a ≥ 0`."""
+    return square_over(unit, a) / unit**2
+
+
+def sqrt(a: Array, unit: Array) -> Array:
+    u = unknown(jnp.sqrt(a * unit))
+    return given(u, square_below(u, a, unit)) / jnp.sqrt(unit)
 
 
 def exp(a: Array) -> Array:
@@ -46,9 +57,9 @@ def exp(a: Array) -> Array:
     return given(u, exp_below(a, 1.0, u))
 
 
-def log(a: Array) -> Array:
-    u = unknown(jnp.log(a))
-    return given(u, exp_below(u, 1.0, a))
+def log(a: Array, unit: Number = 1.0) -> Array:
+    u = unknown(unit * jnp.log(a / unit))
+    return given(u, exp_below(u, unit, a)) / unit + jnp.log(unit)
 
 
 def relative_entropy(a: Number, b: Number) -> Array:
@@ -57,22 +68,25 @@ def relative_entropy(a: Number, b: Number) -> Array:
     return given(u, exp_below(-u, a, b))
 
 
-def power(size: Array, p: Array, unit: Number = 1.0) -> Array:
-    """`unit (size / unit)ᵖ`, for `size ≥ 0` and `p ≥ 1`."""
-    u = unknown(jnp.where(size == 0, 0, unit * (size / unit) ** p))
-    return given(u, _below_mean(size, u, unit, 1 / p))
+def power_over(size: Array, p: Array, b: Array) -> Array:
+    """`b (size / b)ᵖ`, for `size ≥ 0` and `p ≥ 1`."""
+    u = unknown(jnp.where(size == 0, 0, b * (size / b) ** p))
+    return given(u, _below_mean(size, u, b, 1 / p))
 
 
-def concave_power(a: Array, p: Array) -> Array:
+def power(size: Array, p: Any, unit: Array) -> Array:
+    return unit ** (p - 1) * power_over(size, p, unit)
+
+
+def concave_power(a: Array, p: Array, unit: Array) -> Array:
     """For `0 < p ≤ 1`."""
-    u = unknown(a**p)
-    return given(u, _below_mean(u, a, 1.0, p))
+    u = unknown(unit * (a / unit) ** p)
+    return given(u, _below_mean(u, a, unit, p)) * unit ** (p - 1)
 
 
-def negative_power(a: Array, p: Array) -> Array:
+def negative_power(a: Array, p: Any, unit: Array) -> Array:
     """For `p < 0` and `a ≥ 0`."""
-    u = unknown(a**p)
-    return given(u, exp_below(p * log(a), 1.0, u))
+    return unit**p * exp(p * (log(a, unit) - jnp.log(unit)))
 
 
 def norm2(entries: Array, groups: Groups) -> Array:
@@ -85,7 +99,7 @@ def norm(sizes: Array, p: Array, groups: Groups) -> Array:
     """Of each group, for `sizes ≥ 0` and `p ≥ 1`."""
     most = groups.max(sizes)
     u = unknown(most * groups.sum(ratio(sizes, groups.spread(most)) ** p) ** (1 / p))
-    return given(u, groups.sum(power(sizes, p, groups.spread(u))) <= u)
+    return given(u, groups.sum(power_over(sizes, p, groups.spread(u))) <= u)
 
 
 def logsumexp(entries: Array, present: Array, groups: Groups) -> Array:

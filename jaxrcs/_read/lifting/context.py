@@ -11,7 +11,7 @@ from ..programs import program
 from ..programs.flow import Flow, downstream
 from ..programs.program import Eqn, Var
 from ..programs.rules import PICKING, RESHAPES, is_elementwise
-from . import atoms
+from . import atoms, units
 from .facts import Facts, NotConvex
 from .graph import Graph
 from .signs import Inequality, Signs
@@ -34,6 +34,7 @@ class Context:
     promises: the name of the answer to each question; those that are `open` have none yet.
     stable: for some values, one that is the same at a tight point and cannot overflow or be NaN.
     rounded_roots: for the root of a quadratic form, its value without the data's rounding.
+    limits: for a value that a constraint holds below or above some data, those.
     masked: the comparisons in which an infinite entry is none.
     """
 
@@ -47,6 +48,7 @@ class Context:
         self.open: list[Question] = []
         self.stable: dict[Var, Var] = {}
         self.rounded_roots: dict[Var, Var] = {}
+        self.limits: dict[Var, Var] = {}
         self.masked: set[Var] = set()
         self.sizes: set[Var] = set()  # new values that are known not to be negative
 
@@ -104,6 +106,32 @@ class Context:
         return self.graph.emit_with_data(
             lambda data, a: jnp.where(_is_used(flow, data, result, eqns), a, 1), argument
         )
+
+    def unit(
+        self,
+        argument: Var,
+        result: Var,
+        power: Var | float | None = None,
+        of: Callable[..., Array] | None = None,
+    ) -> Var:
+        """For an atom whose `result` goes with that `power` of its `argument`, or of a function
+        `of` the data and the argument. A logarithm has no power."""
+        flow, limit = self.flow, self.limits.get(result) if power is not None else None
+        pairs = (pair for pair in self.stated if pair[::-1] in self.stated)
+        equalities = [pair for pair in pairs if not any(map(self.is_curved, pair))]
+
+        def unit(data: Sequence[Any]) -> Array:
+            x = units.usual_point(flow, data, equalities)
+            (sizes,) = flow.evaluate(data, [argument], {flow.x: x})
+            asked = None if limit is None else flow.evaluate(data, [limit])[0]
+            p = (
+                power
+                if isinstance(power, float | None)
+                else jnp.mean(flow.evaluate(data, [power])[0])
+            )
+            return units.unit(sizes if of is None else of(data, sizes), asked, p)
+
+        return self.graph.emit_with_data(unit)
 
     def know(self, test: Callable[..., Array], *variables: Var) -> bool:
         return self.flow.varying.isdisjoint(variables) and self.facts.know(

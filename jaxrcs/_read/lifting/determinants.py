@@ -88,11 +88,11 @@ def _log_determinant(context: Context, eqn: Eqn, side: int) -> Var:
     if context.is_curved(eqn.ins[0]) or not aval.is_real:
         raise NotConvex.at(eqn, "is of no real matrix that is linear in x")
 
-    def atom(X: Array) -> Array:
+    def atom(X: Array, unit: Array) -> Array:
         X = jnp.tril(X if eqn.params.get("lower", True) else X.mT).reshape(-1, *aval.shape[-2:])
-        return spectra.log_determinant(X + jnp.tril(X, -1).mT).reshape(aval.shape[:-2])
+        return spectra.log_determinant(X + jnp.tril(X, -1).mT, unit).reshape(aval.shape[:-2])
 
-    return context.emit(atom, eqn.ins[0])
+    return context.emit(atom, eqn.ins[0], context.unit(eqn.ins[0], eqn.outs[0]))
 
 
 def _is_said_symmetric(context: Context, X: Var) -> bool:

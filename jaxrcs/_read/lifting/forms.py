@@ -89,12 +89,17 @@ def form(context: Context, var: Var, side: int) -> Var:
             context.flow.producer[var], f"is a quadratic form that is not {wanted} semidefinite"
         )
 
-    def squares(data: Sequence[Any], a: Array) -> Array:
+    def entries(data: Sequence[Any], a: Array) -> Array:
+        return own.factor(side * own.matrices(data)[:, :-1, :-1]) @ a.ravel()
+
+    def squares(data: Sequence[Any], a: Array, unit: Array) -> Array:
         P, a = own.matrices(data), a.ravel()
-        squared = atoms.square_over(own.factor(side * P[:, :-1, :-1]) @ a).sum(1)
+        squared = atoms.square(entries(data, a), unit).sum(1)
         return (side * squared + 2 * P[:, -1, :-1] @ a + P[:, -1, -1]).reshape(aval.shape)
 
-    return context.graph.emit_with_data(squares, own.start)
+    return context.graph.emit_with_data(
+        squares, own.start, context.unit(own.start, var, 2.0, entries)
+    )
 
 
 def is_never_negative(context: Context, var: Var) -> bool:

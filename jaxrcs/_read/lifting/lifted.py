@@ -18,6 +18,7 @@ from ..programs.rules import CONE
 from ..terms.comparisons import Comparison
 from ..terms.head import Head, NoSplit
 from ..terms.joints import read_joint
+from ..terms.kinks import KINKS
 from ..terms.products import find_products
 from . import tables
 from .context import ABOVE, BELOW
@@ -184,6 +185,15 @@ def _is_sound(head: Head, reading: Any, data: Sequence[Any]) -> Flag:
     return reading.bind(data, pull(jnp.ones_like(constant))[reading.leaf]).sound
 
 
+def _of_same_units(flow: Flow, var: Var) -> set[Var]:
+    """The values that `var` is made of by sums and maxima."""
+    found = {var}
+    for eqn in reversed(flow.between(flow.affine, [var])):
+        if not found.isdisjoint(eqn.outs) and (flow.is_linear(eqn) or eqn.op in KINKS):
+            found.update(flow.operands(eqn))
+    return found
+
+
 def _route(lifter: Lifter, eqn: Eqn) -> Route:
     graph, (small, large) = lifter.graph, _sides(eqn)
     if not any(map(lifter.is_curved, eqn.ins)) or (eqn.op == "eq" and lifter.is_smooth):
@@ -192,6 +202,8 @@ def _route(lifter: Lifter, eqn: Eqn) -> Route:
         raise NotConvex.at(eqn, "equates values that are not linear in x")
     graph.source = eqn.source
     var, side, other = (small, ABOVE, large) if lifter.is_curved(small) else (large, BELOW, small)
+    if other not in lifter.flow.varying:
+        lifter.limits |= dict.fromkeys(_of_same_units(lifter.flow, var), other)
     shift = graph.own_zeros(graph.avals[var])
     limit = lifter.emit(lambda a, shift: side * a + shift, lifter.bound(other, -side), shift)
     is_even = graph.avals[lifter.flow.unbroadcast(other)].size == 1

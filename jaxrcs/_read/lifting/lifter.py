@@ -170,7 +170,9 @@ def _quotient(context: Context, eqn: Eqn, side: int) -> Var:
             lambda a: atoms.exp(-a), logarithms.log_of(context, bottom, BELOW, eqn)
         )
     else:
-        inverse = context.emit(lambda a: atoms.square_over(1.0, a), context.positive(bottom, eqn))
+        inverse = context.emit(
+            atoms.inverse, context.positive(bottom, eqn), context.unit(bottom, eqn.outs[0], -1.0)
+        )
     return context.emit(jnp.multiply, top, inverse)
 
 

@@ -24,7 +24,11 @@ def log(context: Context, eqn: Eqn, side: int) -> Var:
     if (found := determinants.log_of_determinant(context, argument, side)) is not None:
         return found
     if side == BELOW and not (is_product(flow, argument) or _complement(context, argument)):
-        return context.emit(atoms.log, context.within_domain(context.bound(argument, BELOW), var))
+        return context.emit(
+            atoms.log,
+            context.within_domain(context.bound(argument, BELOW), var),
+            context.unit(argument, var),
+        )
     context.stable[var] = log_of(context, argument, side, eqn)
     return context.stable[var]
 
@@ -87,7 +91,7 @@ def log_of(context: Context, var: Var, side: int, outer: Eqn) -> Var:
             ins = [inner(i) if i in carried else each for i, each in enumerate(eqn.ins)]
             return context.graph.again(eqn, ins)[0]
     if side == BELOW:
-        return emit(atoms.log, context.positive(var, outer))
+        return emit(atoms.log, context.positive(var, outer), context.unit(var, var))
     if eqn is None or not flow.is_linear(eqn):
         raise NotConvex.at(outer, "is of no sum of exponentials, so it is not convex")
     return _log_of_sum(context, Sum(context, var), outer)

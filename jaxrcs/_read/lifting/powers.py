@@ -22,29 +22,34 @@ Exponent = Var | None  # None is a half
 
 def square(context: Context, eqn: Eqn, side: int) -> Var:
     require_side(eqn, side, ABOVE)
-    return context.emit(atoms.square_over, context.signed(eqn.ins[0]))
+    base = eqn.ins[0]
+    return context.emit(atoms.square, context.signed(base), context.unit(base, eqn.outs[0], 2.0))
 
 
 def integer_power(context: Context, eqn: Eqn, side: int) -> Var:
-    (base,), p = eqn.ins, eqn.params["y"]
+    (base,), (var,), p, emit = eqn.ins, eqn.outs, eqn.params["y"], context.emit
     if p == 2:
         return square(context, eqn, side)
     if p == 0:
-        return context.emit(lambda: jnp.ones(*context.flow.avals[base]))
+        return emit(lambda: jnp.ones(*context.flow.avals[base]))
     require_side(eqn, side, ABOVE)
+    if p < 0 and logarithms.is_product(context.flow, base):
+        return logarithms.by_logarithm(context, var)
+    unit = context.unit(base, var, float(p))
+    if p == -1:
+        return emit(atoms.inverse, context.positive(base, eqn), unit)
     if p < 0:
-        if logarithms.is_product(context.flow, base):
-            return logarithms.by_logarithm(context, eqn.outs[0])
-        lower = context.positive(base, eqn)
-        return context.emit(
-            lambda a: atoms.square_over(1.0, a) if p == -1 else atoms.negative_power(a, p), lower
+        return emit(
+            lambda a, unit: atoms.negative_power(a, p, unit), context.positive(base, eqn), unit
         )
     if p % 2:
         context.require_positive(base, eqn)
     signed = context.signed(base)
     if p == 4:
-        return context.emit(lambda a: atoms.square_over(atoms.square_over(a)), signed)
-    return context.emit(lambda a: atoms.power(a, jnp.asarray(p, a.dtype)), context.size(signed))
+        return emit(
+            lambda a, unit: unit**2 * atoms.square(atoms.square_over(a, unit), unit), signed, unit
+        )
+    return emit(lambda a, unit: atoms.power(a, p, unit), context.size(signed), unit)
 
 
 def power(context: Context, eqn: Eqn, side: int) -> Var:
@@ -58,24 +63,25 @@ def power(context: Context, eqn: Eqn, side: int) -> Var:
         if logarithms.is_product(context.flow, base):
             return monomial(context, eqn)
         lower = context.within_domain(context.bound(base, BELOW), var)
-        return (
-            emit(atoms.sqrt, lower) if _is_half(context, p) else emit(atoms.concave_power, lower, p)
-        )
+        if _is_half(context, p):
+            return emit(atoms.sqrt, lower, context.unit(base, var, 0.5))
+        return emit(atoms.concave_power, lower, p, context.unit(base, var, p))
     is_fraction = context.know(lambda p: p % 1 != 0, p)  # then it is NaN below zero
-    if context.know(lambda p: p < 0, p):
-        require_side(eqn, side, ABOVE)
-        if logarithms.is_product(context.flow, base):
-            return logarithms.by_logarithm(context, var)
-        lower = context.bound(base, BELOW) if is_fraction else context.positive(base, eqn)
-        return emit(atoms.negative_power, context.within_domain(lower, var), p)
-    if not context.know(lambda p: p >= 1, p):
+    is_negative = context.know(lambda p: p < 0, p)
+    if not (is_negative or context.know(lambda p: p >= 1, p)):
         raise NotConvex.at(eqn, "has exponents that are traced, or that lie on both sides of 1")
     require_side(eqn, side, ABOVE)
+    if is_negative and logarithms.is_product(context.flow, base):
+        return logarithms.by_logarithm(context, var)
+    unit = context.unit(base, var, p)
+    if is_negative:
+        lower = context.bound(base, BELOW) if is_fraction else context.positive(base, eqn)
+        return emit(atoms.negative_power, context.within_domain(lower, var), p, unit)
     if context.signs.has(base, 1) or context.know(lambda p: p % 2 == 0, p):
-        return emit(atoms.power, context.size(context.signed(base)), p)
+        return emit(atoms.power, context.size(context.signed(base)), p, unit)
     if context.is_curved(base) or not is_fraction:
         raise NotConvex.at(eqn, "is of a value that may be negative; take its jnp.abs or its hinge")
-    return emit(atoms.power, context.within_domain(base, var), p)
+    return emit(atoms.power, context.within_domain(base, var), p, unit)
 
 
 def guarded_root(context: Context, eqn: Eqn, side: int) -> Var | None:
@@ -159,10 +165,9 @@ def _root_of_power(context: Context, eqn: Eqn, q: Exponent, outer: Eqn) -> Var:
         return context.signed(base)
     if not context.know(lambda *a: is_even_throughout(*a) & (total(*a) > 1), *factors):
         return _refuse(outer)
-    size = context.size(context.signed(base))
-    context.sizes.add(
-        found := context.emit(lambda a, *f: atoms.power(a, total(*f)), size, *factors)
-    )
+    size, unit = context.size(context.signed(base)), context.unit(base, eqn.outs[0])
+    found = context.emit(lambda a, unit, *f: atoms.power(a, total(*f), unit), size, unit, *factors)
+    context.sizes.add(found)
     return found
 
 

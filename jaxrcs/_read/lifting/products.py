@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.control import ratio
-from ..programs.flow import Flow
 from ..programs.program import Eqn, Var
 from . import atoms, logarithms
 from .context import BELOW, Context, require_side
 from .facts import NotConvex
 from .monomials import monomial
-from .signs import affine_parts
 
 Factor = Callable[[Sequence[Any]], Any]  # of the data
 
@@ -65,8 +62,9 @@ def product(context: Context, eqn: Eqn, side: int) -> Var:
     if a.sign and b.sign and context.signs.are_equal(a.core, b.core):
         require_side(eqn, side, a.sign * b.sign)
         return context.graph.emit_with_data(
-            lambda data, t: a.factor(data) * b.factor(data) * atoms.square_over(t),
+            lambda data, t, unit: a.factor(data) * b.factor(data) * atoms.square(t, unit),
             context.signed(a.core),
+            context.unit(a.core, eqn.outs[0], 2.0),
         )
     if (found := _as_entropy(context, eqn)) is not None:
         return _relative_entropy(context, found, eqn, side)
@@ -137,47 +135,32 @@ def _log_ratio(context: Context, var: Var) -> tuple[Var | None, Var | None, Fact
 
 
 def _relative_entropy(context: Context, found: Entropy, eqn: Eqn, side: int) -> Var:
-    (a, factor, sign), flow = found.a, context.flow
-    for own, other, direction in ((*found[1:3], 1), (*found[2:0:-1], -1)):
-        if own not in flow.affine or not _is_multiple(context, own, a):
-            continue
-        require_side(eqn, side, direction * (sign or 1))
-        if other in flow.varying and _is_ratio_of_two(flow, own, other):
-            context.require_positive(a, eqn)
-        lower = (
-            context.emit(lambda: jnp.ones(*flow.avals[a]))
-            if other is None
-            else context.bound(other, BELOW)
-        )
+    (a, factor, sign), flow, (result,) = found.a, context.flow, eqn.outs
+    for own, other, direction in (
+        (found.numerator, found.denominator, 1),
+        (found.denominator, found.numerator, -1),
+    ):
+        multiple = scaled(context, own) if own in flow.affine else None
+        if multiple and multiple.sign == 1 and context.signs.are_equal(multiple.core, a):
+            require_side(eqn, side, direction * (sign or 1))
+            break
+    else:
+        raise NotConvex.at(eqn, "multiplies two values that depend on x")
+    if (
+        any(each.op == "div" and set(each.ins) == {own, other} for each in flow.eqns)
+        and other in flow.varying
+    ):
+        context.require_positive(a, eqn)  # the ratio is positive where both are negative, too
+    b = (
+        context.unit(a, result)
+        if other is None
+        else context.within_domain(context.bound(other, BELOW), result)
+    )
 
-        def entropy(
-            data: Sequence[Any],
-            a: Array,
-            inside: Array,
-            b: Array,
-            own: Var = own,
-            direction: int = direction,
-        ) -> Array:
-            value = atoms.relative_entropy(inside, b) + a * jnp.log(
-                _multiple(flow, data, own, found.a.core)
-            )
-            return factor(data) * (direction * value + a * found.offset(data))
+    def entropy(data: Sequence[Any], a: Array, inside: Array, b: Array) -> Array:
+        assert multiple is not None
+        scale = multiple.factor(data) * (b if other is None else 1)
+        value = atoms.relative_entropy(inside, b) + a * jnp.log(scale)
+        return factor(data) * (direction * value + a * found.offset(data))
 
-        arguments = (context.within_domain(each, eqn.outs[0]) for each in (a, lower))
-        return context.graph.emit_with_data(entropy, a, *arguments)
-    raise NotConvex.at(eqn, "multiplies two values that depend on x")
-
-
-def _is_ratio_of_two(flow: Flow, *pair: Var) -> bool:
-    """Then its logarithm is finite where both are negative."""
-    return any(eqn.op == "div" and set(eqn.ins) == set(pair) for eqn in flow.eqns)
-
-
-def _multiple(flow: Flow, data: Sequence[Any], var: Var, of: Var) -> Array:
-    return ratio(affine_parts(flow, data, var)[1], affine_parts(flow, data, of)[1], 1.0)
-
-
-def _is_multiple(context: Context, var: Var, of: Var) -> bool:
-    """By a positive factor in each entry."""
-    own = scaled(context, var)
-    return own.sign == 1 and context.signs.are_equal(own.core, of)
+    return context.graph.emit_with_data(entropy, a, context.within_domain(a, result), b)

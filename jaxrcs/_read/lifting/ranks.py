@@ -106,19 +106,18 @@ class Ranked:
             X += jnp.tril(X, -1).mT.conj()
         copies = 1 + jnp.iscomplexobj(X)
         X = spectra.as_real(X) if copies > 1 else X
-        found = jnp.zeros(self.rows, X.dtype)
+        is_singular, found = self.eqn.op == "svd", jnp.zeros(self.rows, X.dtype)
+        whole, of_trace = spectra.dilation(X) if is_singular else X, rises[:, 0]
         for start in starts:
-            count = self.length - start
-            if start == 0 and (count > 1 or self.eqn.op == "eigh"):
-                total = (spectra.trace if self.eqn.op == "eigh" else spectra.nuclear_norm)(
-                    X
-                ) / copies
-            else:
-                whole = X if self.eqn.op == "eigh" else spectra.dilation(X)
+            count, rise = self.length - start, rises[:, start]
+            if is_singular and start == 0 and count > 1:
+                found += rise * spectra.nuclear_norm(X) / copies
+            elif not is_singular and start == 1 and count > 1:  # all but the least
+                found, of_trace = found + rise * spectra.largest_eigenvalues(-X, 1), of_trace + rise
+            elif is_singular or start:
                 share = copies if count > 1 else 1
-                total = spectra.largest_eigenvalues(whole, count * share) / share
-            found += rises[:, start] * total
-        return found
+                found += rise * spectra.largest_eigenvalues(whole, count * share) / share
+        return found if is_singular else found + of_trace * spectra.trace(X) / copies
 
     def extreme(self, context: Context, side: int) -> Var:
         """A bound from above on each row's largest value, or from below on its least."""

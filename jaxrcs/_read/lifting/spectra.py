@@ -25,8 +25,6 @@ def sums_of_largest(a: Array, rises: Array, counts: np.ndarray) -> Array:
 def largest_eigenvalues(X: Array, count: int) -> Array:
     """The sum of so many, for each of a stack of symmetric matrices."""
     n = X.shape[-1]
-    if count == n - 1 > 1:
-        return trace(X) + largest_eigenvalues(-X, 1)
     values, vectors = jnp.linalg.eigh(X, symmetrize_input=False)
     level = unknown(values[:, n - count])
     room = level[:, None, None] * jnp.eye(n, dtype=X.dtype)[None] - X
@@ -46,11 +44,11 @@ def nuclear_norm(X: Array) -> Array:
     )
 
 
-def log_determinant(X: Array) -> Array:
+def log_determinant(X: Array, size: Array) -> Array:
     n = X.shape[-1]
     unit, root = jnp.eye(n, dtype=X.dtype)[None], jnp.linalg.cholesky(X, symmetrize_input=False)
     Z = jnp.tril(_symmetric_unknown(root * (root * unit).sum(1, keepdims=True)))
-    found = atoms.log((Z * unit).sum(1)).sum(1)
+    found = atoms.log((Z * unit).sum(1), size).sum(1)
     return given(found, semidefinite(jnp.block([[X, Z], [Z.mT, Z * unit]])))
 
 

@@ -1,5 +1,7 @@
 """Piecewise quadratic functions such as Huber's, which are convex only as a whole."""
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -109,21 +111,21 @@ def tabulated(context: Context, var: Var, side: int) -> Var | None:
     if (context.is_smooth and (is_curved or pattern[:, 1].any())) or not facts.presume(fits):
         return None
 
-    def lifted(data: Sequence[Any], t: Array) -> Array:
+    def lifted(data: Sequence[Any], t: Array, unit: Array) -> Array:
         terms, (table, ramps), t = function.terms(data), function.ramps(data), t.ravel()
         anchor = terms.project(function.zeros())
         found = terms.value(anchor) + table.level * (t - anchor)
         if is_curved:
-            found += table.curvature / 2 * (atoms.square_over(t) - anchor**2)
+            found += table.curvature / 2 * (atoms.square(t, unit) - anchor**2)
         for k in np.flatnonzero(pattern[:, 0]):
             assert ramps.knot is not None and ramps.compliance is not None
             own = ramps.low[k], ramps.high[k], ramps.compliance[k]
-            found += _ramp(t - ramps.knot[k], *own, pattern[k]) - _height(
+            found += _ramp(t - ramps.knot[k], *own, pattern[k], unit) - _height(
                 anchor - ramps.knot[k], *own
             )
         return side * found.reshape(context.flow.avals[var].shape)
 
-    return context.graph.emit_with_data(lifted, argument)
+    return context.graph.emit_with_data(lifted, argument, context.unit(function.start, var, 2.0))
 
 
 def _argument(context: Context, function: Function) -> Var | None:
@@ -131,21 +133,24 @@ def _argument(context: Context, function: Function) -> Var | None:
     start = function.start
     if not context.is_curved(start) or context.is_smooth:
         return start
-    for sign in (1, -1):
-        edge = 0.0 if context.signs.has(start, sign) else -sign * np.inf
 
-        def rises(data: Sequence[Any], sign: int = sign, edge: float = edge) -> Array:
-            terms, zeros = function.terms(data), function.zeros()
-            if edge:
-                return sign * terms.slopes(zeros)[sign < 0] >= 0
-            return sign * terms.slope(zeros + sign * float(jnp.finfo(zeros.dtype).tiny) ** 0.5) >= 0
+    def everywhere(sign: int, data: Sequence[Any]) -> Array:
+        return sign * function.terms(data).slopes(function.zeros())[sign < 0] >= 0
 
-        if context.facts.presume(rises):
+    def from_zero(sign: int, data: Sequence[Any]) -> Array:
+        beside = function.zeros() + sign * float(jnp.finfo(function.flow.dtype).tiny) ** 0.5
+        return sign * function.terms(data).slope(beside) >= 0
+
+    for rises, sign in itertools.product((everywhere, from_zero), (1, -1)):
+        is_enough = rises is everywhere or context.signs.has(start, sign)
+        if is_enough and context.facts.presume(functools.partial(rises, sign)):
             return context.bound(start, sign)
     return None
 
 
-def _ramp(t: Array, low: Array, high: Array, compliance: Array, pattern: np.ndarray) -> Array:
+def _ramp(
+    t: Array, low: Array, high: Array, compliance: Array, pattern: np.ndarray, unit: Array
+) -> Array:
     """`max y t − compliance y² / 2` over `low ≤ y ≤ high`: a square of some of `t`, and lines of
     the rest."""
     _, slopes, *is_open = pattern
@@ -154,7 +159,7 @@ def _ramp(t: Array, low: Array, high: Array, compliance: Array, pattern: np.ndar
         part = jnp.where(
             compliance > 0, unknown(compliance * ratio(t, compliance).clip(low, high)), 0
         )
-        found, t = ratio(0.5, compliance) * atoms.square_over(part), t - part
+        found, t = ratio(0.5, compliance) * atoms.square(part, unit), t - part
     lines = [end * t for end, is_wall in zip((low, high), is_open, strict=True) if not is_wall]
     walls = [each for each, is_wall in zip((t >= 0, t <= 0), is_open, strict=True) if is_wall]
     return given(found + (atoms.greatest(*lines) if len(lines) == 2 else sum(lines)), *walls)

@@ -18,6 +18,7 @@ from .mehrotra import Iterate, Programme
 _OUTLYING = 100  # times the median: a row further out counts as if it were not
 _DISTANT = 1e8  # bounds further off stand for none: x would lose its digits on the way there
 _GENEROUS = 3  # times the residuals at the start
+_LIFTED = 30  # times the distances: tight new unknowns leave their rows none, however far x must go
 _FAR = 0.025  # of a cold start's gap: multipliers that leave more do not shorten the way
 # μ and σ, over those of a cold start. A probe's σ is so large that only its point tells which terms
 # lie on kinks, or so small that only its multipliers do.
@@ -54,6 +55,8 @@ def first_iterate(
 ) -> Start:
     """Multipliers that leave the point no nearer than a cold start is are dropped."""
     slope, distance, sizes = _scales(programme, units, point, origin == Origin.WIDE)
+    if model.tight is not None:
+        distance *= _LIFTED
     sigma, cold = slope / distance, jnp.maximum(slope * distance, sizes.mu)
     gap, residual = _errors(model, units, point)
     error = (gap / (_FAR * programme.degree() * cold) + residual / slope) ** 2

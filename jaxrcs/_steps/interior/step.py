@@ -59,7 +59,12 @@ class Interior(Step):
             (self.rows.blank(sigma.dtype), self.entries.blank(sigma.dtype)),
             jnp.zeros_like(sigma),
         )
-        return InteriorState.fresh(*points, jnp.asarray(origin, jnp.int32), sigma, zero, zero)
+        origin = jnp.asarray(origin, jnp.int32)
+        if model.tight is not None:  # no active set tells where the new unknowns are
+            origin = jnp.where(origin == Origin.PROBE, int(Origin.COLD), origin)
+        if self.rows.is_mixed:
+            origin = jnp.where(origin == Origin.NEARBY, int(Origin.WARM), origin)
+        return InteriorState.fresh(*points, origin, sigma, zero, zero)
 
     def follow(self, state: InteriorState) -> InteriorState:
         return state._replace(origin=jnp.int32(Origin.WARM))
