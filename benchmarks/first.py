@@ -6,6 +6,7 @@ Each is timed in processes of its own: at its first use there, and then at new s
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from problems import _data
 
 from ._memory import reset_peak
 from ._timing import apart, is_quick
+from .race import nested_problems
 
 _ROWS, _NEW_SHAPES, _PROCESSES = 500, 3, 5
 
@@ -68,6 +70,12 @@ def curve(n: int) -> Case:
     )
 
 
+def _nested(kind: str, rows: int, d: int, n: int) -> Case:
+    A, b = nested_problems.arrays(kind, rows + 2 * (n - _ROWS), d)
+    f, rules = nested_problems.in_jax(kind, A, b)
+    return _solved(f, nested_problems.start(kind, A), constraints=rules)
+
+
 def estimator(n: int) -> Case:
     from jaxrcs.estimators import QuantileRegressor
 
@@ -91,12 +99,17 @@ def gradient(n: int) -> Case:
     return Case(f, np.zeros(13), lambda: slope(b))
 
 
-CASES = {
+CASES: dict[str, Callable[[int], Case]] = {
     "Quantile fit, 500 × 13": quantile,
     "Minimax fit, 500 × 13": minimax,
     "CVaR portfolio with constraints, 500 × 30": portfolio,
     "Trend filter, 2,000 points": trend,
     "Huber curve fit, 500 points": curve,
+    "Portfolio with three limits, 500 × 30": partial(_nested, "portfolio", 500, 30),
+    "Least CDaR, 250 × 20": partial(_nested, "drawdown", 250, 20),
+    "MPC by `scan`, horizon 20": partial(_nested, "control", 20, 2),
+    "Complex minimax filter, 200 × 16": partial(_nested, "filter", 200, 16),
+    "Largest eigenvalue, 10 × 10": partial(_nested, "eigenvalue", 10, 5),
     "`QuantileRegressor.fit`, from 500 × 13": estimator,
     "Eager `grad` of a Huber fit, 500 × 13": gradient,
 }

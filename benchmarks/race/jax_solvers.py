@@ -13,9 +13,9 @@ from jax import Array
 from jaxrcs import Composite, losses, models, penalties, solve
 from jaxrcs.operators import Hadamard
 
-from . import sparse_problems
+from . import nested_problems, sparse_problems
 from .peers import Run
-from .workloads import GROUP, JOINT, KINDS, SPARSE, Data
+from .workloads import GROUP, JOINT, KINDS, NESTED, SPARSE, Data
 
 _RATES = (0.4, 0.2, 0.8, 0.1, 0.3, 0.6)  # the first step, relative to the norm of the start
 _DECAYS = (0.85, 0.8, 0.75, 0.7, 0.9, 0.95)
@@ -34,6 +34,8 @@ def jaxrcs(data: Data) -> Run:
             return models.svm(data.A, data.b, data.p)
         return models.phase_retrieval(Hadamard(data.A), data.b)
 
+    if data.kind in NESTED:
+        return lambda tol: np.asarray(_nested(data.kind, data.A, data.b, tol))
     if data.kind in SPARSE:
         problem, x0 = declared(data)
         return lambda tol: np.asarray(solve(problem, x0, tol=tol).x)
@@ -41,6 +43,12 @@ def jaxrcs(data: Data) -> Run:
         x0 = np.zeros(data.A.shape if data.kind == "pca" else data.A.shape[1])
         return lambda tol: np.asarray(solve(_in_plain_jax(data), x0, tol=tol).x)
     return lambda tol: np.asarray(solve(model(), tol=tol).x)
+
+
+@partial(jax.jit, static_argnames="kind")
+def _nested(kind: str, A: Array, b: Array, tol: float) -> Array:
+    f, rules = nested_problems.in_jax(kind, A, b)
+    return solve(f, nested_problems.start(kind, A), constraints=rules, tol=tol).x
 
 
 def declared(data: Data) -> tuple[Composite, np.ndarray]:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from . import sparse_problems
+from . import nested_problems, sparse_problems
 from .peers import Run, solve_with_highs
-from .workloads import GROUP, SPARSE, Data
+from .workloads import GROUP, NESTED, SPARSE, Data
 
 _UNLIMITED = 10**9
 
@@ -28,9 +28,9 @@ def highs(method: str, data: Data) -> Run:
     return lambda tol: -solve_with_highs(method, tol, cost, matrix, box, rows)[:d]
 
 
-def conic(solver: str, data: Data, factoriser: str = "faer") -> Run:
-    """cvxpy builds the cone programme beforehand, untimed."""
-    problem, x = sparse_problems.programme(*data[:4]) if data.kind in SPARSE else _programme(data)
+def conic(solver: str, data: Data, factoriser: str = "faer", algorithm: str = "") -> Run:
+    """cvxpy builds the cone programme beforehand, untimed. `algorithm` is HiGHS's."""
+    problem, x = _programme(data)
     cones, chain, inverse = problem.get_problem_data(solver, solver_opts={})
 
     def run(tol: float) -> np.ndarray:
@@ -38,6 +38,8 @@ def conic(solver: str, data: Data, factoriser: str = "faer") -> Run:
         if solver == "CLARABEL":
             options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
             options["direct_solve_method"] = factoriser
+        elif solver == "HIGHS":
+            options = {"highs_options": {"solver": algorithm}}
         found = chain.solve_via_data(problem, cones, solver_opts=options)
         problem.unpack_results(found, chain, inverse)
         return x.value
@@ -48,6 +50,10 @@ def conic(solver: str, data: Data, factoriser: str = "faer") -> Run:
 def _programme(data: Data) -> tuple[Any, Any]:
     import cvxpy as cp
 
+    if data.kind in SPARSE:
+        return sparse_problems.programme(*data[:4])
+    if data.kind in NESTED:
+        return nested_problems.programme(*data[:3])
     A, (n, d) = data.A, data.A.shape
     x = cp.Variable(A.shape if data.kind == "pca" else d)
     if data.kind == "pca":

@@ -12,7 +12,7 @@ import numpy as np
 from problems import _data
 
 from . import joint_peers, peers
-from .workloads import GEOMETRY, SPARSE, Data, Workload
+from .workloads import GEOMETRY, NESTED, SPARSE, Data, Workload
 
 _EXACT = 1e-9
 _BAND = 20_000  # rows
@@ -38,7 +38,7 @@ def reference(workload: Workload, data: Data, cache: Path) -> dict[str, Any]:
 
 
 def _minimiser(data: Data) -> tuple[np.ndarray, str]:
-    if data.kind in SPARSE:
+    if data.kind in SPARSE + NESTED:
         return joint_peers.conic("CLARABEL", data)(_EXACT), f"Clarabel at a tolerance of {_EXACT:g}"
     if data.kind in ("minimax", "cvar"):
         return joint_peers.highs("simplex", data)(0), "HiGHS"

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 from . import joint_peers, peers, quantreg, sparse_peers
-from .workloads import GEOMETRY, JOINT, SPARSE, Data
+from .workloads import GEOMETRY, JOINT, NESTED, SPARSE, Data
 
 
 class Solver(NamedTuple):
@@ -28,12 +28,14 @@ def _in_jax(name: str, data: Data) -> peers.Run:
 
 
 def _highs(method: str, data: Data) -> peers.Run:
+    if data.kind in NESTED:
+        return joint_peers.conic("HIGHS", data, algorithm=method)
     family = joint_peers if data.kind in JOINT else sparse_peers if data.kind in SPARSE else peers
     return family.highs(method, data)
 
 
 def _clarabel(data: Data) -> peers.Run:
-    is_conic = data.kind in JOINT + SPARSE
+    is_conic = data.kind in JOINT + SPARSE + NESTED
     return joint_peers.conic("CLARABEL", data) if is_conic else peers.clarabel(data)
 
 
@@ -72,6 +74,11 @@ PEERS = {
     "monotone": ("Clarabel QDLDL", "Clarabel", "HiGHS IPM", "HiGHS simplex"),
     "effects": ("HiGHS IPM", "Clarabel QDLDL", "Clarabel", "HiGHS simplex"),
     "image": ("Clarabel", "Clarabel QDLDL"),
+    "portfolio": ("HiGHS simplex", "HiGHS IPM", "Clarabel", "SCS"),
+    "drawdown": ("HiGHS simplex", "HiGHS IPM", "Clarabel", "Clarabel QDLDL", "SCS"),
+    "control": ("Clarabel QDLDL", "Clarabel", "SCS"),
+    "filter": ("Clarabel", "Clarabel QDLDL", "SCS"),
+    "eigenvalue": ("SCS", "Clarabel"),
     **dict.fromkeys(GEOMETRY, ("least_squares",)),
 }
 

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from problems import _data
 
-from . import sparse_problems
+from . import nested_problems, sparse_problems
 from .sparse_problems import GEOMETRY
 
 QUANTILE = 0.8
@@ -41,17 +41,27 @@ KINDS = {
     "intel": Kind("Pose graph intel", (1e-4,)),
     "M3500": Kind("Pose graph M3500", (1e-4,)),
     "bundle": Kind("Bundle adjustment", (1e-3,)),
+    "portfolio": Kind("Portfolio with turnover, leverage and CVaR limits", (1e-6,)),
+    "drawdown": Kind("Least CDaR", (1e-6,)),
+    "control": Kind("Linear MPC by scan", (1e-6,)),
+    "filter": Kind("Complex minimax filter", (1e-6,)),
+    "eigenvalue": Kind("Largest eigenvalue", (1e-6,)),
 }
 JOINT = "minimax", "cvar", "group", "pca"
 SPARSE = "trend", "monotone", "effects", "image", *GEOMETRY
-TOGETHER = {"Maxima, norms and constraints": JOINT, "Chains, images and graphs": SPARSE}
+NESTED = "portfolio", "drawdown", "control", "filter", "eigenvalue"
+TOGETHER = {
+    "Maxima, norms and constraints": JOINT,
+    "Chains, images and graphs": SPARSE,
+    "Nested convex problems, jitted": NESTED,
+}
 
 
 class Data(NamedTuple):
     """Host arrays. `p` is the penalty or the quantile.
 
     `A` holds the signs in phase retrieval, the returns in CVaR, and the matrix in robust PCA.
-    For chains, images and graphs, see `sparse_problems`.
+    For chains, images and graphs, see `sparse_problems`; for the rest, `nested_problems`.
     """
 
     kind: str
@@ -66,6 +76,8 @@ class Data(NamedTuple):
         return round(self.p * len(self.A))
 
     def objective(self, x: np.ndarray) -> float:
+        if self.kind in NESTED:
+            return nested_problems.judged(*self[:3], x, *KINDS[self.kind].accuracies)
         if self.kind in SPARSE:
             x = np.maximum.accumulate(x) if self.kind == "monotone" else x  # made feasible
             return float(sparse_problems.objective(*self[:4], np)(x))
@@ -136,6 +148,7 @@ def quick() -> Iterator[Workload]:
     yield Workload("phase", "photograph 32x32", partial(_phase, 32))
     yield from _joint((200, 5), (200, 10), (40, 80), 12)
     yield from sparse(is_quick=True)
+    yield from _nested(drawdown=(60, 5))
 
 
 def full() -> Iterator[Workload]:
@@ -164,6 +177,13 @@ def full() -> Iterator[Workload]:
     yield Workload("phase", "photograph 256x256", partial(_phase, 256))
     yield from _joint((20_000, 50), (20_000, 200), (1000, 2000), 200)
     yield from sparse(is_quick=False)
+    yield from _nested(portfolio=(2000, 500), drawdown=(1000, 50), control=(50, 2))
+    yield from _nested(filter=(1000, 64), eigenvalue=(50, 50))
+
+
+def _nested(**shapes: tuple[int, int]) -> Iterator[Workload]:
+    for kind, (n, d) in shapes.items():
+        yield Workload(kind, f"{n}x{d}", partial(nested_problems.arrays, kind, n, d))
 
 
 def sparse(is_quick: bool) -> Iterator[Workload]:
@@ -194,9 +214,8 @@ def _minimax(rng: np.random.Generator, n: int, d: int) -> tuple[Any, ...]:
 
 
 def _cvar(rng: np.random.Generator, n: int, d: int) -> tuple[Any, ...]:
-    """Heavy-tailed returns with five common factors, and the worst 5% of the losses."""
-    common = rng.standard_t(4, (n, 5)) @ rng.normal(0.2, 0.4, (5, d))
-    returns = 0.01 * (common + rng.standard_t(4, (n, d)) * rng.uniform(0.5, 2, d)) + 4e-4
+    """The worst 5% of the losses."""
+    returns = nested_problems.returns(rng, n, d)
     return returns, returns[:, 0], 0.05
 
 

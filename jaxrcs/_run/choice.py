@@ -15,6 +15,11 @@ from .._read.terms.kinks import is_piecewise
 _ADMM = CoordinateADMM()
 _SAVED = "the saved run began with it"
 _COMPOSED = "the problem is convex by the rules of composition"
+_LARGE = (
+    "f is convex, but its cones would cost far more than Newton steps; "
+    "method=CoordinateADMM() proves a gap"
+)
+_MOST_NEW_UNKNOWNS = 1 << 13
 
 
 class Saved(NamedTuple):
@@ -46,11 +51,9 @@ def choose(objective: Objective, method: Method | None, saved: Saved | None = No
         lifted = _lifted(objective, method or _ADMM)
         if isinstance(lifted, str):
             doubt = lifted
-        elif (
-            saved is None
-            or saved.size == lifted.structure.flow.size
-            or saved.size != objective.layout.size
-        ):
+        elif method is None and saved is None and _is_cheaper_linearised(objective, lifted):
+            return Choice(objective, ProxLinear(), _LARGE)
+        elif not (saved and saved.size == objective.layout.size != lifted.structure.flow.size):
             return Choice(lifted, method or _ADMM, "as requested" if method else _COMPOSED)
     if isinstance(method, CoordinateADMM) and doubt and isinstance(objective.splitting(), str):
         raise ValueError(
@@ -82,6 +85,16 @@ def _lifted(objective: Objective, method: Method) -> Objective | str:
         return lifted
     recipe = method._recipe_or_obstacle(lifted)
     return recipe if isinstance(recipe, str) else lifted
+
+
+def _is_cheaper_linearised(objective: Objective, lifted: Objective) -> bool:
+    """As a softmax regression of many rows is, which has a cone for each row and class."""
+    return (
+        lifted.structure.flow.size - objective.layout.size > _MOST_NEW_UNKNOWNS
+        and isinstance(objective.splitting(), str)
+        and not objective.structure.comparisons
+        and prox_linear.objection(objective) is None
+    )
 
 
 def _pick_again(objective: Objective, saved: str | None, doubt: str) -> tuple[Method, str]:

@@ -23,6 +23,7 @@ from .solution import History
 # Up to these, a run on NumPy takes less time than compiling it: the unknowns, which decide the
 # number of epochs; the entries of a value that moves with them; the numbers that an epoch reads.
 _MOST_UNKNOWNS, _MOST_VALUES, _MOST_WORK = 1 << 13, 1 << 17, 1 << 29
+_CONES = 8  # how many times longer the steps of cones take to compile
 _MOST_WIDENED = MOST_ENTRIES  # of an array: a larger one is not copied to float64
 _HAVE_FLOAT64 = "cpu", "gpu"
 
@@ -91,9 +92,11 @@ def _plan(choice: Choice) -> Plan:
         structure.largest_value / _MOST_VALUES,
         structure.largest_array / MOST_ENTRIES,
     )
+    patience = _CONES if structure.cones else 1
+    load /= patience
     # Without the kernels, our options slow the products with a sparse matrix.
     tuned = is_available() or not any(eqn.op == PRODUCT for eqn in structure.flow.eqns)
     ends = Execution(objective.is_wide, math.inf if objective.devices > 1 else load, tuned)
     work = math.inf if recipe.has_long_loops(objective) else recipe.epoch_cost(objective)
-    epochs = ends._replace(load=max(ends.load, work / _MOST_WORK))
+    epochs = ends._replace(load=max(ends.load, work / _MOST_WORK / patience))
     return Plan(objective, method, reason, recipe, ends, epochs, doubt)

@@ -65,9 +65,8 @@ def objection(objective: Objective) -> str | None:
     if jumps := [eqn for eqn in kinks if eqn.op in JUMPS]:
         return f"{locate(jumps[-1])} jumps; {NO_INTEGERS}"
     return (
-        f"the kink of {locate(kinks[-1])} is not in a sum of losses, maxima and norms; drop an "
-        "outer root or logarithm, which moves no minimiser, or try method=ProxLinear(), which "
-        "takes the kink as smooth"
+        f"the kink of {locate(kinks[-1])} is not in a sum of losses, maxima and norms; "
+        "method=ProxLinear() takes the kink as smooth"
     )
 
 

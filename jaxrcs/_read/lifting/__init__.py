@@ -13,7 +13,9 @@ is, given those values. So its value, its violation and its gap are the user's.
 |---|---|
 | `spelling`, `loops`, `guards` | Bring calls, loops and guards against overflow to a few primitives |
 | `lifter` | The questions, and the rule for each primitive |
-| `linear`, `maxima`, `powers`, `logarithms`, `products`, `ranks`, `tables`, `forms` | The rules |
+| `sums`, `maxima`, `ranks`, `tables` | The rules for linear maps, maxima, sorted values and pieces |
+| `powers`, `logarithms`, `products`, `monomials`, `forms`, `determinants` | The other rules |
+| `context`, `units` | What a rule may ask for, and the scale of what it brings in |
 | `atoms`, `spectra` | Each atom's inequalities, as a JAX function |
 | `signs`, `facts` | What is known of signs; and of the data, on which the answers rest |
 | `graph`, `marks`, `lifted` | The program that is being written, and the finished one |

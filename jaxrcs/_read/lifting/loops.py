@@ -33,10 +33,9 @@ def without_loop(flow: Flow, eqn: Eqn) -> Callable[..., list[Array]] | None:
     curved = _curved_carries(body, moving, carries)
     if (order := _accumulators(body, carries, curved)) is None:
         return None
-    linear, flip = (
-        [carry for carry in carries if carry not in curved],
-        -1 if eqn.params["reverse"] else 1,
-    )
+    still = [carry for carry in carries if carry not in moving]  # such as a counter
+    linear = [carry for carry in carries if carry in moving - curved]
+    flip = -1 if eqn.params["reverse"] else 1
 
     def function(*values: Array) -> list[Array]:
         given = dict(zip(body.args, values, strict=True))
@@ -44,8 +43,8 @@ def without_loop(flow: Flow, eqn: Eqn) -> Callable[..., list[Array]] | None:
         steps = {var: given[var][::flip] for var in body.args[first + count :]}
 
         def step(state: dict[Var, Array], inputs: dict[Var, Array]) -> tuple[Any, Any]:
-            found = run(body.eqns, fixed | state | inputs, [carries[carry] for carry in linear])
-            return dict(zip(linear, found, strict=True)), state
+            found = run(body.eqns, fixed | state | inputs, [carries[carry] for carry in state])
+            return dict(zip(state, found, strict=True)), state
 
         def of_all_steps(wanted: Sequence[Var], known: dict[Var, Array]) -> list[Array]:
             each = jax.vmap(
@@ -54,16 +53,20 @@ def without_loop(flow: Flow, eqn: Eqn) -> Callable[..., list[Array]] | None:
             )
             return each(steps)
 
-        last, states = lax.scan(
-            step, {carry: given[carry] for carry in linear}, steps, eqn.params["length"]
-        )
-        steps |= states
+        last: dict[Var, Array] = {}
+        for group, unread in (still, moving), (linear, set()):
+            if group:
+                inputs = {var: array for var, array in steps.items() if var not in unread}
+                start = {carry: given[carry] for carry in group}
+                ends, states = lax.scan(step, start, inputs, eqn.params["length"])
+                last, steps = last | ends, steps | states
         for carry, op in order:
             neutral, running, total = _ACCUMULATIONS[op]
             (parts,) = of_all_steps([carries[carry]], {carry: jnp.full_like(given[carry], neutral)})
             parts = jnp.concatenate([given[carry][None], parts])
             steps[carry], last[carry] = running(parts)[:-1], total(parts, 0)
-        return [*map(last.get, carries), *(a[::flip] for a in of_all_steps(body.outs[count:], {}))]
+        stacked = of_all_steps(body.outs[count:], {})
+        return [*(last[carry] for carry in carries), *(a[::flip] for a in stacked)]
 
     return function
 
