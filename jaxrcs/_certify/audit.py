@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.control import finite, irregular, select, when
+from .._base.control import finite, irregular, when
 from .._base.types import Flag, Point, Rows, Scalar
 from .._model import Model, rounding
 from .._model.terms import Terms, inward_step
@@ -103,7 +103,8 @@ def _doubt(objective: Objective, model: Model | None, best: Evidence, value: Sca
         unexplained = finite(unexplained) - eps**0.5 * abs(seen - value)
         if model.tight is not None:  # outside its domain, an atom need not be the user's function
             is_inside &= constraints.violation(objective, near) == 0
-            unexplained, error = select(is_inside, (unexplained, error), (0, jnp.inf))
+            unexplained = jnp.where(is_inside, unexplained, 0)
+            error = jnp.where(is_inside, error, jnp.inf)
         elif model.is_constrained:  # an infeasible point may well be lower
             error = jnp.where((model.H.violation(rows) > 0).any(), jnp.inf, error)
         return seen, error, unexplained

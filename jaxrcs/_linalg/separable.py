@@ -212,7 +212,8 @@ class _Pivots(NamedTuple):
 
 def _forward(M: Parted, pivots: list[_Pivots], b: list[Array]) -> list[Array]:
     """The right-hand side of the kept unknowns, and that of each level at its turn."""
-    force, found = jnp.zeros(M.shape[0], b[0].dtype), []
+    force = jnp.zeros(M.shape[0], b[0].dtype)
+    found: list[Array] = []
     for each, own in zip(pivots, b[1:], strict=True):
         found.append(own - each.level.sum(each.entries * force) if found else own)
         force += each.force * each.level.spread(each.inverse * found[-1])
@@ -230,7 +231,7 @@ def _back(M: Parted, pivots: list[_Pivots], kept: Array, b: list[Array]) -> Poin
 def _bordered(
     M: Parted, pivots: list[_Pivots], matrix: Array, diagonal: Array, roots: Array
 ) -> Callable[[Point], Point]:
-    """The solve, from the `matrix` of the kept unknowns without the long rows, and those rows' `roots`."""
+    """The solve, from the kept unknowns' `matrix` without the long rows, and their `roots`."""
     own = M.solver
     if not roots.size:
         plain = cholesky(matrix, diagonal)
@@ -251,7 +252,7 @@ def _bordered(
 
     def solve(b: Point) -> Point:
         kept, *parts = _forward(M, pivots, own.parted(b))
-        moved = sum(
+        moved: Any = sum(
             link @ (each.inverse * part) for (link, each), part in zip(pairs, parts, strict=True)
         )
         kept = of_kept(kept - of_corner(moved) @ border)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -92,9 +92,8 @@ def sparse_factor(
 def _cone_entries(M: sp.csr_array, rows: np.ndarray) -> ConeEntries:
     """The rows of each of the three places follow one another."""
     lengths = np.diff(M.indptr)[rows[0]]
-    return ConeEntries(
-        int(M.indptr[rows[0, 0]]), np.arange(lengths.size, dtype=np.int32).repeat(lengths)
-    )
+    cones: Any = np.arange(lengths.size, dtype=np.int32).repeat(lengths)
+    return ConeEntries(int(M.indptr[rows[0, 0]]), cones)
 
 
 def _leaders(pattern: Pattern) -> np.ndarray:

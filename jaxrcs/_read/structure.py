@@ -30,9 +30,9 @@ _LIFTINGS = 4  # that a program remembers, for data of different signs
 
 
 class Structure:
-    """The program's outputs are `f`, `h(phi(x))`, the penalty, two functions whose gradients are the
-    user's choice of subgradient, without and with the penalty, and the constraints; then all again
-    as they were written. `eps` is the rounding of its arithmetic, and `data_eps` that of the data.
+    """The program's outputs are `f`, `h(phi(x))`, the penalty, two functions whose gradients are
+    the user's choice of subgradient, without and with the penalty, and the constraints; then all
+    again as they were written. `eps` is the rounding of its arithmetic, `data_eps` of the data.
     """
 
     lifting: Lifting | None = None
@@ -192,6 +192,8 @@ def _eps(program: Program, varying: Set[Var]) -> float:
 class LiftedStructure(Structure):
     """That of a `lifting` of the `source`, whose results are all about the user's `x`."""
 
+    lifting: Lifting
+
     def __init__(self, source: Structure, lifting: Lifting, smooth: Set[Var] | None = None) -> None:
         self.source, self.lifting = source, lifting
         self._begin(lifting.program, smooth)
@@ -205,7 +207,7 @@ class LiftedStructure(Structure):
         users = {part for route in lifting.routes.values() for part in route.parts}
         for each in self.comparisons:
             each.is_masked = each.leaf in lifting.masked
-            # A tight point may break the user's limit on a new unknown, and no point breaks a bound.
+            # A tight point may break the user's limit on a new unknown, and none breaks a bound.
             read = {
                 *each.targets,
                 *(var for eqn in flow.between([], each.targets) for var in eqn.ins),

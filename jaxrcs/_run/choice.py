@@ -56,9 +56,7 @@ def choose(objective: Objective, method: Method | None, saved: Saved | None = No
         elif not (saved and saved.size == objective.layout.size != lifted.structure.flow.size):
             return Choice(lifted, method or _ADMM, "as requested" if method else _COMPOSED)
     if isinstance(method, CoordinateADMM) and doubt and isinstance(objective.splitting(), str):
-        raise ValueError(
-            f"CoordinateADMM needs a problem that is seen to be convex, but {doubt}. Use method=None."
-        )
+        raise ValueError(f"CoordinateADMM needs a convex problem, but {doubt}. Use method=None.")
     if any(each.kinks for each in objective.structure.comparisons) and not isinstance(method, RCS):
         smooth = objective.lifted(is_smooth=True)
         objective = objective if isinstance(smooth, str) else smooth
@@ -121,8 +119,9 @@ def _pick(objective: Objective, doubt: str) -> tuple[Method, str]:
         if cause is None:
             return ProxLinear(), f"f is {prox_linear.FORM}"
     if isinstance(splitting, str) and constrained:
+        but = f"but {doubt}; " if doubt else ""
         raise ValueError(
-            f"With constraints=, the problem must be convex, {doubt and f'but {doubt}; '}or f must be "
+            f"With constraints=, the problem must be convex, {but}or f must be "
             f"{prox_linear.FORM}, but {cause}. {NO_CONSTRAINTS}"
         )
     if isinstance(splitting, str):

@@ -28,8 +28,9 @@ _FIXED = {
     ),
     Status.INVALID_INPUT: (
         "The data, x0 or f(x0) holds NaN or inf, a parameter is out of range (a traced weight or "
-        "matrix that makes a convex term concave needs method=ProxLinear() or RCS()), or f is finite on separate "
-        "pieces. Solve this problem outside jit and vmap for an error that says which."
+        "matrix that makes a convex term concave needs method=ProxLinear() or RCS()), or f is "
+        "finite on separate pieces. Solve this problem outside jit and vmap for an error that says "
+        "which."
     ),
     Status.INTERRUPTED: (
         "Interrupted after {epochs} epochs; x is the best point so far. To go on, " + _GO_ON + "."

@@ -122,7 +122,7 @@ def solve(
         if _lacks_certificate(engine, run, status):
             run = plan.epochs.now(driver.checked, engine, run, aim)
         is_infeasible = None if is_traced(status) else bool(status == Status.INFEASIBLE)
-        known = {"facts": facts, "is_infeasible": is_infeasible}
+        known: dict[str, Any] = {"facts": facts, "is_infeasible": is_infeasible}
         return plan.ends.run(conclude, fixed, engine, run, status, tol, **known)
 
     def report(run: Run, history: History, status: Status) -> Solution:

@@ -248,13 +248,13 @@ class ConvexEngine(Engine):
         if model.is_constrained:
             outside = ~found.is_feasible(tol)
 
-            def prove() -> tuple[Flag, Rows]:
+            def refute() -> tuple[Flag, Rows]:
                 """The weights take the place of the multipliers, for `conflict`."""
                 assert found.y is not None
                 proved, weights = rays.farkas(model, found.x, found.y)
                 return proved, jnp.where(proved, weights, state.point.y)
 
-            proved, y = when(outside, prove, (outside, state.point.y))
+            proved, y = when(outside, refute, (outside, state.point.y))
             halt = jnp.where(proved, jnp.int32(Status.INFEASIBLE), halt)
             state = state._replace(point=state.point._replace(y=y))
         if state.outside:

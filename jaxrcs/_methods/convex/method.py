@@ -84,7 +84,8 @@ class CoordinateADMM(Method):
         seen = objective.foreseen
         if objective.structure.lifting is not None:
             if chosen or not finish or not solver.is_direct:
-                return f"its cones need Newton steps with a factorisation{refusal and ', and ' + refusal}"
+                needed = "its cones need Newton steps with a factorisation"
+                return f"{needed}, and {refusal}" if refusal else needed
             if not seen.presumed_convex:
                 return "its elementwise terms do not add up to convex ones"
         # A declaration may settle what the formulas do not.

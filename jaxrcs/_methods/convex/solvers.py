@@ -53,7 +53,7 @@ def solver_for(
 
 
 def _for_cones(objective: Objective, splitting: Splitting) -> tuple[LinearSolver, str]:
-    """A dense factorisation, of all unknowns or of those that cannot be eliminated; or a sparse one."""
+    """A dense factorisation, of all unknowns or of those left by elimination; or a sparse one."""
     n, d = splitting.shape
     solver, columns = choose_solver((max(n, d), d), n * d, True, quadratic=True), d
     if n * d * d <= _SMALL_WORK:

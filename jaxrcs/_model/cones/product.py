@@ -177,9 +177,8 @@ class Linearised(NamedTuple):
             is_alone = scaling.rank_one is not None or cone.is_mixed or not cone.placement.whole
             change = own(dy)[None] if is_alone else force + scaling.diagonal * own(dt)[None]
             change = change if scaling.drift is None else change + scaling.drift[None]
-            steps.append(
-                cone.step(point, scaling, target, change, own(end) if cone.is_mixed else None)
-            )
+            own_end = own(end) if cone.is_mixed and end is not None else None
+            steps.append(cone.step(point, scaling, target, change, own_end))
         return tuple(steps)
 
     def rates(self, steps: Points) -> list[tuple[Scalar, Scalar]]:

@@ -79,7 +79,7 @@ def barrier_slope(s: Array) -> Array:
 
 
 def conjugate_point(y: Array) -> Array:
-    """The `s` whose `barrier_slope` is `y`. Its `q = depth / b` solves `q + log(1 + q) = margin`."""
+    """The `s` whose `barrier_slope` is `y`. `q = depth / b` solves `q + log(1 + q) = margin`."""
     size, margin = -y[0], depth(as_primal(y)) / -y[0]
     q = margin / 2
     for _ in range(_NEWTON_STEPS):

@@ -11,9 +11,9 @@ is, given those values. So its value, its violation and its gap are the user's.
 
 | File | Job |
 |---|---|
-| `spelling`, `loops`, `guards` | Bring calls, loops and guards against overflow to a few primitives |
+| `spelling`, `loops`, `guards` | Bring calls, loops and overflow guards to a few primitives |
 | `lifter` | The questions, and the rule for each primitive |
-| `sums`, `maxima`, `ranks`, `tables` | The rules for linear maps, maxima, sorted values and pieces |
+| `sums`, `maxima`, `ranks`, `tables` | The rules for linear maps, maxima, sorts and pieces |
 | `powers`, `logarithms`, `products`, `monomials`, `forms`, `determinants` | The other rules |
 | `context`, `units` | What a rule may ask for, and the scale of what it brings in |
 | `atoms`, `spectra` | Each atom's inequalities, as a JAX function |

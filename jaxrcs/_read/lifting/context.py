@@ -165,6 +165,6 @@ def _is_used(flow: Flow, data: Sequence[Any], var: Var, eqns: Sequence[Eqn]) -> 
 
     def total(value: Array) -> Array:
         found = program.run(eqns, known | {var: value}, ends, rule)
-        return jnp.nan * sum(each.sum() for each in found)
+        return jnp.nan * jnp.asarray(sum(each.sum() for each in found))
 
     return jnp.isnan(jax.grad(total)(jnp.zeros(*flow.avals[var])))

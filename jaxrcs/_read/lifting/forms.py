@@ -31,7 +31,7 @@ def is_form(flow: Flow, var: Var) -> bool:
 
 
 class Form:
-    """Each entry of `var` as `[a, 1]ᵀ P [a, 1]`, for the last affine value `a` on all ways to it."""
+    """Each entry of `var` as `[a, 1]ᵀ P [a, 1]`, for the last affine `a` on all ways to it."""
 
     def __init__(self, context: Context, var: Var) -> None:
         self.flow = flow = context.flow
@@ -65,7 +65,7 @@ class Form:
         return ~jnp.isnan(jnp.linalg.cholesky(scaled + shift, symmetrize_input=False)).any()
 
     def factor(self, P: Array) -> Array:
-        """`F` with `FᵀF = P`. Its derivative is not that of the eigenvectors, which may have none."""
+        """`F` with `FᵀF = P`. It has a derivative even where the eigenvectors have none."""
         scaled, sizes = _equilibrated(P)
         values, vectors = jnp.linalg.eigh(finite(lax.stop_gradient(scaled)))
         is_null = values <= self.slack(P)

@@ -1,7 +1,7 @@
 """Take out what only guards against overflow or NaN: a shift by the maximum, a test of the sign."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,10 +39,10 @@ def unguarded(flow: Flow, facts: Facts, signs: Signs, tests: Sequence[Eqn]) -> F
             question = functools.partial(
                 _around_zero, flow, tested, list(guards), [e for e, _ in found]
             )
-            if not facts.presume(lambda data, question=question: question(data)[0]):
+            if not facts.presume(functools.partial(_answer, question, 0)):
                 continue
             if not signs.has(tested, 1):
-                if not facts.presume(lambda data, question=question: question(data)[1]):
+                if not facts.presume(functools.partial(_answer, question, 1)):
                     continue
                 implied.append(graph.emit(lambda a: a >= 0, tested))
         elif not (
@@ -98,7 +98,7 @@ def _may_guard(flow: Flow, tested: Var) -> bool:
 def _around_zero(
     flow: Flow, tested: Var, all_tested: Sequence[Var], tests: Sequence[Eqn], data: Sequence[Any]
 ) -> tuple[Array, Array]:
-    """Whether the last choice that the `tests` make has no jump at zero, and is not finite below."""
+    """Whether the last choice of the `tests` has no jump at zero, and is not finite below."""
     flags = {eqn.outs[0] for eqn in tests}
     for eqn in flow.eqns:
         if eqn.op != "select_n" and not flags.isdisjoint(eqn.ins):
@@ -124,3 +124,7 @@ def _around_zero(
     return ~jnp.isfinite(at_zero) | (abs(at_zero - beside) <= flow.data_eps * size), ~jnp.isfinite(
         values(-1)
     )
+
+
+def _answer(question: Callable[..., Sequence[Array]], which: int, data: Sequence[Any]) -> Array:
+    return question(data)[which]

@@ -54,9 +54,9 @@ class Lifter(Context):
         if not flow.avals[var].is_real:
             raise NotConvex.at(eqn, "is not linear in x, and not real")
         has_terms = is_in_objective and flow.is_linear(eqn)
-        if not (has_terms or is_square(eqn) or eqn.op in ("max", "min")):
-            if (found := tables.tabulated(self, var, side)) is not None:
-                return found
+        has_own_rule = has_terms or is_square(eqn) or eqn.op in ("max", "min")
+        if not has_own_rule and (found := tables.tabulated(self, var, side)) is not None:
+            return found
         if (found := self._as_a_whole(var, side, has_terms)) is not None:
             return found
         if flow.is_linear(eqn):

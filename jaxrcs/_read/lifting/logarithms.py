@@ -81,8 +81,8 @@ def log_of(context: Context, var: Var, side: int, outer: Eqn) -> Var:
     elif op in ("sqrt", "square", "integer_pow"):
         p = eqn.params.get("y", 2 if op == "square" else 0.5)
         return emit(lambda a: p * a, inner(0, 1 if p > 0 else -1))
-    elif op == "pow" and (sign := context.signs.of_weight(eqn.ins[1], True)):
-        return emit(jnp.multiply, eqn.ins[1], inner(0, sign))
+    elif op == "pow" and (of_exponent := context.signs.of_weight(eqn.ins[1], True)):
+        return emit(jnp.multiply, eqn.ins[1], inner(0, of_exponent))
     elif op == "abs" and context.signs.has(eqn.ins[0], 1):
         return inner(0)
     elif op in PICKING and len(eqn.outs) == 1 and (side == ABOVE or is_product(flow, var)):

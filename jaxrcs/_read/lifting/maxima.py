@@ -122,7 +122,7 @@ def _reconverges(flow: Flow, eqn: Eqn) -> bool:
 
 
 def _gathered(flow: Flow, eqn: Eqn, indices: Array, limit: Array) -> Array:
-    """For each update of a scatter, the limit of the entry that it goes to; inf if it is dropped."""
+    """For each update of a scatter, the limit of the entry that it goes to; inf if none."""
     how = {name: eqn.params[name] for name in ("dimension_numbers", "mode")}
     (like,) = flow.shapes([eqn.ins[2]])
     pull = jax.linear_transpose(

@@ -15,17 +15,16 @@ from .facts import NotConvex
 from .sums import Sum, Summands
 
 
-def monomial(context: Context, eqn: Eqn) -> Var:
-    """A bound from below on a product of powers, whose exponents add up to 1 at most."""
+def monomial(context: Context, eqn: Eqn, side: int = BELOW) -> Var:
+    """A bound from below, or from above if the product has a negative factor."""
     flow, aval = context.flow, context.flow.avals[eqn.outs[0]]
     bases: list[Var] = []
     bind = _factors(context, eqn.outs[0], bases, eqn)
 
     def rest(data: Sequence[Any]) -> tuple[Array, Array]:
         found = bind(data, [jnp.ones(*flow.avals[var]) for var in bases])
-        return 1 - found.groups().sum(found.weights), (found.weights >= 0).all() & (
-            found.constant >= 0
-        ).all()
+        has_signs = (found.weights >= 0).all() & (side * BELOW * found.constant >= 0).all()
+        return 1 - found.groups().sum(found.weights), has_signs
 
     def is_none(data: Sequence[Any]) -> Array:
         return is_rounding(rest(data)[0], jnp.ones(()))
@@ -87,6 +86,14 @@ def _factors(
             )
 
         return of_power
+    if eqn and eqn.op == "neg" and not is_rooted:
+        inner = _factors(context, eqn.ins[0], bases, outer)
+
+        def negated(data: Sequence[Any], values: Sequence[Array]) -> Summands:
+            found = inner(data, values)
+            return found._replace(constant=-found.constant)
+
+        return negated
     if eqn and eqn.op == "mul":
         parts = [_factors(context, each, bases, outer) for each in eqn.ins if each in flow.varying]
 
@@ -98,7 +105,9 @@ def _factors(
                 if all(isinstance(each, np.ndarray) for each in labels)
                 else jnp.concatenate
             )
-            constant = math.prod([*constants, *(flat(data, each) for each in flow.data_of([eqn]))])
+            constant: Any = math.prod(
+                [*constants, *(flat(data, each) for each in flow.data_of([eqn]))]
+            )
             return Summands(
                 jnp.concatenate(entries), jnp.concatenate(weights), join(labels), constant
             )

@@ -181,7 +181,7 @@ def _norm(context: Context, total: Sum, q: Exponent, outer: Eqn) -> Var:
         found = bind(data, roots)
         if total.has_constant:
             found = found.with_one_each(jnp.ones_like(found.constant), found.constant)
-        exponent = 0.5 if is_round else of(context.flow, jnp.max, [q])(data)
+        exponent: Any = 0.5 if is_round else of(context.flow, jnp.max, [q])(data)
         entries, groups = _rooted(found.weights, exponent) * found.entries, found.groups()
         if not is_round:
             return atoms.norm(entries, 1 / exponent, groups).reshape(total.aval.shape)

@@ -53,7 +53,7 @@ def as_square(context: Context, eqn: Eqn) -> tuple[Var, Var] | None:
     a, b = (scaled(context, var) for var in eqn.ins)
     if not (a.sign and a.sign == b.sign and context.signs.are_equal(a.core, b.core)):
         return None
-    weight = context.graph.emit_with_data(lambda data: a.factor(data) * b.factor(data))
+    weight = context.graph.emit_with_data(_both_factors(a, b))
     return weight, context.signed(a.core)
 
 
@@ -68,8 +68,8 @@ def product(context: Context, eqn: Eqn, side: int) -> Var:
         )
     if (found := _as_entropy(context, eqn)) is not None:
         return _relative_entropy(context, found, eqn, side)
-    if side == BELOW:
-        return monomial(context, eqn)
+    if side * (a.sign or 1) * (b.sign or 1) == BELOW:
+        return monomial(context, eqn, side)
     if context.flow.affine.issuperset(eqn.ins):
         raise NotConvex.at(eqn, "multiplies two values that depend on x")
     return logarithms.by_logarithm(context, eqn.outs[0])
@@ -104,11 +104,12 @@ def _as_entropy(context: Context, eqn: Eqn) -> Entropy | None:
         if linear in context.flow.affine and context.is_curved(curved):
             a, b = scaled(context, linear), scaled(context, curved)
             if a.sign and b.sign and (parts := _log_ratio(context, b.core)):
-                both = Scaled(
-                    a.core, lambda data, a=a, b=b: a.factor(data) * b.factor(data), a.sign * b.sign
-                )
-                return Entropy(both, *parts)
+                return Entropy(Scaled(a.core, _both_factors(a, b), a.sign * b.sign), *parts)
     return None
+
+
+def _both_factors(a: Scaled, b: Scaled) -> Factor:
+    return lambda data: a.factor(data) * b.factor(data)
 
 
 def _log_ratio(context: Context, var: Var) -> tuple[Var | None, Var | None, Factor] | None:
@@ -136,10 +137,8 @@ def _log_ratio(context: Context, var: Var) -> tuple[Var | None, Var | None, Fact
 
 def _relative_entropy(context: Context, found: Entropy, eqn: Eqn, side: int) -> Var:
     (a, factor, sign), flow, (result,) = found.a, context.flow, eqn.outs
-    for own, other, direction in (
-        (found.numerator, found.denominator, 1),
-        (found.denominator, found.numerator, -1),
-    ):
+    for direction in 1, -1:
+        own, other = (found.numerator, found.denominator)[::direction]
         multiple = scaled(context, own) if own in flow.affine else None
         if multiple and multiple.sign == 1 and context.signs.are_equal(multiple.core, a):
             require_side(eqn, side, direction * (sign or 1))

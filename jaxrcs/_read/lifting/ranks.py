@@ -1,5 +1,6 @@
 """Sorted entries, eigenvalues and singular values. A sum of them is convex if its weights rise."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -77,7 +78,7 @@ class Ranked:
             if self.is_spectrum:
                 return side * self._of_spectrum(a, steps, [0] * has_base + starts.tolist())
             a = jnp.moveaxis(a, self.axis, -1).reshape(self.rows, -1)
-            found = (
+            found: Any = (
                 spectra.sums_of_largest(a, steps[:, starts], self.length - starts)
                 if starts.size
                 else 0
@@ -92,8 +93,12 @@ class Ranked:
             raise NotConvex.at(self.eqn, "needs a cone")
         if not context.is_curved(operand):
             return operand
+
+        def has_sign(sign: int, data: Sequence[Any]) -> Array:
+            return sign * weights(data) >= 0
+
         for sign in () if self.is_spectrum else (1, -1):
-            if context.facts.presume(lambda data, sign=sign: sign * weights(data) >= 0):
+            if context.facts.presume(functools.partial(has_sign, sign)):
                 return context.bound(operand, sign * side)
         if context.is_smooth:
             return operand

@@ -68,7 +68,7 @@ class Sum:
             entries, count = jnp.concatenate(list(flat)), constant.size
             if not is_routed:
                 weights = jax.vmap(pulled)(jnp.eye(count, dtype=constant.dtype)).ravel()
-                labels = np.arange(count, dtype=np.int32).repeat(entries.size)
+                labels: Any = np.arange(count, dtype=np.int32).repeat(entries.size)
                 return Summands(jnp.tile(entries, count), weights, labels, constant)
             if known is None:
                 labels = _routes(head, data)[0] % count

@@ -44,10 +44,14 @@ class Function:
         table = Table.of(self.terms(data))
         return table, Ramps.of_table(table, True, self.size)
 
+    def is_convex(self, data: Sequence[Any]) -> Any:
+        return self.terms(data).convex
+
     def pattern(self, data: Sequence[Any]) -> Array:
         """For each ramp and entry: whether it exists, slopes, and lacks each of its two ends."""
         _, ramps = self.ramps(data)
-        flags = ramps.exists, ramps.compliance > 0, jnp.isinf(ramps.low), jnp.isinf(ramps.high)
+        is_curved = jnp.asarray(ramps.compliance) > 0
+        flags = ramps.exists, is_curved, jnp.isinf(ramps.low), jnp.isinf(ramps.high)
         return jnp.stack([each & ramps.exists for each in jnp.broadcast_arrays(*flags)], 1)
 
     def zeros(self) -> Array:
@@ -80,18 +84,19 @@ def convex_function(context: Context, var: Var, side: int) -> Function | None:
     for start in reversed(starts):
         if is_piecewise_quadratic(flow, start, var):
             function = Function(flow, start, var, side)
-            if context.facts.presume(lambda data, own=function: own.terms(data).convex):
+            if context.facts.presume(function.is_convex):
                 return function
     return None
 
 
 def has_sign(context: Context, var: Var, sign: int) -> bool:
+    function = convex_function(context, var, sign)
+
     def is_least_above_zero(data: Sequence[Any]) -> Array:
         assert function is not None
         terms = function.terms(data)
         return terms.value(terms.lowest(function.zeros())) >= 0
 
-    function = convex_function(context, var, sign)
     return function is not None and context.facts.presume(is_least_above_zero)
 
 

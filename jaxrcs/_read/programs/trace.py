@@ -87,7 +87,7 @@ class Builder:
         key = tuple(self.avals.values()), tuple(args), tuple(consts), tuple(self._eqns), tuple(outs)
         return Program(self.avals, args, consts, eqns, outs, key), [self.data[v] for v in consts]
 
-    def call(self, function: Callable[..., Array], ins: Sequence[Var], source: Any) -> list[Var]:
+    def call(self, function: Callable[..., Any], ins: Sequence[Var], source: Any) -> list[Var]:
         """Append the equations of `function(*ins)`."""
         return self._inline(jax.make_jaxpr(function)(*self._shapes(ins)), ins, source)
 

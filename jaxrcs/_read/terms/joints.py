@@ -44,10 +44,7 @@ def _refuse_weights_by_rank(head: Head, leaf: Var) -> None:
         sources = {*factors, *(var for each in needed(flow.eqns, factors) for var in each.ins)}
         arrays = (flow.avals[var] for var in sources & {*flow.program.consts})
         if any(aval.is_real and aval.size > 1 for aval in arrays):
-            raise NoSplit(
-                f"{locate(eqn)} gives each rank of a sorted value its own weight; write that as a "
-                "few sums of jax.lax.top_k, with one weight each"
-            )
+            raise NoSplit(f"{locate(eqn)} gives each rank of a sorted value its own weight")
 
 
 class Joints:

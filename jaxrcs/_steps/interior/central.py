@@ -1,4 +1,4 @@
-"""A point on the central path, so near its end that the scaling there is the solution's derivative."""
+"""A point so near the end of the central path that its scaling gives the solution's derivative."""
 
 from typing import NamedTuple
 
