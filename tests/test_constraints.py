@@ -214,7 +214,6 @@ def test_sweeps_alone_and_a_smooth_loss():
         (lambda x: (x <= 0) | (x >= 1), ValueError, r"\| in a constraint"),
         (lambda x: 0 <= x <= 1, ValueError, "side by side"),
         (lambda x: x.sum() == 1 and x[0] >= 0, ValueError, "side by side"),
-        (lambda x: abs(x) <= 1, ValueError, "not linear"),
         (lambda x: x.sum() - 1, TypeError, "must return comparisons"),
         (lambda x: B > 0, ValueError, "does not depend on x"),
         (lambda x: x.sum() <= np.nan, ValueError, "NaN"),

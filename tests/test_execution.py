@@ -41,7 +41,7 @@ def names(compilations):
 
 
 @pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("case", first.CASES.values(), ids=lambda case: case.__name__)
+@pytest.mark.parametrize("case", first.CASES.values(), ids=list(first.CASES))
 def test_a_first_solve_compiles_only_calls_of_kernels(case, x64, compilations):
     with jax.enable_x64(x64):
         answer = case(501).answer()

@@ -49,7 +49,7 @@ ERRORS = {
     "needs x0": lambda: solve(lad()),
     "The objective must return a scalar": lambda: solve(jnp.abs, X0),
     "shaped like y": lambda: solve(lad(subgradient=jnp.sum), X0),
-    "CoordinateADMM needs .* `sort` depends on a comparison .* Use method=None": lambda: solve(
+    "CoordinateADMM needs a convex problem, but .* Use method=None": lambda: solve(
         Composite(jnp.median, lambda x: A @ x), X0, CoordinateADMM()
     ),
     "x0 holds NaN": lambda: solve(lad(), spoiled(X0, np.nan)),

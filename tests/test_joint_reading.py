@@ -158,7 +158,7 @@ NOT_CONVEX = {
 def test_what_only_looks_convex_goes_to_rcs(name):
     """Unless it is smooth."""
     expected = ProxLinear if name == "difference of squares" else RCS
-    assert isinstance(choose(trace(of_residuals(NOT_CONVEX[name]), X0), None)[0], expected)
+    assert isinstance(choose(trace(of_residuals(NOT_CONVEX[name]), X0), None).method, expected)
 
 
 @pytest.mark.parametrize(

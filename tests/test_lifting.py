@@ -99,6 +99,7 @@ def test_an_atom_in_the_objective_and_in_a_constraint(name):
     [
         (lambda x: C @ x + x @ jnp.log(x), -np.log(np.exp(-C).sum())),
         (lambda x: -(x[0] ** 0.3) * x[1] ** 0.5, -(0.375**0.3) * 0.625**0.5),
+        (lambda x: -(x.prod() ** 0.25), -0.25),
     ],
 )
 def test_a_start_outside_the_domain(f, optimum):
@@ -140,7 +141,10 @@ def test_multipliers_are_those_of_the_comparisons_as_written():
 def test_a_stored_run_goes_on(tmp_path):
     whole = solve(distance, ZEROS, constraints=limits)
     part = solve(distance, ZEROS, constraints=limits, max_epochs=3, checkpoint=tmp_path / "run")
-    for stored in {"state": pickle.loads(pickle.dumps(part)).state}, {"checkpoint": tmp_path / "run"}:
+    for stored in (
+        {"state": pickle.loads(pickle.dumps(part)).state},
+        {"checkpoint": tmp_path / "run"},
+    ):
         rest = solve(distance, ZEROS, constraints=limits, **stored)
         assert rest.converged and rest.epochs == whole.epochs
         np.testing.assert_allclose(rest.x, whole.x, atol=1e-9)
@@ -229,5 +233,5 @@ def test_a_large_smooth_problem_takes_newton_steps_unless_a_gap_is_asked_for():
     def f(weights):
         return -jax.nn.log_softmax(rows @ weights)[:, 0].mean() + (weights**2).sum()
 
-    assert "ProxLinear" in explain(f, np.zeros((4, 3))).splitlines()[0]
-    assert "convexity:   proved" in explain(f, np.zeros((4, 3)), CoordinateADMM())
+    assert "ProxLinear: f is convex" in explain(f, np.zeros((4, 3)))
+    assert "after eliminating" in explain(f, np.zeros((4, 3)), CoordinateADMM())

@@ -43,8 +43,8 @@ def test_a_batch_gives_the_advice_for_its_first_failure():
     [
         (("`sort`", "losses.quantile"), jnp.median),
         (("`min`", "a minimum"), jnp.min),
-        (("`abs`", "drop an outer root"), lambda r: jnp.sqrt(r.sum())),
-        (("`@`", "top_k"), lambda r: jnp.sort(r) @ np.arange(60.0)),
+        (("`sqrt`", "not proved"), lambda r: jnp.sqrt(r.sum())),
+        (("`@`", "its own weight"), lambda r: jnp.sort(r) @ np.cos(np.arange(60.0))),
         (("`round`", "milp"), lambda r: jnp.abs(jnp.round(r).sum() - 3) * r.sum()),
         (("`relu`", "softplus"), lambda r: jnp.abs(jax.nn.relu(r - 1) @ A).sum()),
     ],

@@ -205,7 +205,8 @@ def test_a_kink_around_a_smooth_function_of_one_score():
 
 
 @pytest.mark.slow
-def test_softmax_with_l1_has_exact_zeros():
+@pytest.mark.parametrize("method", [None, ProxLinear()])
+def test_softmax_with_l1_has_exact_zeros(method):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(100, 8))
     labels = (A[:, :3] + rng.normal(size=(100, 3))).argmax(1)
@@ -217,8 +218,8 @@ def test_softmax_with_l1_has_exact_zeros():
         lambda W: A @ W,
         penalty=penalties.l1(0.03),
     )
-    solution = solve(problem, np.zeros((8, 3)))
-    assert_solved(solution, best)
+    solution = solve(problem, np.zeros((8, 3)), method)
+    assert solution.converged and solution.value == pytest.approx(best, rel=1e-6)
     np.testing.assert_array_equal(solution.x == 0, abs(W.value) < 1e-5)
 
 
@@ -240,7 +241,7 @@ def test_constraints_and_their_multipliers():
 def test_a_ball_from_its_centre_where_autodiff_fails():
     def lowest(c, radius):
         problem = Composite(lambda x: c @ x, constraints=lambda x: jnp.linalg.norm(x) <= radius)
-        return solve(problem, np.zeros(3))
+        return solve(problem, np.zeros(3), ProxLinear())
 
     for scale, radius in [(1.0, 1.0), (1e3, 1e-2), (1e-4, 1e3)]:
         solution = lowest(scale * np.array([1.0, 2, 2]), radius)

@@ -166,7 +166,7 @@ def test_several_products():
     assert len(check_blocks(problem, (X, X[:3])).structure.cut.products) == 2
     report = explain(problem, (X, X[:3]))
     assert "ProxLinear" in report and "cached path" in report
-    with pytest.raises(ValueError, match=r"nonlinear in x, through `\*`"):
+    with pytest.raises(ValueError, match="needs a convex problem, but .* test_structure.py"):
         explain(problem, (X, X[:3]), CoordinateADMM())
 
 

@@ -35,6 +35,9 @@ def measure(model: Model, point: PrimalDual, thorough: bool = True) -> Evidence:
         worth = model.of_constraints(abs(y)) @ error / model.eps
         height = model.H.height(s).sum() + model.g.height(x).sum() - ZERO * effects.at_worst()
         size = jnp.maximum(size, jnp.minimum(worth, height))
+    if model.tight is not None:  # where all entries are equal, a linear term passes for wild
+        decided = jnp.maximum(abs(model.value(x, s) - model.constant) - ZERO * noise, 0)
+        size = jnp.where(size > 0, size, decided)
     floor = Effects.of(model, point, likely, net=True).at_worst() + SUM_ERROR * model.eps * size
     if model.form:
         parts = abs(x) @ model.form.magnitude(x)

@@ -146,7 +146,7 @@ def _diverged(end: Ending) -> str:
     if end.method == "CoordinateADMM":
         return (
             f"f is unbounded below, as seen after {end.epochs} epochs; x is the best point so far. "
-            "A sign may be wrong, or a constraint or penalty missing."
+            "Check for a wrong sign, or a missing constraint or penalty."
         )
     return (
         f"The iterates blew up or left the domain of f after {end.epochs} epochs; x is the best "

@@ -14,11 +14,12 @@ from ..programs.program import Eqn, Program, Var, needed, run
 from ..programs.rules import is_affine
 from ..programs.trace import Builder
 
-# For each way to accumulate: the value that changes nothing, the running result, and the last one.
-_ACCUMULATIONS: dict[str, tuple[float, Callable[..., Array], Callable[..., Array]]] = {
-    "add": (0.0, lax.cumsum, jnp.sum),
-    "max": (-jnp.inf, lax.cummax, jnp.max),
-    "min": (jnp.inf, lax.cummin, jnp.min),
+_Function = Callable[..., Array]
+# For each way to accumulate: the value that changes nothing, one step, all steps, and the last.
+_ACCUMULATIONS: dict[str, tuple[float, _Function, _Function, _Function]] = {
+    "add": (0.0, jnp.add, lax.cumsum, jnp.sum),
+    "max": (-jnp.inf, jnp.maximum, lax.cummax, jnp.max),
+    "min": (jnp.inf, jnp.minimum, lax.cummin, jnp.min),
 }
 
 
@@ -61,10 +62,11 @@ def without_loop(flow: Flow, eqn: Eqn) -> Callable[..., list[Array]] | None:
                 ends, states = lax.scan(step, start, inputs, eqn.params["length"])
                 last, steps = last | ends, steps | states
         for carry, op in order:
-            neutral, running, total = _ACCUMULATIONS[op]
+            neutral, join, running, total = _ACCUMULATIONS[op]
             (parts,) = of_all_steps([carries[carry]], {carry: jnp.full_like(given[carry], neutral)})
-            parts = jnp.concatenate([given[carry][None], parts])
-            steps[carry], last[carry] = running(parts)[:-1], total(parts, 0)
+            start = given[carry][None]
+            steps[carry] = jnp.concatenate([start, join(start, running(parts)[:-1])])
+            last[carry] = total(jnp.concatenate([start, parts]), 0)
         stacked = of_all_steps(body.outs[count:], {})
         return [*(last[carry] for carry in carries), *(a[::flip] for a in stacked)]
 

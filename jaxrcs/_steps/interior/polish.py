@@ -24,7 +24,11 @@ def polished(
     are slow, it is only made if it lowers the gap.
     """
     x, _, y, z = point
-    dx, dy = kkt.solve(-model.gradient(x, y) - z)
+    excess = -model.gradient(x, y) - z
+    if model.tight is None:
+        dx, dy = kkt.solve(excess)
+    else:  # nothing holds some new unknowns, and their long moves leave errors in the multipliers
+        dx, dy, _ = kkt.refined(excess, jnp.zeros_like(y), units.columns, jnp.zeros((), x.dtype))
     inside = inside._replace(y=y + finite(dy))
     if not _is_linear(model):
         snapped = _onto_kinks(model, units, point)._replace(y=inside.y)

@@ -20,6 +20,7 @@ _RIGID = 1e6  # times the curvature of the smooth terms
 _MOST_FALL, _MOST_RISE = 0.01, 10  # of δ, in one step
 _INEXACT = 1e-7  # of the gap, that the error of a solve may be worth
 _LEAST_RHO = 1e-11  # of σ, where a factorisation divides by it
+_LIFTED_RHO = 1e-12  # with less, rounding moves x so far that the multipliers lose their balance
 
 
 class Regularisation(NamedTuple):
@@ -63,6 +64,8 @@ def regularised(
     rho = model.regularisation
     if model.is_constrained and model.solver.needs_diagonal:
         rho = jnp.maximum(_LEAST_RHO, 0 if model.collinearity is None else model.collinearity)
+    elif model.tight is not None:  # x and the new unknowns may have a direction that nothing holds
+        rho = jnp.maximum(rho, _LIFTED_RHO)
     rho *= jnp.minimum(norms.dual / norms.primal, sigma)
     of_entries = model.eps * mu / norms.dual**2
     return Regularisation(delta * units.rows, of_entries / units.columns, rho * units.columns)
