@@ -10,8 +10,8 @@ from jax import Array
 
 from ..._execute.jaxprs import opened
 from ..programs.flow import Flow
-from ..programs.program import CUSTOM, Eqn, split_inputs
-from ..terms.kinks import is_kink
+from ..programs.program import CUSTOM, Eqn, Var, split_inputs
+from ..terms.kinks import is_kink, is_square
 from . import determinants, loops
 from .graph import Graph
 
@@ -30,9 +30,8 @@ def respelt(flow: Flow, only_kinks: bool) -> Flow:
         graph = Graph(flow)
         graph.keep_custom = True
         for eqn, function in found:
-            graph.aliases.update(
-                zip(eqn.outs, graph.call(function, eqn.ins, eqn.source), strict=True)
-            )
+            results = graph.call(function, _squared_modulus(flow, eqn) or eqn.ins, eqn.source)
+            graph.aliases.update(zip(eqn.outs, results, strict=True))
         flow = Flow(graph.program(flow.x, flow.program.outs))
     return flow
 
@@ -50,6 +49,8 @@ def _spelling(flow: Flow, eqn: Eqn) -> _Function | None:
         if name in determinants.NAMES:
             return None
         return lambda *values: own(*split_inputs(eqn, values)[:2])
+    if _squared_modulus(flow, eqn):
+        return lambda z: z.real**2 + z.imag**2
     if eqn.op == "cond" and eqn.ins[0] not in flow.varying:
         return lambda *values: _selected(eqn.params["branches"], *values)
     if eqn.op == "scan":
@@ -57,6 +58,13 @@ def _spelling(flow: Flow, eqn: Eqn) -> _Function | None:
     if eqn.op == "pow" and eqn.ins[1] in flow.varying:
         return lambda base, exponent: jnp.exp(jnp.log(base) * exponent)
     return _FUNCTIONS.get(eqn.op)
+
+
+def _squared_modulus(flow: Flow, eqn: Eqn) -> Sequence[Var]:
+    """The complex `z`, if `eqn` is `abs(z) ** 2`. As a sum of squares, that needs no cone."""
+    inner = flow.producer.get(eqn.ins[0]) if is_square(eqn) else None
+    is_modulus = inner and inner.op == "abs" and flow.avals[inner.ins[0]].dtype.kind == "c"
+    return inner.ins if inner and is_modulus else ()
 
 
 def _selected(branches: Sequence[Any], index: Array, *operands: Array) -> list[Array]:
