@@ -58,8 +58,8 @@ def without_loop(flow: Flow, eqn: Eqn) -> Callable[..., list[Array]] | None:
         for group, unread in (still, moving), (linear, set()):
             if group:
                 inputs = {var: array for var, array in steps.items() if var not in unread}
-                start = {carry: given[carry] for carry in group}
-                ends, states = lax.scan(step, start, inputs, eqn.params["length"])
+                state = {carry: given[carry] for carry in group}
+                ends, states = lax.scan(step, state, inputs, eqn.params["length"])
                 last, steps = last | ends, steps | states
         for carry, op in order:
             neutral, join, running, total = _ACCUMULATIONS[op]
