@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from jaxrcs._base.weights import Weights
 from jaxrcs._kernels import hadamard, library, lines, primitive
+from jaxrcs._kernels.cholesky import lower_factor
 from jaxrcs._kernels.sweep import Plan, Swept, sweep
 from jaxrcs._linalg.colouring import colour
 from jaxrcs._linalg.sparse_plan import plan_factor, sparse_factor
@@ -331,3 +332,14 @@ def test_a_sparse_factor_solves_the_newton_system(kind, dtype):
     ):
         np.testing.assert_allclose(image @ A + D * step, b, atol=error)
         np.testing.assert_allclose(image, W * (A @ step + p), atol=error)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("order", [63, 64, 201])
+def test_a_cholesky_factor_reads_the_lower_triangle(order, dtype):
+    half = np.random.default_rng(0).normal(size=(order, 2 * order))
+    square = half @ half.T
+    root = both(lower_factor, np.tril(square).astype(dtype))
+    assert_close(root, np.linalg.cholesky(square))
+    square[order // 2, order // 2] *= -1
+    assert np.isnan(jax.jit(lower_factor)(square.astype(dtype))[-1, -1])

@@ -43,7 +43,11 @@ class Regular(Groups):
 
     def sum(self, values: Array) -> Array:
         values = values.reshape(self.before, self.count, self.after)
-        return values.sum((0, 2), dtype=values.dtype)
+        if self.count == 1 or self.after == 1:
+            return values.sum((0, 2), dtype=values.dtype)
+        # XLA would fuse a sum with the spreading after it, and take up to eight times as long.
+        ones = np.ones(self.after, values.dtype)
+        return jnp.matmul(values.sum(0, dtype=values.dtype), ones, precision="highest")
 
     def max(self, values: Array) -> Array:
         return values.reshape(self.before, self.count, self.after).max((0, 2))

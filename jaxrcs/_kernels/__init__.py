@@ -1,6 +1,6 @@
 """The few loops that XLA runs badly on a CPU. Each is C++ in `native/`, with a twin in JAX.
 
-But for the sparse factorisation they are loops only, and take every threshold as an argument. The
+But for the factorisations they are loops only, and take every threshold as an argument. The
 twin runs on other platforms, on several devices and in exports, and gives the derivatives.
 
 - A kernel built against the oldest supported jaxlib runs on later ones, but not the reverse. The
@@ -9,6 +9,6 @@ twin runs on other platforms, on several devices and in exports, and gives the d
 - Those that fill a large result ask Linux for large pages: page faults outlast the copy.
 - Indices are clamped, since traced ones cannot be checked.
 - Long sums go in runs. One running sum over sorted rows errs by more than the dual bound allows.
-- The factorisation is Eigen's simplicial LDLᵀ, which is header-only and so needs no call to Python.
+- The factorisations are Eigen's, which is header-only and so needs no call to Python.
   The build admits only Eigen's MPL 2.0 parts. CHOLMOD's supernodal code is under the GPL.
 """

@@ -11,8 +11,8 @@ import numpy as np
 
 SWITCH = "JAXRCS_KERNELS"
 _NAMES = (
-    *("dots", "combine", "squared_dots", "squared_combine"),
-    *("gram", "inner_products", "scale", "transpose", "hadamard", "sweep", "factor", "solve"),
+    *("dots", "combine", "squared_dots", "squared_combine", "gram", "inner_products"),
+    *("scale", "transpose", "hadamard", "sweep", "cholesky", "factor", "solve"),
 )
 _MOST_THREADS = 4  # the loops are limited by memory, which a few cores keep busy
 _WORK_PER_THREAD = 1 << 17  # numbers read: several times as long as it takes to start a thread

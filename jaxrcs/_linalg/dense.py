@@ -10,6 +10,7 @@ from .._base.control import any_in_batch, finite
 from .._base.node import static
 from .._base.types import Flag, Point, Rows
 from .._base.weights import Weights
+from .._kernels.cholesky import lower_factor
 from .._kernels.lines import sparse_gram
 from .._kernels.primitive import is_available
 from ..operators import Operator
@@ -127,10 +128,9 @@ def weighted_gram(M: Operator, W: Weights, T: Array | None = None) -> Array:
 def _whitened(M: Operator, W: Weights, D: Weights) -> Solve:
     """A Gram matrix squares the condition number, which float32 cannot afford. So factor twice:
     the first factor only serves to make the columns nearly orthogonal."""
-    scale, root = factor(*_with(weighted_gram(M, W), D))
-    T = jax.scipy.linalg.solve_triangular(root, jnp.diag(scale), lower=True)
+    T = whitening(*_with(weighted_gram(M, W), D))
     white = weighted_gram(M, W, T) + jax.vmap(D.times)(T) @ T.T
-    solve = cholesky(white, jnp.full_like(scale, _WHITE_SHIFT))
+    solve = cholesky(white, jnp.full_like(D.diagonal, _WHITE_SHIFT))
     return lambda b: solve(T @ b) @ T
 
 
@@ -154,7 +154,7 @@ def factor(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift = last[0]
         scaled = jnp.where(on_diagonal, 1 + shift, scale[:, None] * matrix * scale[None])
-        root = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
+        root = lower_factor(scaled)
         again = jnp.isnan(root[-1, -1]) & (shift < _MOST_SHIFT)
         return jnp.where(again, _MORE_SHIFT * shift, shift), root, any_in_batch(again)
 
@@ -166,3 +166,9 @@ def factor(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
 def cholesky(matrix: Array, diagonal: Array) -> Solve:
     scale, root = factor(matrix, diagonal)
     return lambda b: scale * jax.scipy.linalg.cho_solve((root, True), scale * b)
+
+
+def whitening(matrix: Array, diagonal: Array) -> Array:
+    """A `T` for which `TᵀT` is the inverse."""
+    scale, root = factor(matrix, diagonal)
+    return jax.scipy.linalg.solve_triangular(root, jnp.diag(scale), lower=True)

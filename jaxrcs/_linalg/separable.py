@@ -20,8 +20,8 @@ from .._base.types import Block, Count, Flag, Point, Rows
 from .._base.weights import Weights
 from ..operators import Operator
 from ..operators._dense import Dense
-from .base import Factored, LinearSolver, Square, with_image
-from .dense import ByColumns, cholesky
+from .base import Factored, LinearSolver, Square
+from .dense import ByColumns, cholesky, whitening
 
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -113,7 +113,8 @@ class Separable(LinearSolver):
                 )
             )
 
-        matrix = Dense(root(M.dense.lines), by_rows=True)._gram(jnp.ones_like(W.diagonal))
+        rooted = Dense(root(M.dense.lines), by_rows=True)._laid(by_rows=False)
+        matrix = rooted._gram(jnp.ones_like(W.diagonal))
         if D.rank_ones:
             units = jax.nn.one_hot(own.kept, D.diagonal.size, dtype=matrix.dtype)
             matrix += jax.vmap(lambda unit: own.parted(D.times(unit))[0])(units)
@@ -121,9 +122,17 @@ class Separable(LinearSolver):
         if P is not None:
             assert isinstance(P[0], Corner)
             matrix += jnp.pad(P[0].block.lines, (0, own.kept.size - own.leading))
-        return with_image(
-            M, W, _bordered(M, pivots, matrix, of_kept, jnp.sqrt(W.diagonal[own.long_rows]))
-        )
+        solve = _bordered(M, pivots, matrix, of_kept, jnp.sqrt(W.diagonal[own.long_rows]))
+
+        def both(b: Point, p: Rows | None = None) -> tuple[Point, Rows]:
+            parts, force = own.parted(b), None if p is None else W.times(p)
+            if force is not None:
+                pairs = zip(parts[1:], M.long, strict=True)
+                parts[1:] = [part - force[own.long_rows] @ long for part, long in pairs]
+            step, image = _back(M, pivots, solve(_forward(M, pivots, parts, force)))
+            return step, W.times(image if p is None else image + p)
+
+        return both
 
 
 class Parted(Operator):
@@ -210,55 +219,53 @@ class _Pivots(NamedTuple):
         return columns - self.image * self.level.spread(along)
 
 
-def _forward(M: Parted, pivots: list[_Pivots], b: list[Array]) -> list[Array]:
+def _forward(
+    M: Parted, pivots: list[_Pivots], b: list[Array], force: Rows | None = None
+) -> list[Array]:
     """The right-hand side of the kept unknowns, and that of each level at its turn."""
-    force = jnp.zeros(M.shape[0], b[0].dtype)
     found: list[Array] = []
     for each, own in zip(pivots, b[1:], strict=True):
-        found.append(own - each.level.sum(each.entries * force) if found else own)
-        force += each.force * each.level.spread(each.inverse * found[-1])
+        found.append(own if force is None else own - each.level.sum(each.entries * force))
+        more = each.force * each.level.spread(each.inverse * found[-1])
+        force = more if force is None else force + more
+    assert force is not None
     return [b[0] - M.dense._rmv(force), *found]
 
 
-def _back(M: Parted, pivots: list[_Pivots], kept: Array, b: list[Array]) -> Point:
-    image, found = M.dense._mv(kept), []
+def _back(M: Parted, pivots: list[_Pivots], given: list[Array]) -> tuple[Point, Rows]:
+    """The solution and its image, from its kept entries and the levels' right-hand sides."""
+    (kept, *b), found = given, list[Array]()
+    image = M.dense._mv(kept)
     for each, own in zip(pivots[::-1], b[::-1], strict=True):
-        found.append(each.inverse * (own - each.level.sum(each.force * image)))
-        image += each.entries * each.level.spread(found[-1])
-    return M.solver.joined([kept, *found[::-1]])
+        found.insert(0, each.inverse * (own - each.level.sum(each.force * image)))
+        image += each.entries * each.level.spread(found[0])
+    long = sum(each @ part for each, part in zip(M.long, found, strict=True))
+    return M.solver.joined([kept, *found]), image.at[M.solver.long_rows].add(long)
 
 
 def _bordered(
     M: Parted, pivots: list[_Pivots], matrix: Array, diagonal: Array, roots: Array
-) -> Callable[[Point], Point]:
-    """The solve, from the kept unknowns' `matrix` without the long rows, and their `roots`."""
-    own = M.solver
+) -> Callable[[list[Array]], list[Array]]:
+    """What takes the result of `_forward` to the argument of `_back`, given the kept unknowns'
+    `matrix` without the long rows, and the `roots` of those."""
     if not roots.size:
         plain = cholesky(matrix, diagonal)
-
-        def without_border(b: Point) -> Point:
-            kept, *parts = _forward(M, pivots, own.parted(b))
-            return _back(M, pivots, plain(kept), parts)
-
-        return without_border
-    rows = [roots[:, None] * each for each in (M.dense.lines[own.long_rows], *M.long)]
+        return lambda b: [plain(b[0]), *b[1:]]
+    rows = [roots[:, None] * each for each in (M.dense.lines[M.solver.long_rows], *M.long)]
     border, *links = jax.vmap(lambda row: _forward(M, pivots, row))(rows)
-    pairs = list(zip(links, pivots, strict=True))
+    pulls = [link * each.inverse[None] for link, each in zip(links, pivots, strict=True)]
     corner = jnp.eye(roots.size, dtype=roots.dtype) + sum(
-        (link * each.inverse[None]) @ link.T for link, each in pairs
+        pull @ link.T for pull, link in zip(pulls, links, strict=True)
     )
-    of_corner = cholesky(corner, jnp.zeros_like(roots))
-    of_kept = cholesky(matrix + jax.vmap(of_corner)(border.T) @ border, diagonal)
+    T = whitening(corner, jnp.zeros_like(roots))
+    border = T @ border
+    of_kept = cholesky(matrix + border.T @ border, diagonal)
 
-    def solve(b: Point) -> Point:
-        kept, *parts = _forward(M, pivots, own.parted(b))
-        moved: Any = sum(
-            link @ (each.inverse * part) for (link, each), part in zip(pairs, parts, strict=True)
-        )
-        kept = of_kept(kept - of_corner(moved) @ border)
-        v = of_corner(border @ kept + moved)
-        return _back(
-            M, pivots, kept, [part - v @ link for part, link in zip(parts, links, strict=True)]
-        )
+    def solve(b: list[Array]) -> list[Array]:
+        kept, *parts = b
+        moved = T @ sum(pull @ part for pull, part in zip(pulls, parts, strict=True))
+        kept = of_kept(kept - moved @ border)
+        v = (border @ kept + moved) @ T
+        return [kept, *(part - v @ link for part, link in zip(parts, links, strict=True))]
 
     return solve

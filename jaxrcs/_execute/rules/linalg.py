@@ -1,9 +1,11 @@
 """Products, and factorisations by the LAPACK routines that XLA calls too. A failure gives NaN."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.linalg
 
@@ -70,6 +72,15 @@ def _cholesky(eqn: Any, nested: Nested) -> Function | None:
         return None if failed else [root]
 
     return _for_each_matrix(factor, eqn) if _takes(eqn) else None
+
+
+@rule("jaxrcs_kernel")
+def _kernel(eqn: Any, nested: Nested) -> Function | None:
+    """The twin of the dense factorisation is quicker here, where LAPACK has only one thread."""
+    if eqn.params["name"] != "cholesky":
+        return None
+    twin = functools.partial(eqn.params["twin"], eqn.params["shapes"], eqn.params["option"])
+    return nested(jax.make_jaxpr(twin)(operand(eqn)))
 
 
 @rule("triangular_solve")

@@ -1,8 +1,6 @@
 // Eigen's sparse LDLᵀ and minimum degree ordering, on our arrays. The callers are in ../ldl.py.
 #pragma once
 
-#define EIGEN_MPL2_ONLY
-#define EIGEN_NO_DEBUG
 #include <Eigen/SparseCholesky>
 #include <cstring>
 #include <limits>

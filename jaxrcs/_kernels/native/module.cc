@@ -1,6 +1,9 @@
 // The entry points that XLA calls. The Python function of each name fixes the shapes and types.
+#define EIGEN_MPL2_ONLY
+#define EIGEN_NO_DEBUG
 #include <new>
 
+#include "cholesky.h"
 #include "hadamard.h"
 #include "ldl.h"
 #include "products.h"
@@ -143,6 +146,11 @@ void sweep(const Call& call) {
 }
 
 template <class T>
+void cholesky(const Call& call) {
+  Cholesky(call.In<T>(0), call.Out<T>(0), call.Arg(0).dimensions()[0]);
+}
+
+template <class T>
 void factor(const Call& call) {
   const Triangle<T> K = call.TriangleAt<T>(0, call.option);
   Factor(K, Stored(call.Out<int32_t>(0), call.ResultSize(0), K.size));
@@ -183,6 +191,7 @@ EXPORT(scale);
 EXPORT(transpose);
 EXPORT(hadamard);
 EXPORT(sweep);
+EXPORT(cholesky);
 EXPORT(factor);
 EXPORT(solve);
 

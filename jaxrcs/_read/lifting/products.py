@@ -62,7 +62,7 @@ def product(context: Context, eqn: Eqn, side: int) -> Var:
     if a.sign and b.sign and context.signs.are_equal(a.core, b.core):
         require_side(eqn, side, a.sign * b.sign)
         return context.graph.emit_with_data(
-            lambda data, t, unit: a.factor(data) * b.factor(data) * atoms.square(t, unit),
+            lambda data, t, unit: _both_factors(a, b)(data) * atoms.square(t, unit),
             context.signed(a.core),
             context.unit(a.core, eqn.outs[0], 2.0),
         )

@@ -15,20 +15,26 @@ _SNAP = 10  # times σ: the scaling of the prox step that puts entries of x on t
 
 
 def polished(
-    model: Model, units: Units, kkt: KKT, point: PrimalDual, inside: PrimalDual, is_slow: Flag
+    model: Model,
+    units: Units,
+    kkt: KKT,
+    point: PrimalDual,
+    inside: PrimalDual,
+    is_slow: Flag,
+    rounding: Scalar,
 ) -> Candidate:
     """With multipliers that balance to rounding, by the step's own factor; and with entries of x on
     their kinks, which interior points never reach. `inside` is the `point` within its bounds.
 
     An exact penalty can magnify that tiny move beyond what further steps make up for. So once they
-    are slow, it is only made if it lowers the gap.
+    are slow, it is only made if it lowers the gap. `rounding` is that of the gradient.
     """
     x, _, y, z = point
     excess = -model.gradient(x, y) - z
     if model.tight is None:
         dx, dy = kkt.solve(excess)
     else:  # nothing holds some new unknowns, and their long moves leave errors in the multipliers
-        dx, dy, _ = kkt.refined(excess, jnp.zeros_like(y), units.columns, jnp.zeros((), x.dtype))
+        dx, dy, _ = kkt.refined(excess, jnp.zeros_like(y), units.columns, rounding**2)
     inside = inside._replace(y=y + finite(dy))
     if not _is_linear(model):
         snapped = _onto_kinks(model, units, point)._replace(y=inside.y)

@@ -21,6 +21,7 @@ from .state import UNDER_WAY, InteriorState
 _LEAST_MU = 1e-3  # of a rounding error of each slack's share of f
 _CONELESS_FALL = 0.01  # of μ in a step, where there is no slack and μ only sets the regularisation
 _CENTRING = 1e-4  # of the size of f: the gap at which steps on cones stop to meet the rows
+_ROUNDED = 0.01  # of a rounding error of the multipliers: the imbalance that a polish may leave
 _NEAR = 3  # times `tol`: the gap is about the sum of slack times dual, and seldom so much less
 
 
@@ -153,8 +154,9 @@ class Interior(Step):
             _NEAR * context.tol * abs(model.value(inside.x, inside.s)), eps**0.5 * size
         )
         due = (gap <= near) | (state.slow_steps > 0) | is_discarded
+        rounding = _ROUNDED * eps * norms.dual
         polish = functools.partial(
-            polished, model, units, stride.kkt, new, inside, state.is_cautious
+            polished, model, units, stride.kkt, new, inside, state.is_cautious, rounding
         )
         return Move(select(is_discarded, point, new), state, inside, due, polish=polish)
 
