@@ -12,6 +12,7 @@ from jax import lax
 from benchmarks.race import nested_problems
 from benchmarks.truth.nestings import checks
 from jaxrcs import CoordinateADMM, Status, explain, solve
+from jaxrcs._kernels import library
 
 RNG = np.random.default_rng(0)
 A, B, C = RNG.normal(size=(12, 4)), RNG.normal(size=12), RNG.normal(size=4)
@@ -235,3 +236,55 @@ def test_a_large_smooth_problem_takes_newton_steps_unless_a_gap_is_asked_for():
 
     assert "ProxLinear: f is convex" in explain(f, np.zeros((4, 3)))
     assert "after eliminating" in explain(f, np.zeros((4, 3)), CoordinateADMM())
+
+
+def control(horizon):
+    inputs, first = nested_problems.arrays("control", horizon, 2)
+    return inputs, first, *nested_problems.in_jax("control", inputs, first)
+
+
+def test_a_long_loop_gets_a_banded_factor_where_there_is_one(monkeypatch):
+    inputs, first, f, rules = control(120)
+    optimum = nested_problems.programme("control", inputs, first)[0].solve("CLARABEL")
+    assert "a sparse factorisation" in explain(f, inputs, constraints=rules)
+    assert_proved(solve(f, inputs, constraints=rules), optimum)
+    part = solve(f, inputs, constraints=rules, max_epochs=4)
+    monkeypatch.setattr(library, "obstacle", lambda: "they are off")
+    assert "240 × 240" in explain(f, inputs, constraints=rules)
+    assert_proved(solve(f, inputs, constraints=rules, state=part.state), optimum)
+
+
+def test_unstable_dynamics():
+    """Over the horizon they grow 10⁸ times, which the Gram matrix of the inputs would square."""
+    drift, push, first = np.array([[1.1, 0.1], [0, 1.05]]), np.array([[0], [0.3]]), np.ones(2)
+
+    def states(inputs):
+        return lax.scan(lambda x, u: (drift @ x + push @ u,) * 2, first, inputs, reverse=True)[1]
+
+    U, X = cp.Variable((190, 1)), cp.Variable((191, 2))
+    steps = [X[-1] == first, X[:-1] == X[1:] @ drift.T + U @ push.T, cp.abs(X) <= 3]
+    optimum = cvxpy_solves(cp.sum(cp.abs(X[:-1] - 0.5)) + cp.sum_squares(U), steps)
+    solution = solve(
+        lambda U: abs(states(U) - 0.5).sum() + (U**2).sum(),
+        np.zeros(U.shape),
+        constraints=lambda U: abs(states(U)).max() <= 3,
+    )
+    assert_proved(solution, optimum)
+
+
+@pytest.mark.slow
+def test_the_derivative_through_a_long_loop():
+    inputs, first, *_ = control(60)
+    direction, step = np.array([1, 0.5, -0.2, 0.1]), 1e-3
+
+    def effort(first):
+        f, rules = nested_problems.in_jax("control", inputs, first)
+        return (solve(f, inputs, constraints=rules).x ** 2).sum()
+
+    def oracle(first):
+        problem, x = nested_problems.programme("control", inputs, first)
+        cvxpy_solves(problem.objective.expr, problem.constraints)
+        return (x.value**2).sum()
+
+    expected = (oracle(first + step * direction) - oracle(first - step * direction)) / (2 * step)
+    assert jax.grad(effort)(first) @ direction == pytest.approx(expected, rel=1e-2)

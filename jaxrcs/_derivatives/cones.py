@@ -20,7 +20,8 @@ from .active_set import Side
 from .flaws import Flaw
 from .ties import Data
 
-_SOLVES = 3
+_SOLVES = 4
+_SETTLED = 1e-3  # the share of a solve that its last correction may be
 _SOFT = 1e6  # times less than the usual stiffness: only the barrier holds x in that direction
 
 
@@ -49,33 +50,37 @@ def linearise_central(
         )
         return moved + kinks[0], force, value + rows.lagrangian(H, moved) + entries.lagrangian(g, x)
 
-    def solve(b: Point, p: Rows) -> Point:
-        def refine(
-            carry: tuple[Point, Point, Rows], _: None
-        ) -> tuple[tuple[Point, Point, Rows], None]:
-            dx, b, p = carry
-            more, v = kkt.solve(b, p)
-            return (dx + more, kkt.residual(b, more, v), jnp.zeros_like(p)), None
+    def solve(b: Point, p: Rows) -> tuple[Point, Point]:
+        """And the last correction. Each makes up for the error of the one before, and for δ."""
 
-        return jax.lax.scan(refine, (jnp.zeros_like(b), b, p), length=_SOLVES)[0][0]
+        def refine(left: tuple[Point, Rows], _: None) -> tuple[tuple[Point, Rows], Point]:
+            dx, v = kkt.solve(*left)
+            return (kkt.residual(left[0], dx, v), central.delta * v), dx
+
+        corrections = jax.lax.scan(refine, (b, p), length=_SOLVES)[1]
+        return corrections.sum(0), corrections[-1]
 
     dtypes = [flow.avals[var].dtype for var in flow.program.consts]
     _, linear = jax.linearize(conditions, {i: objective.data[i].astype(dtypes[i]) for i in moving})
 
     roots = jnp.sqrt(central.sigmas[1])
     probe = jnp.where(jnp.arange(x.size) < objective.layout.size, irregular(x), 0)
-    compliance = probe @ (roots * kkt.solve(roots * probe)[0]) / (probe @ probe)
+    compliance, error = (
+        probe @ (roots * dx) / (probe @ probe) for dx in solve(roots * probe, jnp.zeros_like(y))
+    )
     flaws = {
         Flaw.UNSOLVED: ~solved,
         Flaw.ILL_CONDITIONED: ~central.is_reached,
         Flaw.NOT_UNIQUE: ~(compliance <= _SOFT),
     }
-    flaw = jnp.select(list(flaws.values()), list(flaws), Flaw.NONE).astype(jnp.int32)
+    is_accurate = abs(error) <= _SETTLED * jnp.maximum(compliance, 1 / _SOFT)
+    otherwise = jnp.where(is_accurate, int(Flaw.NONE), int(Flaw.ILL_CONDITIONED))
+    flaw = jnp.select(list(flaws.values()), list(flaws), otherwise).astype(jnp.int32)
     has_value = (flaw == Flaw.NONE) | (flaw == Flaw.NOT_UNIQUE)
     of_x, of_value = (jnp.where(flag, zero, jnp.nan) for flag in (flaw == Flaw.NONE, has_value))
 
     def push(tangents: Data, total: Scalar) -> tuple[Point, Scalar]:
         shift, force, d_value = linear({i: t.astype(dtypes[i]) for i, t in tangents.items()})
-        return solve(-force, shift) + total * of_x, d_value + total * of_value
+        return solve(-force, shift)[0] + total * of_x, d_value + total * of_value
 
     return push, flaw

@@ -11,7 +11,8 @@ from .model import PrimalDual
 class Central(NamedTuple):
     """A point near the end of the central path, with the scalings of its rows and of its entries.
 
-    `sigmas` hold the usual ratio of each multiplier to its distance.
+    `sigmas` hold the usual ratio of each multiplier to its distance. `delta` is the compliance
+    that was added to the rows.
     """
 
     point: PrimalDual
@@ -19,4 +20,5 @@ class Central(NamedTuple):
     D: Weights
     kkt: KKT
     sigmas: tuple[Rows, Point]
+    delta: Rows
     is_reached: Flag

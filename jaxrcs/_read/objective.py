@@ -17,6 +17,7 @@ from .._base.types import Flag, Point, PyTree, Scalar
 from .._execute import known_now
 from ..operators._disk import refuse_casts, refuse_loading
 from .foresight import Foreseen, stand_in
+from .lifting.lifted import Form
 from .programs.broadcasts import refuse_slips
 from .programs.flow import line_of
 from .programs.layout import Layout
@@ -77,9 +78,9 @@ class Objective(Node):
     def _users(self, x: Point) -> Point:
         return x if self.structure.lifting is None else x[: self.layout.size]
 
-    def lifted(self, is_smooth: bool = False) -> "Objective | str":
-        """With new unknowns for its atoms, or only for the kinks of its constraints; or why not."""
-        structure = self.structure.lifted(self.data, is_smooth)
+    def lifted(self, form: Form) -> "Objective | str":
+        """With new unknowns, or why not."""
+        structure = self.structure.lifted(self.data, form)
         return (
             structure
             if isinstance(structure, str)

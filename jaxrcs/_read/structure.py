@@ -12,7 +12,7 @@ from .._base.limits import require_memory
 from .._execute import known_now
 from .foresight import Foresight
 from .lifting.facts import Facts, NotConvex, all_hold, stand_ins
-from .lifting.lifted import Lifting
+from .lifting.lifted import Form, Lifting
 from .programs.flow import Flow, locate
 from .programs.program import Eqn, Program, Var
 from .programs.rules import CONE, PRODUCT
@@ -67,11 +67,11 @@ class Structure:
     def _with_smooth(self, smooth: Set[Var]) -> "Structure":
         return Structure(self.flow.program, smooth)
 
-    def lifted(self, data: Sequence[Any], is_smooth: bool) -> "LiftedStructure | str":
+    def lifted(self, data: Sequence[Any], form: Form) -> "LiftedStructure | str":
         """Or why the rules of composition do not show that the problem is convex."""
-        found = next((each for each in self._attempts if each.fits(data, is_smooth)), None)
+        found = next((each for each in self._attempts if each.fits(data, form)), None)
         if found is None:
-            found = _Attempt(self, data, is_smooth)
+            found = _Attempt(self, data, form)
             self._attempts = [found, *self._attempts[: _LIFTINGS - 1]]
         return found.result
 
@@ -222,18 +222,18 @@ class LiftedStructure(Structure):
 class _Attempt:
     """A lifting, or why there is none; for the data of which the same `facts` hold."""
 
-    def __init__(self, source: Structure, data: Sequence[Any], is_smooth: bool) -> None:
+    def __init__(self, source: Structure, data: Sequence[Any], form: Form) -> None:
         facts = Facts(data)
         self.result: LiftedStructure | str
         try:
-            lifting = Lifting(source.flow, source.value, source.comparisons, facts, is_smooth)
+            lifting = Lifting(source.flow, source.value, source.comparisons, facts, form)
             self.result = LiftedStructure(source, lifting)
         except NotConvex as cause:
             self.result = str(cause)
-        self._facts, self._key = facts.close(), (facts.traced, is_smooth)
+        self._facts, self._key = facts.close(), (facts.traced, form)
 
-    def fits(self, data: Sequence[Any], is_smooth: bool) -> bool:
-        if self._key != ({i for i, array in enumerate(data) if is_traced(array)}, is_smooth):
+    def fits(self, data: Sequence[Any], form: Form) -> bool:
+        if self._key != ({i for i, array in enumerate(data) if is_traced(array)}, form):
             return False
         return not self._facts or bool(known_now(self._all_hold, stand_ins(data)))
 

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+from .._linalg.sparse import SparseFactor
 from .._methods.base import NO_CONSTRAINTS, Method
 from .._methods.convex import method as admm
 from .._methods.convex.method import CoordinateADMM
 from .._methods.prox_linear import method as prox_linear
 from .._methods.prox_linear.method import ProxLinear
 from .._methods.rcs.method import RCS
+from .._read.lifting.lifted import Form
 from .._read.objective import Objective
 from .._read.split import Splitting
 from .._read.terms.kinks import is_piecewise
@@ -48,7 +50,7 @@ def choose(objective: Objective, method: Method | None, saved: Saved | None = No
     else:
         may_lift = method is None or isinstance(method, CoordinateADMM)
     if may_lift and _needs_lifting(objective):
-        lifted = _lifted(objective, method or _ADMM)
+        lifted = _lifted(objective, method or _ADMM, saved)
         if isinstance(lifted, str):
             doubt = lifted
         elif method is None and saved is None and _is_cheaper_linearised(objective, lifted):
@@ -58,7 +60,7 @@ def choose(objective: Objective, method: Method | None, saved: Saved | None = No
     if isinstance(method, CoordinateADMM) and doubt and isinstance(objective.splitting(), str):
         raise ValueError(f"CoordinateADMM needs a convex problem, but {doubt}. Use method=None.")
     if any(each.kinks for each in objective.structure.comparisons) and not isinstance(method, RCS):
-        smooth = objective.lifted(is_smooth=True)
+        smooth = objective.lifted(Form.SMOOTH)
         objective = objective if isinstance(smooth, str) else smooth
     if method is not None:
         return Choice(objective, method, "as requested", doubt)
@@ -76,12 +78,18 @@ def _needs_lifting(objective: Objective) -> bool:
     return objective.weak_convexity is None and not objective.foreseen.presumed_convex
 
 
-def _lifted(objective: Objective, method: Method) -> Objective | str:
+def _lifted(objective: Objective, method: Method, saved: Saved | None) -> Objective | str:
+    """The states of loops are worth their unknowns only to a sparse factorisation."""
     assert isinstance(method, CoordinateADMM)
-    lifted = objective.lifted()
-    if isinstance(lifted, str):
-        return lifted
-    recipe = method._recipe_or_obstacle(lifted)
+    for form in Form.BANDED, Form.CONDENSED:
+        lifted = objective.lifted(form)
+        if isinstance(lifted, str):
+            return lifted
+        recipe, structure = method._recipe_or_obstacle(lifted), lifted.structure
+        is_sparse = not isinstance(recipe, str) and isinstance(recipe.solver, SparseFactor)
+        suits = saved.size == structure.flow.size if saved else is_sparse
+        if suits or not (structure.lifting and structure.lifting.has_states):
+            break
     return recipe if isinstance(recipe, str) else lifted
 
 

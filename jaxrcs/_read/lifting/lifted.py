@@ -1,5 +1,6 @@
 """The lifted program, and the ways between it and the user's."""
 
+import enum
 import functools
 import itertools
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from ..terms.head import Head, NoSplit
 from ..terms.joints import read_joint
 from ..terms.kinks import KINKS
 from ..terms.products import find_products
-from . import tables
+from . import loops, tables
 from .context import ABOVE, BELOW
 from .facts import Fact, Facts, NotConvex, all_hold
 from .graph import Graph
@@ -31,6 +32,12 @@ from .signs import Inequality, Signs
 from .spelling import respelt
 
 
+class Form(enum.Enum):
+    CONDENSED = enum.auto()  # convex, with each loop as a linear map
+    BANDED = enum.auto()  # convex, with unknowns for the states of long loops
+    SMOOTH = enum.auto()  # only the kinks of the constraints are lifted
+
+
 class Route(NamedTuple):
     """The comparisons that stand for one of the user's, whose limit has the zeros `shift` added."""
 
@@ -39,12 +46,13 @@ class Route(NamedTuple):
 
 
 class Lifting:
-    """Raises `NotConvex`. If `is_smooth`, only the kinks of the constraints are lifted.
+    """Raises `NotConvex`.
 
     Attributes:
         program: its argument is x, then the new unknowns. Its outputs are f and the comparisons.
         routes: for each of the user's comparisons.
         masked: the comparisons in which an infinite entry is none.
+        has_states: whether some of the unknowns are those of a loop.
         presumed: what was taken on trust of traced data.
     """
 
@@ -54,9 +62,10 @@ class Lifting:
         value: Var,
         comparisons: Sequence[Comparison],
         facts: Facts,
-        is_smooth: bool,
+        form: Form,
     ) -> None:
-        self.size, self.is_smooth, count = flow.size, is_smooth, len(comparisons)
+        self.is_smooth = is_smooth = form == Form.SMOOTH
+        self.size, count = flow.size, len(comparisons)
         flow = Flow(Graph(flow).program(flow.x, [value, *(each.leaf for each in comparisons)]))
         flow = respelt(flow, only_kinks=is_smooth)
         if not is_smooth:
@@ -68,6 +77,7 @@ class Lifting:
         value = value if is_smooth else lifter.bound(value, ABOVE, is_in_objective=True)
         routes = [_route(lifter, eqn) for eqn in tests]
         lifter.answer_all()
+        self.has_states = form == Form.BANDED and loops.add_states(lifter.graph)
         self.routes = dict(zip(comparisons, routes[:count], strict=True))
         self.masked = lifter.masked
         self.presumed: list[Fact] = [fact for fact in facts.seen if fact.is_presumed]

@@ -13,7 +13,10 @@ from ..programs.flow import Flow
 from ..programs.program import Eqn, Program, Var, needed, run
 from ..programs.rules import is_affine
 from ..programs.trace import Builder
+from . import marks
+from .graph import Graph
 
+_DENSE_SPEEDUP = 100  # of a multiplication in a Gram matrix, over one in a sparse factorisation
 _Function = Callable[..., Array]
 # For each way to accumulate: the value that changes nothing, one step, all steps, and the last.
 _ACCUMULATIONS: dict[str, tuple[float, _Function, _Function, _Function]] = {
@@ -23,8 +26,36 @@ _ACCUMULATIONS: dict[str, tuple[float, _Function, _Function, _Function]] = {
 }
 
 
-def without_loop(flow: Flow, eqn: Eqn) -> Callable[..., list[Array]] | None:
-    """The same as a linear loop, and functions of all its steps at once; None if it is no such."""
+def add_states(graph: Graph) -> bool:
+    """Give unknowns to the states of long linear loops, which makes their rows banded. Returns
+    whether there were any."""
+    flow, count = graph.flow, len(graph.aliases)
+    for eqn in flow.eqns:
+        is_linear = eqn.op == "scan" and not flow.affine.isdisjoint(eqn.outs)
+        if is_linear and _is_long(flow, eqn) and (function := without_loop(flow, eqn, True)):
+            results = graph.call(function, eqn.ins, eqn.source)
+            graph.aliases.update(zip(eqn.outs, results, strict=True))
+    return len(graph.aliases) > count
+
+
+def _is_long(flow: Flow, eqn: Eqn) -> bool:
+    """Whether a band takes less work to factor than states that depend on all earlier inputs."""
+    (first, count), length = scan_counts(eqn.params), eqn.params["length"]
+    carries = [flow.avals[var] for var in eqn.outs[:count]]
+    state = sum(aval.size for aval in carries)
+    inputs = sum(flow.avals[var].size for var in eqn.ins[first + count :] if var in flow.varying)
+    dense, banded = state * min(inputs, flow.size) ** 2, (state + inputs / max(length, 1)) ** 3
+    is_real = all(aval.dtype.kind != "c" for aval in carries)
+    return is_real and dense > _DENSE_SPEEDUP * banded
+
+
+def without_loop(
+    flow: Flow, eqn: Eqn, has_unknowns: bool = False
+) -> Callable[..., list[Array]] | None:
+    """The same as a linear loop, and functions of all its steps at once; None if it is no such.
+
+    If it `has_unknowns`, they stand for the linear states, and each step is an equality.
+    """
     if is_sealed(eqn.params["jaxpr"]) or not eqn.params["length"]:
         return None
     body, data = Builder(keep_custom=True).build(eqn.params["jaxpr"])
@@ -61,6 +92,16 @@ def without_loop(flow: Flow, eqn: Eqn) -> Callable[..., list[Array]] | None:
                 state = {carry: given[carry] for carry in group}
                 ends, states = lax.scan(step, state, inputs, eqn.params["length"])
                 last, steps = last | ends, steps | states
+        conditions = []
+        if has_unknowns and linear:
+            after = {
+                c: marks.unknown(jnp.concatenate([steps[c][1:], last[c][None]])) for c in linear
+            }
+            steps |= {c: jnp.concatenate([given[c][None], after[c][:-1]]) for c in linear}
+            last |= {c: after[c][-1] for c in linear}
+            moved = of_all_steps([carries[c] for c in linear], {})
+            conditions = [after[c] == each for c, each in zip(linear, moved, strict=True)]
+            steps = {carries[c]: after[c] for c in linear} | steps
         for carry, op in order:
             neutral, join, running, total = _ACCUMULATIONS[op]
             (parts,) = of_all_steps([carries[carry]], {carry: jnp.full_like(given[carry], neutral)})
@@ -68,7 +109,8 @@ def without_loop(flow: Flow, eqn: Eqn) -> Callable[..., list[Array]] | None:
             steps[carry] = jnp.concatenate([start, join(start, running(parts)[:-1])])
             last[carry] = total(jnp.concatenate([start, parts]), 0)
         stacked = of_all_steps(body.outs[count:], {})
-        return [*(last[carry] for carry in carries), *(a[::flip] for a in stacked)]
+        results = [*(last[carry] for carry in carries), *(a[::flip] for a in stacked)]
+        return [marks.given(a, *conditions) for a in results] if conditions else results
 
     return function
 

@@ -17,6 +17,7 @@ from .state import UNDER_WAY, InteriorState
 from .step import Interior
 
 _GAP = 1e-9  # of the size of f. The derivative errs by as much, and by eps over it.
+_DELTA = 1e-10  # of distances over multipliers: stiffer rows would drown the curvature of f
 _LEAST_SIZE = 1e-3  # of the multipliers times x, where f vanishes
 _NEAR = 100  # times the last μ, from which the steps only centre
 _FULL, _FULL_STEPS, _MOST_STEPS = 0.99, 4, 80
@@ -48,12 +49,15 @@ def central(
         return start.iterate, start.mu, start.sigma
 
     under_way = Iterate(point.x, state.rows, state.entries), state.mu, state.sigma
-    iterate, mu, sigma = when(state.origin != UNDER_WAY, cold, under_way)
+    is_past = _NEAR * state.mu * degree < _GAP * size  # steps cannot find their way back up
+    iterate, mu, sigma = when((state.origin != UNDER_WAY) | is_past, cold, under_way)
     norms = Norms.of(units, units.dual_norm(point.y, point.z) + state.slope**2, point.x, sigma)
+    soft = _DELTA * norms.primal / norms.dual
     last_mu = _GAP * jnp.maximum(size, _LEAST_SIZE * norms.dual * norms.primal) / degree
 
     def regularisation(mu: Scalar) -> Regularisation:
-        return regularised(model, units, least_delta(mu, norms, step.curvature), mu, norms, sigma)
+        delta = jnp.maximum(least_delta(mu, norms, step.curvature), soft)
+        return regularised(model, units, delta, mu, norms, sigma)
 
     def advance(carry: tuple[Count, _Progress]) -> tuple[Count, _Progress]:
         count, old = carry
@@ -94,6 +98,15 @@ def central(
     kkt = model.kkt(rows.weights, entries.weights.plus(reached.x))
     reach = jnp.maximum(norms.primal, norms.dual / sigma)
     sigmas = norms.dual / reach / units.rows, norms.dual / reach * units.columns
+    delta = reached.rows
+    for mixing in rows.weights.mixings:  # those cones take none
+        delta = mixing.placement.put(delta, jnp.zeros((), x.dtype))
     return Central(
-        found, rows.weights, entries.weights, kkt, sigmas, last.full_steps >= _FULL_STEPS
+        found,
+        rows.weights,
+        entries.weights,
+        kkt,
+        sigmas,
+        delta,
+        last.full_steps >= _FULL_STEPS,
     )
