@@ -11,7 +11,7 @@ from jax import lax
 
 from benchmarks.race import nested_problems
 from benchmarks.truth.nestings import checks
-from jaxrcs import CoordinateADMM, Status, explain, solve
+from jaxrcs import CoordinateADMM, Status, explain, losses, solve
 from jaxrcs._kernels import library
 
 RNG = np.random.default_rng(0)
@@ -65,11 +65,23 @@ ATOMS = {
         lambda x: drawdown_by_scan(A @ x),
         lambda x: cp.max(cp.cummax(A @ x) - A @ x),
     ),
+    "drawdown by a ufunc": (
+        lambda x: (jnp.maximum.accumulate(A @ x) - A @ x).sum(),
+        lambda x: cp.sum(cp.cummax(A @ x) - A @ x),
+    ),
+    "rolling maximum": (
+        lambda x: lax.reduce_window(A @ x, -jnp.inf, lax.max, [3], [2], [(2, 1)], [1], [2]).sum(),
+        lambda x: sum(cp.max((A @ x)[max(i - 2, 0) : i + 3 : 2]) for i in range(0, 11, 2)),
+    ),
     "loop with a counter": (
         lambda x: abs(lax.fori_loop(0, 3, lambda i, v: v / 2 + i * x, x)).max() ** 2,
         lambda x: cp.square(cp.norm_inf(2.625 * x)),
     ),
     "custom_jvp": (lambda x: abs(opaque_product(x)).max(), lambda x: cp.norm_inf(A @ x)),
+    "squared Huber loss": (
+        lambda x: (losses.huber(A @ x) ** 2).sum(),
+        lambda x: cp.sum(cp.square(cp.huber(A @ x) / 2)),
+    ),
     "3-norm": (lambda x: norm(A @ x - B, 3), lambda x: cp.pnorm(A @ x - B, 3)),
     "logsumexp of kinks": (
         lambda x: jax.nn.logsumexp(abs(A @ x)),
@@ -287,4 +299,20 @@ def test_the_derivative_through_a_long_loop():
         return (x.value**2).sum()
 
     expected = (oracle(first + step * direction) - oracle(first - step * direction)) / (2 * step)
-    assert jax.grad(effort)(first) @ direction == pytest.approx(expected, rel=1e-2)
+    assert jax.grad(effort)(first) @ direction == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("centre", [C, ZEROS])
+@pytest.mark.parametrize("loss", [jnp.square, jnp.abs])
+@pytest.mark.parametrize("starts_there", [True, False])
+def test_an_exact_fit_within_its_limits_follows_its_centre(centre, loss, starts_there):
+    """Then the multipliers vanish, or x, or both."""
+
+    def fit(centre, x0):
+        return solve(
+            lambda x: loss(A @ (x - centre)).sum(), x0, constraints=lambda x: norm(x, 3) <= 9
+        ).x
+
+    x0 = centre if starts_there else centre + 1
+    np.testing.assert_allclose(jax.jvp(lambda c: fit(c, x0), [centre], [C])[1], C, atol=1e-6)

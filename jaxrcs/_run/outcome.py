@@ -51,7 +51,10 @@ def conclude(
     `is_infeasible` is None if the status is traced.
     """
     best, average, layout = run.best, engine.average(run.method), objective.layout
-    best = select(best.size < 0, best.without_claims(), best)
+    is_unfounded = best.size < 0
+    if objective.structure.lifting is not None:  # far outside, x may be beyond an atom's domain
+        is_unfounded |= ~best.is_feasible(jnp.maximum(tol, 1))
+    best = select(is_unfounded, best.without_claims(), best)
     x, (value, doubt) = best.x, audit(objective, engine.model, best)
     if engine.model is None:  # the steps on a model may climb far, and know their way back
         status = stopping.final_status(status, best, run.first_value, run.last_value)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._execute.jaxprs import scan_counts
-from ..programs.calls import is_sealed
+from ..programs.calls import is_sealed, library_name
 from ..programs.flow import Flow
 from ..programs.program import Eqn, Program, Var, needed, run
 from ..programs.rules import is_affine
@@ -63,7 +63,8 @@ def without_loop(
     moving = {arg for arg, var in zip(body.args, eqn.ins, strict=True) if var in flow.varying}
     carries = dict(zip(body.args[first : first + count], body.outs, strict=False))
     curved = _curved_carries(body, moving, carries)
-    if (order := _accumulators(body, carries, curved)) is None:
+    is_ufunc = library_name(eqn.params["jaxpr"]) == "scan_fun"
+    if (order := _accumulators(body, carries, curved, is_ufunc)) is None:
         return None
     still = [carry for carry in carries if carry not in moving]  # such as a counter
     linear = [carry for carry in carries if carry in moving - curved]
@@ -132,7 +133,7 @@ def _curved_carries(body: Program, moving: set[Var], carries: dict[Var, Var]) ->
 
 
 def _accumulators(
-    body: Program, carries: dict[Var, Var], curved: set[Var]
+    body: Program, carries: dict[Var, Var], curved: set[Var], is_ufunc: bool
 ) -> list[tuple[Var, str]] | None:
     """Each curved carry with its operation, after those that it reads."""
     order: list[tuple[Var, str]] = []
@@ -142,7 +143,7 @@ def _accumulators(
             eqns = needed(body.eqns, [carries[carry]])
             read = {carries[carry], *(var for eqn in eqns for var in eqn.ins)}
             if read.intersection(left) == {carry} and (
-                op := _operation(eqns, carry, carries[carry])
+                op := _operation(eqns, carry, carries[carry], is_ufunc)
             ):
                 break
         else:
@@ -152,8 +153,11 @@ def _accumulators(
     return order
 
 
-def _operation(eqns: Sequence[Eqn], carry: Var, result: Var) -> str | None:
-    """The one by which the `carry`, used once, becomes the `result`."""
+def _operation(eqns: Sequence[Eqn], carry: Var, result: Var, is_ufunc: bool) -> str | None:
+    """The one by which the `carry`, used once, becomes the `result`.
+
+    The first step of a ufunc's `accumulate` selects the start again, which changes no extreme.
+    """
     ops = set()
     while carry != result:
         readers = [eqn for eqn in eqns for var in eqn.ins if var == carry]
@@ -162,5 +166,5 @@ def _operation(eqns: Sequence[Eqn], carry: Var, result: Var) -> str | None:
         eqn = readers[0]
         ops.add("add" if eqn.op == "sub" and eqn.ins[0] == carry else eqn.op)
         carry = eqn.outs[0]
-    ops -= {"convert_element_type"}
+    ops -= {"convert_element_type", *(["select_n"] if is_ufunc and "add" not in ops else [])}
     return ops.pop() if len(ops) == 1 and ops <= _ACCUMULATIONS.keys() else None

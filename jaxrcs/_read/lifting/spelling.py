@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._execute.jaxprs import opened
 from ..programs.flow import Flow
@@ -16,6 +18,7 @@ from . import determinants, loops
 from .graph import Graph
 
 _Function = Callable[..., Any]
+_MOST_ROWS = 1 << 22  # of all windows together, so that the pooling of a network is passed over
 
 
 def respelt(flow: Flow, only_kinks: bool) -> Flow:
@@ -53,6 +56,8 @@ def _spelling(flow: Flow, eqn: Eqn) -> _Function | None:
         return lambda z: z.real**2 + z.imag**2
     if eqn.op == "cond" and eqn.ins[0] not in flow.varying:
         return lambda *values: _selected(eqn.params["branches"], *values)
+    if eqn.op in _WINDOWS:
+        return _by_windows(flow.avals[eqn.ins[0]].shape, _WINDOWS[eqn.op], **eqn.params)
     if eqn.op == "scan":
         return loops.without_loop(flow, eqn)
     if eqn.op == "pow" and eqn.ins[1] in flow.varying:
@@ -78,6 +83,23 @@ def _selected(branches: Sequence[Any], index: Array, *operands: Array) -> list[A
     return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
 
+def _by_windows(shape: Sequence[int], extreme: _Function, **params: Any) -> _Function | None:
+    """A rolling maximum or minimum, from the entries of each window side by side."""
+    is_plain = set(params["base_dilation"]) == {1} and np.min(params["padding"]) >= 0
+    if not is_plain or math.prod([*shape, *params["window_dimensions"]]) > _MOST_ROWS:
+        return None
+    places = np.pad(
+        np.arange(math.prod(shape)).reshape(shape), params["padding"], constant_values=-1
+    )
+    spans = (np.array(params["window_dimensions"]) - 1) * params["window_dilation"] + 1
+    steps = (*params["window_strides"], *params["window_dilation"])
+    windows = sliding_window_view(places, tuple(spans))[tuple(slice(None, None, k) for k in steps)]
+    windows = windows.reshape(*windows.shape[: len(shape)], -1)
+    windows = np.where(windows < 0, windows.max(-1, keepdims=True), windows)  # padding never wins
+    return None if (windows < 0).any() else lambda a: extreme(a.ravel()[windows], -1)
+
+
+_WINDOWS: dict[str, _Function] = {"reduce_window_max": jnp.max, "reduce_window_min": jnp.min}
 _NAMED: dict[str, _Function] = {
     "logaddexp": lambda a, b: jnp.log(jnp.exp(a) + jnp.exp(b)),
     "logaddexp2": lambda a, b: jnp.log(jnp.exp2(a) + jnp.exp2(b)) / math.log(2),

@@ -9,16 +9,17 @@ from ..._base.control import any_in_batch, keep, when
 from ..._base.types import Count, Flag, Rows, Scalar
 from ..._model import Model, PrimalDual
 from ..._model.central import Central
-from ..base import Origin
 from .mehrotra import Iterate, predictor_corrector
 from .regularisation import Norms, Regularisation, allowed_error, least_delta, regularised
-from .start import first_iterate
+from .start import centred
 from .state import UNDER_WAY, InteriorState
 from .step import Interior
 
 _GAP = 1e-9  # of the size of f. The derivative errs by as much, and by eps over it.
 _DELTA = 1e-10  # of distances over multipliers: stiffer rows would drown the curvature of f
 _LEAST_SIZE = 1e-3  # of the multipliers times x, where f vanishes
+_LEAST_SLOPE = 1e-5  # of the curvature times x, where the multipliers vanish
+_VANISHING, _DISTANT = 1e-12, 1e8  # x counts as zero beside such rows; those beyond are no guide
 _NEAR = 100  # times the last μ, from which the steps only centre
 _FULL, _FULL_STEPS, _MOST_STEPS = 0.99, 4, 80
 
@@ -42,21 +43,21 @@ def central(
     units = step.units
     degree = step.programme(model, point.s).degree()
 
-    def cold() -> tuple[Iterate, Scalar, Scalar]:
-        start = first_iterate(
-            model, step.programme(model, point.s), units, point, jnp.int32(Origin.COLD)
-        )
-        return start.iterate, start.mu, start.sigma
+    norms = _norms(step, point, state)
+    sigma, scale = norms.dual / norms.primal, norms.dual * norms.primal
+    sigmas = sigma / units.rows, sigma * units.columns
+    last_mu = _GAP * jnp.maximum(size, _LEAST_SIZE * scale) / degree
 
-    under_way = Iterate(point.x, state.rows, state.entries), state.mu, state.sigma
-    is_past = _NEAR * state.mu * degree < _GAP * size  # steps cannot find their way back up
-    iterate, mu, sigma = when((state.origin != UNDER_WAY) | is_past, cold, under_way)
-    norms = Norms.of(units, units.dual_norm(point.y, point.z) + state.slope**2, point.x, sigma)
-    soft = _DELTA * norms.primal / norms.dual
-    last_mu = _GAP * jnp.maximum(size, _LEAST_SIZE * norms.dual * norms.primal) / degree
+    def cold() -> tuple[Iterate, Scalar]:
+        x, s, y, z = point
+        return centred(step.programme(model, s), x, 0 * y, 0 * z, scale, sigmas), scale
+
+    # Steps cannot find their way back up the path.
+    is_lost = (state.origin != UNDER_WAY) | (_NEAR * state.mu < last_mu)
+    iterate, mu = when(is_lost, cold, (Iterate(point.x, state.rows, state.entries), state.mu))
 
     def regularisation(mu: Scalar) -> Regularisation:
-        delta = jnp.maximum(least_delta(mu, norms, step.curvature), soft)
+        delta = jnp.maximum(least_delta(mu, norms, step.curvature), _DELTA / sigma)
         return regularised(model, units, delta, mu, norms, sigma)
 
     def advance(carry: tuple[Count, _Progress]) -> tuple[Count, _Progress]:
@@ -96,8 +97,6 @@ def central(
     )
     found = PrimalDual(x, s, rows.multiplier(), entries.multiplier())
     kkt = model.kkt(rows.weights, entries.weights.plus(reached.x))
-    reach = jnp.maximum(norms.primal, norms.dual / sigma)
-    sigmas = norms.dual / reach / units.rows, norms.dual / reach * units.columns
     delta = reached.rows
     for mixing in rows.weights.mixings:  # those cones take none
         delta = mixing.placement.put(delta, jnp.zeros((), x.dtype))
@@ -110,3 +109,14 @@ def central(
         delta,
         last.full_steps >= _FULL_STEPS,
     )
+
+
+def _norms(step: Interior, point: PrimalDual, state: InteriorState) -> Norms:
+    """x vanishes at the tip of a cone, and the multipliers do where no constraint acts."""
+    units = step.units
+    rows = abs(point.s) / jnp.sqrt(units.rows)
+    reach, primal = (rows * (rows < _DISTANT)).max(), jnp.sqrt(units.columns @ point.x**2)
+    primal = jnp.where(primal > _VANISHING * reach, primal, jnp.where(reach > 0, reach, 1))
+    dual = jnp.sqrt(units.dual_norm(point.y, point.z) + state.slope**2)
+    dual = jnp.maximum(dual, _LEAST_SLOPE * step.curvature * primal)
+    return Norms(jnp.where(dual > 0, dual, 1), primal)
