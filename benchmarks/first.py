@@ -20,7 +20,7 @@ from ._memory import reset_peak
 from ._timing import apart, is_quick
 from .race import nested_problems
 
-_ROWS, _NEW_SHAPES, _PROCESSES = 500, 3, 5
+_ROWS, _NEW_SHAPES, _REPEATS, _PROCESSES = 500, 3, 3, 5
 
 
 class Case(NamedTuple):
@@ -116,16 +116,20 @@ CASES: dict[str, Callable[[int], Case]] = {
 
 
 def first_calls(name: str, solves: bool, shapes: int) -> tuple[float, float, float]:
-    """The seconds of the first call, the median of those at new shapes, and those of a repeat."""
+    """The seconds of the first call, and the medians of those at new shapes and of repeats."""
     jax.config.update("jax_enable_compilation_cache", False)
     jax.jit(lambda x: x + 1)(1.0).block_until_ready()
     seconds = []
-    for n in [*range(_ROWS, _ROWS + shapes + 1), _ROWS]:
+    for n in [*range(_ROWS, _ROWS + shapes + 1), *[_ROWS] * _REPEATS]:
         f, x0, answer = CASES[name](n)
         began = time.perf_counter()
         jax.block_until_ready(answer() if solves else jax.jit(jax.value_and_grad(f))(x0))
         seconds.append(time.perf_counter() - began)
-    return seconds[0], statistics.median(seconds[1:-1]), seconds[-1]
+    return (
+        seconds[0],
+        statistics.median(seconds[1:-_REPEATS]),
+        statistics.median(seconds[-_REPEATS:]),
+    )
 
 
 def growth(case: Callable[[int], Case], shapes: int) -> float:
