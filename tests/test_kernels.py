@@ -15,6 +15,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from jaxrcs._base.weights import Weights
+from jaxrcs._execute.evaluator import Evaluator
 from jaxrcs._kernels import hadamard, library, lines, primitive
 from jaxrcs._kernels.cholesky import lower_factor
 from jaxrcs._kernels.sweep import Plan, Swept, sweep
@@ -343,3 +344,9 @@ def test_a_cholesky_factor_reads_the_lower_triangle(order, dtype):
     assert_close(root, np.linalg.cholesky(square))
     square[order // 2, order // 2] *= -1
     assert np.isnan(jax.jit(lower_factor)(square.astype(dtype))[-1, -1])
+
+
+def test_on_numpy_the_cholesky_factor_is_the_twins():
+    square = np.eye(64) + 1
+    (root,) = Evaluator(jax.make_jaxpr(lower_factor)(square))(square)
+    assert_close(np.tril(root), np.linalg.cholesky(square))

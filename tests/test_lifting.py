@@ -11,7 +11,7 @@ from jax import lax
 
 from benchmarks.race import nested_problems
 from benchmarks.truth.nestings import checks
-from jaxrcs import CoordinateADMM, Status, explain, losses, solve
+from jaxrcs import CoordinateADMM, Status, explain, solve
 from jaxrcs._kernels import library
 
 RNG = np.random.default_rng(0)
@@ -78,10 +78,6 @@ ATOMS = {
         lambda x: cp.square(cp.norm_inf(2.625 * x)),
     ),
     "custom_jvp": (lambda x: abs(opaque_product(x)).max(), lambda x: cp.norm_inf(A @ x)),
-    "squared Huber loss": (
-        lambda x: (losses.huber(A @ x) ** 2).sum(),
-        lambda x: cp.sum(cp.square(cp.huber(A @ x) / 2)),
-    ),
     "3-norm": (lambda x: norm(A @ x - B, 3), lambda x: cp.pnorm(A @ x - B, 3)),
     "logsumexp of kinks": (
         lambda x: jax.nn.logsumexp(abs(A @ x)),

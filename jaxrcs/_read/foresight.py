@@ -33,14 +33,12 @@ class Foreseen(Node):
     Attributes:
         convex: whether all terms are, by their formulas alone.
         presumed_convex: the same, if traced numbers are positive.
-        is_piecewise: whether all are piecewise quadratic, so that `convex` is exact.
         outlines: of H and of g.
         tables: their knots and slopes, where they have an outline.
     """
 
     convex: bool | None = static()
     presumed_convex: bool = static()
-    is_piecewise: bool = static()
     outlines: tuple[Outline | None, ...] = static()
     tables: tuple[Piecewise | None, ...]
 
@@ -65,7 +63,7 @@ class Foresight:
 
     def see(self, data: Sequence[Any]) -> Foreseen:
         if self._needs_axis:
-            return Foreseen(None, True, False, (None, None), (None, None))
+            return Foreseen(None, True, (None, None), (None, None))
         given = [data[i] for i in self._places]
         if not self._is_few or any(map(is_hidden, given)):
             return self._see(given)
@@ -89,8 +87,7 @@ class Foresight:
             outline.outline(*a) if sure else None for a, sure in zip(numbers, known, strict=False)
         )
         tables = tuple(each and side[0] for each, side in zip(outlines, sides, strict=False))
-        is_piecewise = all(side[0] is not None for side in sides[:2])
-        return Foreseen(presumed if is_certain else None, presumed, is_piecewise, outlines, tables)
+        return Foreseen(presumed if is_certain else None, presumed, outlines, tables)
 
     def _sides(self, given: Sequence[Any]) -> list[Any]:
         splitting, data = self.splitting, self._among_zeros(given)

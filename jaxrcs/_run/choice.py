@@ -12,6 +12,7 @@ from .._methods.rcs.method import RCS
 from .._read.lifting.lifted import Form
 from .._read.objective import Objective
 from .._read.split import Splitting
+from .._read.terms.kinks import is_piecewise
 
 _ADMM = CoordinateADMM()
 _SAVED = "the saved run began with it"
@@ -71,9 +72,10 @@ def _needs_lifting(objective: Objective) -> bool:
     splitting = objective.splitting()
     if isinstance(splitting, str):
         return not objective.structure.has_own_subgradient
-    if objective.weak_convexity is not None:
+    formulas = (formula for formula, _ in splitting.rows + splitting.separable)
+    if all(is_piecewise(splitting.flow, eqn) for formula in formulas for eqn in formula.eqns):
         return False
-    return not (objective.foreseen.presumed_convex or objective.foreseen.is_piecewise)
+    return objective.weak_convexity is None and not objective.foreseen.presumed_convex
 
 
 def _lifted(objective: Objective, method: Method, saved: Saved | None) -> Objective | str:

@@ -1,5 +1,6 @@
 """Bring calls, branches and loops, and the rarer functions, to the primitives that have rules."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,9 +16,11 @@ from ..programs.flow import Flow
 from ..programs.program import CUSTOM, Eqn, Var, split_inputs
 from ..terms.kinks import is_kink, is_square
 from . import determinants, loops
+from .facts import NotConvex
 from .graph import Graph
 
 _Function = Callable[..., Any]
+_MOST_ROUNDS = 32  # each opens one level of calls, branches and loops
 _MOST_ROWS = 1 << 22  # of all windows together, so that the pooling of a network is passed over
 
 
@@ -29,7 +32,10 @@ def respelt(flow: Flow, only_kinks: bool) -> Flow:
         eqns = [eqn for eqn in eqns if not only_kinks or (eqn.op in CUSTOM and is_kink(flow, eqn))]
         return [(eqn, function) for eqn in eqns if (function := _spelling(flow, eqn))]
 
+    rounds = itertools.count()
     while found := spellings(flow):
+        if next(rounds) == _MOST_ROUNDS:
+            raise NotConvex.at(found[0][0], "calls itself, or is nested too deeply to be read")
         graph = Graph(flow)
         graph.keep_custom = True
         for eqn, function in found:
