@@ -72,6 +72,9 @@ def _needs_lifting(objective: Objective) -> bool:
     splitting = objective.splitting()
     if isinstance(splitting, str):
         return not objective.structure.has_own_subgradient
+    is_coupled = splitting.rows or splitting.readings or splitting.products
+    if not (is_coupled or objective.structure.comparisons):
+        return False  # a prox step on each entry gives x more digits than cones would
     formulas = (formula for formula, _ in splitting.rows + splitting.separable)
     if all(is_piecewise(splitting.flow, eqn) for formula in formulas for eqn in formula.eqns):
         return False
